@@ -1,0 +1,1 @@
+"""The hardware edge of placeloop, registered through entry points."""

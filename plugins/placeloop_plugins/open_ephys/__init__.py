@@ -1,0 +1,1 @@
+"""The ZMQ Interface plugin of Open Ephys."""

@@ -1,0 +1,204 @@
+"""From single wire messages to blocks, spikes and a clock that only moves forward."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from placeloop.electrodes import group_of, is_electrode, measure_waveform
+from placeloop.errors import InputError
+from placeloop.live.plugin_types import SourceCounts
+from placeloop.messages import Block, Clock, Gap, Message, Spikes, Ttl
+from placeloop_plugins.open_ephys import wire
+
+_MAX_WAITING_EVENTS = 50_000
+_group_of = lru_cache(4096)(group_of)
+_is_electrode = lru_cache(2 * wire.MAX_CHANNELS)(is_electrode)
+
+
+@dataclass(slots=True)
+class _Partial:
+    """A block in the making. `start` and `end` are stream times."""
+
+    first: wire.DataContent
+    start: float
+    end: float
+    channels: list[int] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    payloads: list[bytes] = field(default_factory=list)
+    damaged: bool = False
+    released: bool = False
+
+
+class Assembler:
+    """Feed it every message in order; it appends what they complete to `ready`.
+
+    Nothing on the wire marks a block's end. The channel set is learnt from one whole block, and
+    later blocks are released with their last channel. Without `with_signal` there is no need to
+    wait even for that: spikes precede their block, so its first channel releases them.
+    """
+
+    def __init__(self, with_signal: bool, with_spikes: bool) -> None:
+        self.counts = SourceCounts()
+        self.ready: list[Message] = []
+        self._with_signal = with_signal
+        self._lag = wire.SPIKE_LAG if with_spikes else 0
+        self._number: int | None = None
+        self._unreadable = 0  # messages just now without a number, which may fill a break
+        self._trouble: str | None = None  # why the next stretch of time is a gap
+        self._block: _Partial | None = None
+        self._channels: list[int] = []
+        self._electrodes: list[int] = []
+        self._offset = 0  # added to sample numbers, so that time runs on after they go back
+        self._clock = 0.0
+        self._spikes: list[tuple[wire.SpikeContent, bytes]] = []
+        self._ttls: list[tuple[wire.EventContent, bytes]] = []
+
+    def feed(self, frames: list[bytes]) -> None:
+        header = wire.parse_header(frames[1]) if len(frames) == 3 else None
+        if header is None:
+            self._refuse(frames)
+            return
+        if header.message_num - 1 != self._number:
+            self._note_break(header.message_num)
+        self._number, self._unreadable = header.message_num, 0
+        payload = frames[2]
+
+        if isinstance(header, wire.DataHeader):
+            if len(payload) == 4 * header.content.num_samples:
+                self._add_channel(header.content, payload)
+                return
+        elif len(self._spikes) + len(self._ttls) >= _MAX_WAITING_EVENTS:
+            pass  # no channel is selected, so there is no clock to release them
+        elif isinstance(header, wire.SpikeHeader):
+            if len(payload) == 4 * header.spike.num_channels * header.spike.num_samples:
+                if self._lag:
+                    self._spikes.append((header.spike, payload))
+                return
+        elif header.content.type != wire.TTL_TYPE:
+            return
+        elif len(payload) >= wire.TTL_PAYLOAD.size:
+            self._ttls.append((header.content, payload))
+            return
+        self.counts.messages_invalid += 1
+        self._note_damage("invalid message")
+
+    def _refuse(self, frames: list[bytes]) -> None:
+        if self._number is None and len(frames) > 1 and b'"message_no"' in frames[1]:
+            raise InputError(
+                "the stream is in the format of Open Ephys 0.5, whose spikes are cut short. "
+                "Upgrade to Open Ephys 0.6 or later."
+            )
+        self.counts.messages_invalid += 1
+        self._unreadable += 1
+
+    def _note_break(self, number: int) -> None:
+        if self._number is None:
+            return
+        missing = (number - self._number - 1) % 2**32
+        if missing >= 2**31:
+            self._trouble = "acquisition restarted"
+        elif missing:
+            self.counts.messages_lost += max(missing - self._unreadable, 0)
+            self._note_damage("messages lost")
+
+    def _note_damage(self, reason: str) -> None:
+        self._trouble = self._trouble or reason
+        if self._block:
+            self._block.damaged = True
+
+    def _add_channel(self, content: wire.DataContent, payload: bytes) -> None:
+        block = self._block
+        if (
+            block is None
+            or content.sample_num != block.first.sample_num
+            or content.channel_num <= block.channels[-1]
+        ):
+            block = self._begin_block(content)
+        elif content.num_samples != block.first.num_samples:
+            self.counts.messages_invalid += 1
+            self._note_damage("invalid message")
+            return
+        block.channels.append(content.channel_num)
+        block.names.append(content.channel_name)
+        block.payloads.append(payload)
+        if not block.released and (not self._with_signal or block.channels == self._channels):
+            self._release(block, whole=True)
+
+    def _begin_block(self, content: wire.DataContent) -> _Partial:
+        previous, rate = self._block, content.sample_rate
+        start = content.sample_num + self._offset
+        if previous is None:
+            self._clock = (start - self._lag) / rate
+            self.ready.append(Clock(self._clock))
+        else:
+            self._finish_block(previous, content)
+            expected = round(previous.end * rate)
+            if start < expected or rate != previous.first.sample_rate:
+                self._offset += expected - start
+                start = expected
+                self._trouble = f"sample numbers restarted at {content.sample_num}"
+            elif start > expected:
+                self._trouble = self._trouble or "samples skipped"
+        self.counts.samples += content.num_samples
+        self._block = block = _Partial(content, start / rate, (start + content.num_samples) / rate)
+        self._release_events(block)
+        return block
+
+    def _finish_block(self, block: _Partial, following: wire.DataContent) -> None:
+        # The very first block may have been joined halfway through.
+        joined_late = not self._channels and following.channel_num < block.channels[0]
+        whole = not block.damaged and not joined_late
+        if whole and block.channels != self._channels:
+            if self._channels and self._with_signal:
+                self._trouble = self._trouble or "channel selection changed"
+            self._channels = block.channels
+            self._electrodes = [row for row, name in enumerate(block.names) if _is_electrode(name)]
+            self.counts.channels = max(self.counts.channels, len(block.channels))
+        if not block.released:
+            trouble = self._trouble  # it may concern the following block as well
+            self._release(block, whole)
+            self._trouble = trouble
+
+    def _release(self, block: _Partial, whole: bool) -> None:
+        block.released = True
+        rate = block.first.sample_rate
+        if self._trouble or not whole:
+            self.ready.append(Gap(self._clock, block.end, self._trouble or "incomplete block"))
+            self._trouble = None
+        if self._with_signal and whole and self._electrodes:
+            data = np.frombuffer(bytearray().join(block.payloads), "<f4")
+            data, channels = data.reshape(len(block.channels), -1), block.channels
+            if len(self._electrodes) < len(channels):
+                data, channels = data[self._electrodes], [channels[row] for row in self._electrodes]
+            self.ready.append(Block(block.start, rate, tuple(channels), data))
+        self._clock = max(self._clock, (round(block.end * rate) - self._lag) / rate)
+        self.ready.append(Clock(self._clock))
+
+    def _release_events(self, block: _Partial) -> None:
+        rate, latest = block.first.sample_rate, block.end + 1
+        for event, payload in self._ttls:
+            time = min(max((event.sample_num + self._offset) / rate, self._clock), latest)
+            self.ready.append(Ttl(time, event.source_node, payload[0] + 1, bool(payload[1])))
+        self._ttls.clear()
+
+        waiting = [
+            each for each in self._spikes if each[0].sample_num + self._offset < latest * rate
+        ]
+        self.counts.messages_invalid += len(self._spikes) - len(waiting)
+        self._spikes.clear()
+        if not waiting:
+            return
+        size = max(spike.num_channels for spike, _ in waiting)
+        marks = np.full((len(waiting), size), np.nan, np.float32)
+        widths = [
+            measure_waveform(
+                np.ndarray((spike.num_channels, spike.num_samples), "<f4", payload), mark
+            )
+            / rate
+            for (spike, payload), mark in zip(waiting, marks, strict=True)
+        ]
+        times = [(spike.sample_num + self._offset) / rate for spike, _ in waiting]
+        groups = [_group_of(spike.electrode) for spike, _ in waiting]
+        units = [spike.sorted_id or -1 for spike, _ in waiting]
+        self.ready.append(Spikes.of(times, groups, marks, units, widths))

@@ -1,0 +1,141 @@
+"""The messages of the ZMQ Interface, plugin 0.3 to 1.0: envelope, JSON header, payload."""
+
+import json
+import struct
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from placeloop.messages import Array
+
+DATA, EVENT = b"DATA\0", b"EVENT\0"
+TTL_TYPE = 3
+TTL_PAYLOAD = struct.Struct("<BBQ")  # line from 0, state, word
+SPIKE_LAG = 100  # samples at the end of a block that the Spike Detector searches in the next
+MAX_CHANNELS = 4096
+
+SampleNumber = Annotated[int, Meta(ge=-(2**46), le=2**46)]
+
+
+class DataContent(Struct, gc=False):
+    channel_num: Annotated[int, Meta(ge=0, lt=MAX_CHANNELS)]
+    num_samples: Annotated[int, Meta(ge=1)]
+    sample_num: SampleNumber
+    sample_rate: Annotated[float, Meta(ge=1, le=1e6)]
+    channel_name: str = ""  # absent before plugin 0.3.3
+
+
+class EventContent(Struct, gc=False):
+    source_node: int
+    type: int
+    sample_num: SampleNumber
+
+
+class SpikeContent(Struct, gc=False):
+    electrode: str
+    sample_num: SampleNumber
+    num_channels: Annotated[int, Meta(ge=1, le=64)]
+    num_samples: Annotated[int, Meta(ge=1, le=1024)]
+    sorted_id: Annotated[int, Meta(ge=0, le=2**31)] = 0
+
+
+class DataHeader(Struct, tag="data", gc=False):
+    message_num: int
+    content: DataContent
+
+
+class EventHeader(Struct, tag="event", gc=False):
+    message_num: int
+    content: EventContent
+
+
+class SpikeHeader(Struct, tag="spike", gc=False):
+    message_num: int
+    spike: SpikeContent
+
+
+Header = DataHeader | EventHeader | SpikeHeader
+_DECODER = msgspec.json.Decoder(Header)
+
+
+def parse_header(raw: bytes) -> Header | None:
+    try:
+        return _DECODER.decode(raw)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        pass
+    # The plugin counts characters for bytes, so a non-ASCII name cuts the header's end off.
+    # Everything needed lies before the last brace that is left.
+    try:
+        return _DECODER.decode(raw[: raw.rfind(b"}") + 1] + b"}")
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return None
+
+
+def _template(kind: str, key: str, details: list[str], sized: bool) -> str:
+    """The GUI's own layout: indented, with CRLF line ends."""
+    lines = [
+        '{\r\n  "message_num": %d',
+        f'  "type": "{kind}"',
+        f'  "{key}": {{\r\n    ' + ",\r\n    ".join(['"stream": %s', *details]) + "\r\n  }",
+        *(['  "data_size": %d'] if sized else []),
+        '  "timestamp": %d\r\n}',
+    ]
+    return ",\r\n".join(lines)
+
+
+def _numbers(*keys: str) -> list[str]:
+    return [f'"{key}": %r' for key in keys]
+
+
+_DATA = _template(
+    "data",
+    "content",
+    [
+        '"channel_num": %d',
+        '"channel_name": "CH%d"',
+        *_numbers("num_samples", "sample_num", "sample_rate"),
+    ],
+    sized=True,
+)
+_TTL = _template("event", "content", _numbers("source_node", "type", "sample_num"), sized=True)
+_SPIKE = _template(
+    "spike",
+    "spike",
+    [
+        '"source_node": 102',
+        '"electrode": %s',
+        *_numbers("sample_num", "num_channels", "num_samples", "sorted_id"),
+        '"threshold": [\r\n      %s\r\n    ]',
+    ],
+    sized=False,
+)
+
+
+class Encoder:
+    """Numbers and encodes messages. `unix_ms` is the timestamp that they carry."""
+
+    def __init__(self, stream: str) -> None:
+        self.count = self.unix_ms = 0
+        self._stream = json.dumps(stream)
+        self._words: dict[int, int] = {}
+
+    def data(self, channel: int, sample: int, rate: float, samples: Array) -> list[bytes]:
+        payload = samples.astype("<f4", copy=False).tobytes()
+        details = (channel, channel + 1, len(samples), sample, float(rate), len(payload))
+        return [DATA, self._header(_DATA, details), payload]
+
+    def spike(self, electrode: str, sample: int, sorted_id: int, waveform: Array) -> list[bytes]:
+        thresholds = ",\r\n      ".join(["-50.0"] * len(waveform))
+        details = (json.dumps(electrode), sample, *waveform.shape, sorted_id, thresholds)
+        return [EVENT, self._header(_SPIKE, details), waveform.astype("<f4", copy=False).tobytes()]
+
+    def ttl(self, source: int, line: int, high: bool, sample: int) -> list[bytes]:
+        bit = 1 << line if line < 64 else 0
+        word = self._words[source] = self._words.get(source, 0) & ~bit | bit * high
+        header = self._header(_TTL, (source, TTL_TYPE, sample, TTL_PAYLOAD.size))
+        return [EVENT, header, TTL_PAYLOAD.pack(line, high, word)]
+
+    def _header(self, template: str, details: tuple[object, ...]) -> bytes:
+        self.count += 1
+        return (template % (self.count, self._stream, *details, self.unix_ms)).encode()

@@ -1,0 +1,90 @@
+"""Position over OSC, as Bonsai sends it: x, y, width and height, with x and y as fractions."""
+
+import math
+import socket
+import struct
+from typing import Self
+
+from pythonosc.osc_message_builder import build_msg
+from pythonosc.osc_packet import OscPacket, ParseError
+
+from placeloop.config.rig import TrackerSettings
+from placeloop.config.section import Positive, UdpAddress, split_address
+from placeloop.errors import InputError
+
+_MAX_AT_ONCE = 256
+_IMAGE_PIXELS = (640.0, 480.0)
+
+
+class OscSettings(TrackerSettings):
+    address: UdpAddress = "udp://127.0.0.1:27020"
+    image_size_cm: tuple[Positive, Positive] = (200.0, 150.0)
+    osc_path: str = "/red"
+
+
+class OscTracker:
+    Settings = OscSettings
+
+    def __init__(self, settings: OscSettings) -> None:
+        self._settings = settings
+        self.invalid = 0
+
+    def open(self) -> None:
+        host, port = split_address(self._settings.address)
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        try:
+            self._socket.bind(("" if host == "*" else host, port))
+        except OSError as error:
+            self._socket.close()
+            raise InputError(
+                f"cannot listen for position on {self._settings.address} ({error.strerror}). "
+                "Close what is using the port, such as Open Ephys' Tracking or OSC Events plugin, "
+                "or change the address under [position]."
+            ) from error
+
+    def read(self) -> list[tuple[float, ...] | None]:
+        positions: list[tuple[float, ...] | None] = []
+        for _ in range(_MAX_AT_ONCE):
+            try:
+                positions += self._parse(self._socket.recv(65_536))
+            except BlockingIOError:
+                break
+            except (ParseError, ValueError, TypeError, IndexError, RecursionError, struct.error):
+                self.invalid += 1
+        return positions
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _parse(self, datagram: bytes) -> list[tuple[float, ...] | None]:
+        width, height = self._settings.image_size_cm
+        positions: list[tuple[float, ...] | None] = []
+        for timed in OscPacket(datagram).messages:
+            if timed.message.address == self._settings.osc_path:
+                x, y = timed.message.params[:2]
+                found = math.isfinite(x) and math.isfinite(y)
+                positions.append((x * width, y * height) if found else None)
+        return positions
+
+
+class OscSender:
+    """Stands in for the tracker that `settings` listens to."""
+
+    def __init__(self, settings: OscSettings) -> None:
+        self._settings = settings
+        host, port = split_address(settings.address)
+        self._target = ("127.0.0.1" if host in ("*", "0.0.0.0") else host, port)
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()
+
+    def send(self, point_cm: list[float]) -> None:
+        width, height = self._settings.image_size_cm
+        x, y = [*point_cm, height / 2][:2]
+        message = build_msg(self._settings.osc_path, [x / width, y / height, *_IMAGE_PIXELS])
+        self._socket.sendto(message.dgram, self._target)

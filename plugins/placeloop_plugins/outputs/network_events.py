@@ -1,0 +1,85 @@
+"""A software TTL in Open Ephys, through its Network Events plugin."""
+
+from typing import Annotated, Literal
+
+import zmq
+from pydantic import Field
+
+from placeloop.config.rig import Line, OutputSettings
+from placeloop.config.section import TcpAddress
+from placeloop.live.plugin_types import Stimulus
+
+_WORDING = {"line": "Line={} State={}", "channel": "Channel={} on={}"}
+_CONNECT_MS = 500
+
+
+class NetworkEventsSettings(OutputSettings):
+    address: TcpAddress = "tcp://127.0.0.1:5566"
+    line: Line = 1
+    # On and off within one block (23 ms by default) make a pulse of no length.
+    pulse_ms: Annotated[float, Field(ge=1, le=10_000)] = 50.0
+    dialect: Literal["auto", "line", "channel"] = "auto"
+    timeout_ms: Annotated[int, Field(ge=10, le=5000)] = 200
+
+
+class NetworkEventsOutput:
+    """The plugin answers "handled" to a request it has misread, so every echo is checked."""
+
+    Settings = NetworkEventsSettings
+    self_timed = False
+
+    def __init__(self, settings: NetworkEventsSettings) -> None:
+        self._settings = settings
+        self._dialect = "channel" if settings.dialect == "channel" else "line"
+
+    def open(self) -> None:
+        self._socket = zmq.Context.instance().socket(zmq.REQ)
+        # No request may wait in a queue for the GUI to come back, and switch the line on then.
+        self._socket.immediate, self._socket.linger = True, 0
+        self._socket.connect(self._settings.address)
+        self._socket.poll(_CONNECT_MS, zmq.POLLOUT)
+
+    def pulse(self, stimulus: Stimulus) -> None:
+        self._check(1, self._ask(1))
+
+    def low(self) -> None:
+        reply = self._ask(0)
+        # The dialect is found out with an "off", which is harmless if it is misread.
+        answered = "channel" if "Channel=" in reply else "line"
+        if self._settings.dialect == "auto" and answered != self._dialect:
+            self._dialect = answered
+            reply = self._ask(0)
+        self._check(0, reply)
+
+    def probe(self) -> None:
+        # Any request would be written into the recording as a message, so only the link is tested.
+        if not self._socket.poll(0, zmq.POLLOUT):
+            raise self._unreachable()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _words(self, state: int) -> str:
+        return _WORDING[self._dialect].format(self._settings.line, state)
+
+    def _ask(self, state: int) -> str:
+        try:
+            self._socket.send_string(f"TTL {self._words(state)}", zmq.NOBLOCK)
+        except zmq.Again:
+            raise self._unreachable() from None
+        if not self._socket.poll(self._settings.timeout_ms):
+            raise TimeoutError(f"Network Events at {self._settings.address} did not answer in time")
+        return self._socket.recv().decode(errors="replace")
+
+    def _check(self, state: int, reply: str) -> None:
+        if reply.strip() != f"TTLHandled: {self._words(state)}":
+            raise OSError(
+                f'Network Events answered "TTL {self._words(state)}" with {reply[:80]!r}; check '
+                "the address, line and dialect"
+            )
+
+    def _unreachable(self) -> OSError:
+        return ConnectionError(
+            f"no Network Events plugin answers at {self._settings.address}; start it, or "
+            "correct the address"
+        )

@@ -1,0 +1,1 @@
+"""Real-time decoding of position from hippocampal activity."""

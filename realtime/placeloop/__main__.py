@@ -1,0 +1,3 @@
+from placeloop.cli import main
+
+main()

@@ -1,0 +1,46 @@
+"""The `placeloop` command. Each command imports its own machinery, so that start-up is quick."""
+
+import os
+import sys
+
+import typer
+
+from placeloop.cli import bench, demo, files, live, offline
+from placeloop.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Decode position from hippocampal activity in real time, and close the loop.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    demo.demo,
+    files.simulate,
+    live.run,
+    live.replay,
+    live.serve,
+    live.monitor,
+    live.control,
+    files.info,
+    offline.train,
+    offline.evaluate,
+    files.export,
+    bench.pulse,
+    bench.tune,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    # Nothing here gains from threaded BLAS, and its idle threads spin on the loop's core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a legacy console cannot show every name
+    try:
+        app(prog_name="placeloop")
+    except (InputError, RunError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,92 @@
+"""The commands for trying triggers and stimulators without an animal."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from placeloop.cli import options as opt
+from placeloop.cli.live import assemble_from
+from placeloop.errors import InputError
+
+
+def pulse(
+    config: opt.ConfigPath,
+    output: Annotated[str, Argument(metavar="OUTPUT", help="A name under [outputs].")],
+) -> None:
+    """Fire one real test pulse. With loopback_line set, also measure the loop's delay."""
+    from placeloop.config.loading import load_config
+    from placeloop.config.section import suggest
+    from placeloop.live.bench_pulse import fire_test_pulse
+    from placeloop.live.session import on_stop_signals
+
+    def interrupt() -> None:
+        raise KeyboardInterrupt
+
+    settings = load_config(config)
+    if output not in settings.outputs:
+        raise InputError(f'{config}: has no output "{output}"; {suggest(output, settings.outputs)}')
+    with on_stop_signals(interrupt):
+        delay_ms = fire_test_pulse(settings, output)
+    print(f'Sent one pulse of {settings.outputs[output].pulse_ms:g} ms to "{output}".')
+    if delay_ms is not None:
+        print(f"Loop delay, from the newest sample to the pulse's edge: {delay_ms:.1f} ms")
+
+
+def tune(
+    recording: opt.RecordingPath,
+    config: Annotated[Path, Option(help="A TOML config.")],
+    trigger: Annotated[str | None, Option(help="Its name [default: the first].")] = None,
+    values: Annotated[str | None, Option(help="Thresholds to try, as in 3,4,5.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The figure [default: tune.png, tune-2.png, ...].")
+    ] = None,
+    position: opt.PositionOption = None,
+    force: opt.Force = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Dry-run a trigger over a range of thresholds, and plot its rate, delay and errors."""
+    from itertools import count
+
+    from placeloop.config.loading import load_config
+    from placeloop.config.section import suggest
+    from placeloop.offline import tuning
+    from placeloop.offline.tuning_figure import draw_tuning
+    from placeloop.recordings import open_recording
+    from placeloop.recordings.playback import space_of, suit_to_recording
+    from placeloop.storage.folders import check_file_free
+
+    settings = load_config(config)
+    triggers = {each.name: each for each in settings.triggers}
+    chosen = triggers.get(trigger or next(iter(triggers), ""))
+    if chosen is None:
+        raise InputError(
+            f'{config}: has no trigger "{trigger or ""}"; {suggest(trigger, triggers)}'
+        )
+    try:
+        thresholds = [float(value) for value in values.split(",")] if values else None
+    except ValueError as error:
+        raise InputError(
+            f'--values is "{values}"; give numbers between commas, as in 3,4,5.'
+        ) from error
+    names = (Path(f"tune-{number}.png" if number > 1 else "tune.png") for number in count(1))
+    out = out or next(name for name in names if not name.exists())
+    if out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{out}: end the figure's name with .png, .pdf or .svg.")
+    check_file_free(out, force)
+
+    data = open_recording(recording, position)
+    parts = list(chosen.condition.walk())
+    decoders = settings.decoders if any(hasattr(part, "decoder") for part in parts) else []
+    settings = settings.model_copy(update={"triggers": [chosen], "decoders": decoders})
+    settings = suit_to_recording(settings, data, default_decoder=True)
+    space = assemble_from(
+        config, settings, lambda: space_of(data) if decoders else None
+    ).config.space
+    result = tuning.tune(data, settings.model_copy(update={"space": space}), chosen, thresholds)
+    draw_tuning(result, out)
+    if as_json:
+        opt.show({**result, "figure": str(out)}, as_json)
+        return
+    opt.show({f"{result['key']} {row.pop('threshold'):g}": row for row in result["rows"]}, as_json)
+    print(f"Wrote {out}")

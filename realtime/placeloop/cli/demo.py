@@ -1,0 +1,86 @@
+"""The demo: a simulated rig in one process, and a real run against it in this one."""
+
+import json
+import socket
+import subprocess
+import sys
+from typing import Any
+
+from placeloop.cli import options as opt
+from placeloop.cli.live import live_session
+from placeloop.errors import InputError, RunError
+
+_TETRODES = 8
+_MAX_DURATION_S = 7200
+
+
+def demo(
+    headless: opt.Headless = False,
+    duration: opt.Duration = 90.0,
+    out: opt.RunOut = None,
+    force: opt.Force = False,
+) -> None:
+    """Decode a simulated rat from wide-band signal, learning from nothing. Drives no hardware."""
+    from placeloop.cli.attend import attend
+    from placeloop.config.config import Config
+
+    if duration is None or duration > _MAX_DURATION_S:
+        raise InputError(f"the demo lasts at most {_MAX_DURATION_S} s; lower --duration.")
+    table = _config()
+    session = live_session(
+        Config.model_validate(table), "demo", out, armed=True, duration_s=duration, force=force
+    )
+    simulation = {
+        "space": "w-track",
+        "tetrodes": _TETRODES,
+        "duration_s": duration + 0.5,
+        "seed": 1,
+    }
+    opt.note(f"Simulating a rat on a W-track, with {_TETRODES} tetrodes sent as Open Ephys would.")
+    command = [sys.executable, "-m", "placeloop.simulator"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as rig:
+        assert rig.stdin and rig.stdout
+        try:
+            print(
+                json.dumps({"config": table, "simulation": simulation}), file=rig.stdin, flush=True
+            )
+            if not rig.stdout.readline():
+                raise RunError("the simulator did not start; its own message is above.")
+            attend(session, headless)
+        finally:
+            rig.terminate()
+
+
+def _config() -> dict[str, Any]:
+    """Free ports keep the demo away from a rig that may be running on this computer."""
+    from placeloop.simulator.behaviour import MAZES
+
+    return {
+        "source": {"address": f"tcp://127.0.0.1:{free_port()}", "spikes": "detect"},
+        "position": {"address": f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"},
+        "publish": {"address": f"tcp://127.0.0.1:{free_port()}"},
+        "space": MAZES["w-track"].space.model_dump(exclude_none=True),
+        "decoders": [{"kind": "clusterless", "min_learnt_s": 2}],
+        "triggers": [
+            {
+                "name": "junction",
+                "kind": "zone",
+                "center_cm": [100, 20],
+                "radius_cm": 20,
+                "lockout_s": 2,
+            }
+        ],
+    }
+
+
+def free_port(kind: int = socket.SOCK_STREAM) -> int:
+    """A free loopback port whose successor is free too, for the heartbeat."""
+    while True:
+        with socket.socket(type=kind) as first, socket.socket(type=kind) as second:
+            first.bind(("127.0.0.1", 0))
+            port: int = first.getsockname()[1]
+            try:
+                second.bind(("127.0.0.1", port + 1))
+            except (OSError, OverflowError):
+                continue
+            return port

@@ -1,0 +1,104 @@
+"""The commands that make, describe and convert files."""
+
+import shutil
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from placeloop.cli import options as opt
+from placeloop.errors import InputError
+
+
+def simulate(
+    out: Annotated[Path, Argument(metavar="OUT", help="The .npz file to write.")],
+    tetrodes: Annotated[int, Option(min=1, max=256)] = 8,
+    duration: Annotated[
+        float, Option(min=1, max=14_400, callback=opt.finite, help="Seconds.")
+    ] = 120.0,
+    space: Annotated[str, Option(help="linear, w-track or open-field.")] = "w-track",
+    seed: Annotated[int, Option(min=0)] = 0,
+    signal: Annotated[bool, Option(help="Include the wide-band: 14 MB a tetrode-minute.")] = True,
+    force: opt.Force = False,
+) -> None:
+    """Write a simulated recording, with its ground truth."""
+    from placeloop.config.section import suggest
+    from placeloop.recordings.npz import write_npz
+    from placeloop.simulator import simulation
+    from placeloop.simulator.behaviour import MAZES
+    from placeloop.storage.folders import check_file_free
+
+    if space not in MAZES:
+        raise InputError(f'unknown --space "{space}"; {suggest(space, MAZES)}')
+    check_file_free(out, force)
+    needed = signal * duration * tetrodes * 4 * 2 * simulation.RATE_HZ
+    if needed > shutil.disk_usage(out.parent).free:
+        raise InputError(f"{out}: needs {needed / 1e9:.1f} GB, more than is free; add --no-signal.")
+    recording = simulation.simulate(space, tetrodes, duration, seed, signal)
+    write_npz(recording, out)
+    print(f"Wrote {out}: {duration:g} s, {tetrodes} tetrodes, {len(recording.spikes)} spikes")
+
+
+def info(
+    path: Annotated[Path, Argument(metavar="RECORDING|RUN|MODEL")],
+    position: opt.PositionOption = None,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Describe a recording, a run or a model."""
+    import numpy as np
+
+    from placeloop.recordings import open_recording
+    from placeloop.storage.folders import kind_of, read_manifest
+    from placeloop.storage.run import Run
+
+    kind = kind_of(path)
+    facts: dict[str, Any]
+    if kind == "model":
+        manifest = read_manifest(path, "model")
+        facts = {
+            key: manifest.get(key) for key in ("format_version", "decoder", "space", "learnt_s")
+        }
+    elif kind == "run":
+        run = Run(path)
+        facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}
+        facts.update(run.counts())
+    else:
+        recording = open_recording(path, position)
+        spikes, (start, end) = recording.spikes, recording.span()
+        points, units = recording.position[recording.tracked], spikes[spikes.units >= 0]
+        facts = {
+            **recording.counts(),
+            "start_s": start,
+            "duration_s": end - start,
+            "sample_rate_hz": recording.signal.rate if recording.signal else None,
+            "groups": len(np.unique(spikes.groups)),
+            "units": len(np.unique(np.column_stack([units.groups, units.units]), axis=0)),
+            "bounds_cm": [[axis.min(), axis.max()] for axis in points.T] if len(points) else None,
+        }
+    opt.show({"kind": kind or "recording", **facts}, as_json)
+
+
+def export(
+    run: Annotated[Path, Argument(metavar="RUN")],
+    out: Annotated[Path, Argument(metavar="OUT.csv")],
+    decoder: Annotated[str | None, Option(help="Whose estimates [default: the first].")] = None,
+    force: opt.Force = False,
+) -> None:
+    """Write a run's estimates as a table of time, x and y."""
+    from placeloop.config.section import suggest
+    from placeloop.storage.estimates_csv import write_estimates
+    from placeloop.storage.folders import check_file_free
+    from placeloop.storage.run import Run
+
+    if out.suffix.lower() != ".csv":
+        raise InputError(f"{out}: only CSV can be written; end the name with .csv.")
+    stored = Run(run)
+    names = stored.decoder_names
+    if not names:
+        raise InputError(f"{run}: this run had no decoder, so it has no estimates to export.")
+    if decoder is not None and decoder not in names:
+        raise InputError(f'{run}: has no decoder "{decoder}"; {suggest(decoder, names)}')
+    check_file_free(out, force)
+    times, positions = stored.estimates(decoder or names[0])
+    write_estimates(out, times, positions)
+    print(f"Wrote {len(times)} estimates of {decoder or names[0]} to {out}")

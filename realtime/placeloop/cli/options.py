@@ -1,0 +1,88 @@
+"""Arguments that several commands share, and how commands speak."""
+
+import json
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, BadParameter, Option
+
+from placeloop.errors import InputError
+
+if TYPE_CHECKING:
+    from placeloop.config.config import Config
+
+
+def finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise BadParameter("give a finite number.")
+    return value
+
+
+RecordingPath = Annotated[
+    Path, Argument(metavar="RECORDING", help="An .npz file, an Open Ephys Binary folder or a run.")
+]
+ConfigPath = Annotated[Path, Argument(metavar="CONFIG", help="A TOML config.")]
+ConfigOption = Annotated[Path | None, Option("--config", help="A TOML config.")]
+PositionOption = Annotated[Path | None, Option(help="A CSV table of time (s), x and y (cm).")]
+RunOut = Annotated[Path | None, Option(help="Folder for the run [default: runs/<date and time>].")]
+Duration = Annotated[
+    float | None, Option(min=0.01, callback=finite, help="Seconds of stream to run for.")
+]
+Speed = Annotated[str, Option(help='A multiple of real time, or "max".')]
+Headless = Annotated[bool, Option("--headless", help="Open no window.")]
+Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+PublishAddress = Annotated[str, Argument(help="Where the run publishes.")]
+DEFAULT_PUBLISH_ADDRESS = "tcp://127.0.0.1:5570"
+
+
+def parse_speed(text: str) -> float | None:
+    """None stands for "max"."""
+    if text.lower() == "max":
+        return None
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f'--speed is "{text}"; give a positive number, or "max".')
+
+
+def checked_address(address: str, scheme: str = "tcp") -> str:
+    from placeloop.config.section import check_address
+
+    try:
+        return check_address(address, scheme)
+    except ValueError as error:
+        raise InputError(f"{error}.") from error
+
+
+def optional_config(path: Path | None) -> "Config":
+    from placeloop.config.config import Config
+    from placeloop.config.loading import load_config
+
+    return load_config(path) if path else Config()
+
+
+def note(text: str) -> None:
+    """Progress and warnings go to standard error, which leaves standard output to results."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def show(result: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result, allow_nan=False))
+        return
+    width = max(map(len, result))
+    for key, value in result.items():
+        print(f"{key:<{width}}  {_plain(value)}")
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_plain(each)}" for key, each in value.items()) or "none"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_plain, value)) + "]"
+    return f"{round(value, 3):.10g}" if isinstance(value, float) else str(value)

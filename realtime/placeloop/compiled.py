@@ -1,0 +1,63 @@
+"""How kernels are compiled, and float32 exp and log that the compiler can vectorise.
+
+The C library's exp and log are scalar calls, which would take most of a spike's time.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+f32 = np.float32
+
+
+def kernel(function: Function) -> Function:
+    """Compile for finite input only: the optimiser may reorder sums and assume no NaN."""
+    return numba.njit(cache=True, fastmath=True, error_model="numpy")(function)
+
+
+def strict_kernel(function: Function) -> Function:
+    """Compile with IEEE arithmetic, for input that may hold NaN."""
+    return numba.njit(cache=True, error_model="numpy")(function)
+
+
+def _bit_cast(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return target(source), generate
+
+
+@intrinsic
+def _as_bits(_context: Any, _value: Any) -> Any:
+    return _bit_cast(numba.float32, numba.int32)
+
+
+@intrinsic
+def _as_float(_context: Any, _bits: Any) -> Any:
+    return _bit_cast(numba.int32, numba.float32)
+
+
+@kernel
+def exp32(x: Any) -> Any:
+    """e^x for x in [-80, 80], as 2^n e^r with |r| <= ln(2) / 2 and e^r by Taylor series."""
+    n = np.floor(x * f32(1.4426950409) + f32(0.5))
+    r = x - n * f32(0.6931471806)
+    tail = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
+    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * tail)))
+    return series * _as_float(np.int32((np.int32(n) + 127) << 23))
+
+
+@kernel
+def log32(x: Any) -> Any:
+    """ln x for normal x > 0, as n ln 2 + 2 artanh((m - 1) / (m + 1)) with m in [√½, √2)."""
+    bits = _as_bits(x)
+    n = np.int32(np.int32(bits - 0x3F3504F3) >> 23)
+    m = _as_float(np.int32(bits - (n << 23)))
+    s = (m - f32(1)) / (m + f32(1))
+    q = s * s
+    series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * f32(2 / 7)))
+    return f32(n) * f32(0.6931471806) + s * series

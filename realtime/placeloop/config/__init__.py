@@ -1,0 +1,1 @@
+"""The config: one module per family of tables."""

@@ -1,0 +1,85 @@
+"""A whole config, and the checks that span its tables."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from placeloop.config.decoder import DecoderConfig
+from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
+from placeloop.config.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
+from placeloop.config.section import Section, suggest
+from placeloop.config.space import SpaceConfig
+from placeloop.config.triggers import InterlockConfig, TriggerConfig, split_trigger
+from placeloop.plugins import plugin_settings
+
+
+def _source(table: Any) -> Any:
+    return plugin_settings("sources", table, "open-ephys")
+
+
+def _tracker(table: Any) -> Any:
+    if isinstance(table, dict) and table.get("kind") == "none":
+        return TrackerSettings.model_validate(table)
+    return plugin_settings("trackers", table, "osc")
+
+
+def _output(table: Any) -> Any:
+    return plugin_settings("outputs", table)
+
+
+class Config(Section):
+    source: Annotated[SerializeAsAny[SourceSettings], BeforeValidator(_source)] = Field(
+        default_factory=lambda: _source({})
+    )
+    position: Annotated[SerializeAsAny[TrackerSettings], BeforeValidator(_tracker)] = Field(
+        default_factory=lambda: _tracker({})
+    )
+    space: SpaceConfig | None = None
+    detection: DetectionConfig = DetectionConfig()
+    decoders: list[DecoderConfig] = Field(default_factory=lambda: [DecoderConfig()])
+    ripples: RippleConfig | None = None
+    bursts: BurstConfig | None = None
+    theta: ThetaConfig | None = None
+    publish: PublishConfig = PublishConfig()
+    triggers: list[Annotated[TriggerConfig, BeforeValidator(split_trigger)]] = Field(
+        default_factory=list
+    )
+    interlock: InterlockConfig = InterlockConfig()
+    outputs: dict[str, Annotated[SerializeAsAny[OutputSettings], BeforeValidator(_output)]] = Field(
+        default_factory=dict
+    )
+
+    def uses(self, detector: str) -> bool:
+        """Whether "ripples", "bursts" or "theta" has a table, or a trigger that relies on it."""
+        conditions = (each for trigger in self.triggers for each in trigger.condition.walk())
+        return getattr(self, detector) is not None or any(
+            detector in condition.detectors for condition in conditions
+        )
+
+    def detector(self, name: str) -> Any:
+        """The table "ripples", "bursts" or "theta", or its defaults."""
+        defaults = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConfig}
+        return getattr(self, name) or defaults[name]()
+
+    @property
+    def needs_signal(self) -> bool:
+        return self.source.spikes == "detect" or self.uses("ripples") or self.uses("theta")
+
+    def with_spikes(self, spikes: str) -> Self:
+        return self.model_copy(update={"source": self.source.model_copy(update={"spikes": spikes})})
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for what, names in [
+            ("decoders", [decoder.name.lower() for decoder in self.decoders]),
+            ("triggers", [trigger.name for trigger in self.triggers]),
+        ]:
+            if twice := [name for name in names if names.count(name) > 1]:
+                raise ValueError(f'two {what} are called "{twice[0]}"; give each its own name')
+        for trigger in self.triggers:
+            if unknown := [name for name in trigger.outputs if name not in self.outputs]:
+                raise ValueError(
+                    f'trigger "{trigger.name}" names the output "{unknown[0]}", which has no '
+                    f"[outputs] table; {suggest(unknown[0], self.outputs)}"
+                )
+        return self

@@ -1,0 +1,75 @@
+"""The [detection], [ripples], [bursts] and [theta] tables. Channels count from 0."""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from placeloop.config.section import Channel, NonNegative, Positive, Section
+
+
+def _check_band(band: tuple[float, float]) -> tuple[float, float]:
+    if band[0] >= band[1]:
+        raise ValueError("write the band as [low, high], with low below high")
+    return band
+
+
+Band = Annotated[tuple[Positive, Positive], AfterValidator(_check_band)]
+Channels = Annotated[list[Channel], Field(min_length=1)]
+
+
+class DetectionConfig(Section):
+    groups: Annotated[list[Channels], Field(min_length=1)] | None = None
+    group_size: Annotated[int, Field(ge=1, le=64)] = 4
+    dead_channels: list[Channel] = Field(default_factory=list)
+    band_hz: Band = (300.0, 6000.0)
+    common_reference: bool = False
+    threshold_sd: Positive = 4.5
+    threshold_uv: Positive | None = None
+    min_width_ms: Annotated[float, Field(ge=0, lt=0.8)] = 0.0
+    artefact_fraction: Annotated[float, Field(gt=0, le=1)] = 0.6
+    reject_artefacts: bool = True
+
+
+class EventConfig(Section):
+    """An event starts above `threshold_sd` and lasts until the level falls to `end_sd`."""
+
+    threshold_sd: Positive
+    end_sd: float = 0.5
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)]
+    baseline_s: Annotated[float, Field(ge=1)] = 60.0
+    warmup_s: NonNegative = 5.0
+    max_speed_cm_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        if self.end_sd >= self.threshold_sd:
+            raise ValueError("set end_sd below threshold_sd")
+        return self
+
+
+class RippleConfig(EventConfig):
+    channels: Channels | None = None
+    noise_channel: Channel | None = None
+    band_hz: Band = (150.0, 250.0)
+    threshold_sd: Positive = 4.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 8.0
+    min_channels: Annotated[int, Field(ge=1)] = 1
+    agreement_sd: NonNegative = 2.0
+    veto_sd: Positive = 4.0
+
+
+class BurstConfig(EventConfig):
+    threshold_sd: Positive = 3.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 15.0
+
+
+class ThetaConfig(Section):
+    channel: Channel = 0
+    band_hz: Band = (5.0, 11.0)
+    min_amplitude_uv: NonNegative = 30.0
+
+    @model_validator(mode="after")
+    def _check_slow(self) -> Self:
+        if self.band_hz[1] > 40:
+            raise ValueError("keep band_hz at or below 40 Hz")
+        return self

@@ -1,0 +1,55 @@
+"""From a TOML file to a validated config, with errors in the user's terms."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from placeloop.config.config import Config
+from placeloop.errors import InputError
+from placeloop.text_files import read_text
+
+_MAX_CONFIG_BYTES = 1_000_000
+Table = TypeVar("Table", bound=BaseModel)
+
+
+def load_config(path: Path) -> Config:
+    try:
+        table = tomllib.loads(read_text(path, _MAX_CONFIG_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Correct that line; text needs straight quotes, "
+            "decimals a point, and a Windows path 'single quotes'."
+        ) from error
+    config = validate(Config, table, path)
+    decoders = [
+        decoder.model_copy(update={"model": path.parent / decoder.model.expanduser()})
+        if decoder.model
+        else decoder
+        for decoder in config.decoders
+    ]
+    return config.model_copy(update={"decoders": decoders})
+
+
+def validate(schema: type[Table], table: Any, origin: object) -> Table:
+    """Check `table`, naming `origin` and every fault in one message."""
+    try:
+        return schema.model_validate(table)
+    except ValidationError as error:
+        faults = "\n  ".join(_describe(fault) for fault in error.errors())
+        raise InputError(f"{origin}: {faults}") from error
+
+
+def _describe(fault: Any) -> str:
+    steps = [step for step in fault["loc"] if step != "condition"]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        cause = "this is missing; add it"
+    else:
+        cause = (
+            f"{fault['msg'].replace('Input should', 'it should')}, but is {fault['input']!r:.80}"
+        )
+    return f"{place.lstrip('.')}: {cause}" if place else cause

@@ -1,0 +1,1 @@
+"""Bayesian decoding of position from spikes."""

@@ -1,0 +1,88 @@
+"""One step of decoding: spikes in, estimate out."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from placeloop.decoding._kernels import credible_region, to_likelihood
+from placeloop.decoding.encoding import EncodingModel
+from placeloop.decoding.state_filter import StateFilter
+from placeloop.messages import Array, Estimate, Spikes
+
+CREDIBLE_MASS = 0.9
+# A model that recognises no spike for this long does not describe the stream it is given.
+_MAX_SILENCE_S = 2.0
+
+
+class Decoder(Protocol):
+    name: str
+    step_s: float
+
+    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
+        """Decode the step that ends at `time`, of which `hidden_s` seconds were not observed."""
+
+    def reset(self) -> None:
+        """Forget where the animal was."""
+
+
+class PoissonDecoder:
+    """Bayes' rule on an encoding model, in independent steps or through the state filter.
+
+    The likelihood is raised to the power `likelihood_weight`. Real spikes come in bursts, so
+    they say less than as many Poisson spikes would.
+    """
+
+    def __init__(self, model: EncodingModel) -> None:
+        self.model = model
+        self.config = config = model.config
+        self.name = config.name
+        self.step_s = config.step_ms / 1000
+        self._filter = StateFilter(model) if config.filter == "state" else None
+        self._likelihood = np.zeros(model.grid.size, np.float32)
+        self._last_recognised = -math.inf
+
+    def follow_model(self) -> None:
+        """Put what the model has just learnt to use."""
+        self.model.refresh()
+        if self._filter is not None:
+            self._filter.follow_model()
+
+    def reset(self) -> None:
+        if self._filter is not None:
+            self._filter.reset()
+
+    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
+        model, space = self.model, self.model.grid.space
+        if model.log_likelihood(spikes, self.step_s - hidden_s, self._likelihood):
+            self._last_recognised = time
+        to_likelihood(self._likelihood, self.config.likelihood_weight, model.prior)
+
+        if self._filter is None:
+            posterior, jumping = self._likelihood.reshape(model.grid.headings, -1).sum(axis=0), 0.0
+            posterior /= posterior.sum()
+            position = self._peak(posterior)
+        else:
+            posterior, jumping = self._filter.step(self._likelihood)
+            position = space.median(posterior)
+
+        level, bins = credible_region(posterior, CREDIBLE_MASS)
+        trained = (
+            model.learnt_s > self.config.min_learnt_s
+            and time - self._last_recognised <= _MAX_SILENCE_S
+        )
+        return Estimate(
+            time=time,
+            decoder=self.name,
+            position=position,
+            posterior=posterior,
+            credible_level=level,
+            credible_size=bins * space.bin_size,
+            jump_probability=jumping,
+            spikes=len(spikes),
+            trained=trained,
+            blanked=hidden_s > 0,
+        )
+
+    def _peak(self, posterior: Array) -> tuple[float, ...]:
+        return tuple(self.model.grid.space.centers[posterior.argmax()].tolist())

@@ -1,0 +1,1 @@
+"""The edge of a run: sockets, threads and the wall clock."""

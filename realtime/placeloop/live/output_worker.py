@@ -1,0 +1,181 @@
+"""One thread for each output, so that no device can stall decoding or another device."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Literal
+
+from msgspec import Struct
+
+from placeloop.config.rig import OutputSettings
+from placeloop.live.plugin_types import Output, Stimulus
+from placeloop.plugins import load_plugin
+
+_PROBE_S = 1.0
+_RETRY_S = 0.25
+_MAX_WAITING = 64
+
+Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
+
+
+class Delivery(Struct, frozen=True, tag="delivery"):
+    """What became of a stimulus at one output. `delay_ms` runs from when it was due."""
+
+    time: float
+    number: int
+    trigger: str
+    output: str | None
+    outcome: Fate
+    delay_ms: float | None = None
+    detail: str | None = None
+
+
+@dataclass
+class Order:
+    """A stimulus to be sent between two readings of `perf_counter`, or not at all."""
+
+    stimulus: Stimulus
+    earliest: float
+    latest: float
+
+    def ends_as(
+        self, output: str | None, fate: Fate, at: float | None = None, detail: str | None = None
+    ) -> Delivery:
+        stimulus = self.stimulus
+        delay_ms = None if at is None else (at - self.earliest) * 1000
+        return Delivery(
+            stimulus.time, stimulus.number, stimulus.trigger, output, fate, delay_ms, detail
+        )
+
+
+class OutputWorker:
+    """`fault` is None while the device works. Every order gets exactly one `report`."""
+
+    def __init__(
+        self, name: str, settings: OutputSettings, report: Callable[[Delivery], None]
+    ) -> None:
+        self.name = name
+        self.fault: str | None = "not connected yet"
+        self.may_be_high = False
+        self.tried = threading.Event()
+        self._device: Output = load_plugin("outputs", settings.kind)(settings)
+        self._pulse_s = settings.pulse_ms / 1000
+        self._report = report
+        self._changed = threading.Condition()
+        self._orders: list[Order] = []
+        self._sending: Order | None = None
+        self._pulse_ends: float | None = None
+        self._closing = self._aborting = False
+        self._thread = threading.Thread(target=self._run, name=f"output {name}", daemon=True)
+        self._thread.start()
+
+    def submit(self, order: Order) -> None:
+        with self._changed:
+            if self.fault or len(self._orders) >= _MAX_WAITING:
+                self._report(order.ends_as(self.name, "failed", detail=self.fault or "queue full"))
+                return
+            self._orders.append(order)
+            self._orders.sort(key=lambda each: each.earliest)
+            self._changed.notify()
+
+    def cancel(self, reason: str, abort: bool = False, fate: Fate = "cancelled") -> None:
+        """Drop what has not been sent. With `abort`, also end a pulse that is under way."""
+        with self._changed:
+            while self._orders:
+                self._report(self._orders.pop(0).ends_as(self.name, fate, detail=reason))
+            self._aborting |= abort
+            self._changed.notify()
+
+    def watch(self, now: float) -> None:
+        """Notice a device that hangs without a timeout of its own."""
+        order = self._sending
+        if order and now > order.latest + _PROBE_S and not self.fault:
+            self.fault = "not answering"
+            self.cancel(self.fault, fate="failed")
+
+    def begin_closing(self) -> None:
+        self._closing = True
+        self.cancel("the run ended", abort=True)
+
+    def join(self, timeout_s: float) -> None:
+        self._thread.join(timeout_s)
+        if order := self._sending:
+            self._report(order.ends_as(self.name, "unconfirmed", detail="not answering"))
+
+    def _run(self) -> None:
+        while True:
+            last_try = self._closing
+            try:
+                self._device.open()
+                self._lower()
+                self.fault = None
+                self.tried.set()
+                self._serve()
+                self._lower()
+                return
+            except Exception as error:  # a lab's own plugin may raise anything
+                was_working, self.fault = self.fault is None, str(error) or type(error).__name__
+                self.tried.set()
+                self.cancel(self.fault, fate="failed")
+            finally:
+                with contextlib.suppress(Exception):
+                    self._device.close()
+            if last_try or (self._closing and not self.may_be_high):
+                return
+            if not was_working:  # the first retry is immediate, since the line may be high
+                with self._changed:
+                    self._changed.wait_for(lambda: self._closing, _RETRY_S)
+
+    def _serve(self) -> None:
+        next_probe = perf_counter() + _PROBE_S
+        while not self._closing:
+            order = self._next_order(next_probe)
+            if order:
+                self._send(order)
+            elif self._pulse_ends is not None:
+                if self._aborting or not self._device.self_timed:
+                    self._lower()
+                self._pulse_ends, self.may_be_high = None, False
+            elif perf_counter() >= next_probe and not self._closing:
+                if not self._orders:
+                    self._device.probe()
+                next_probe = perf_counter() + _PROBE_S
+
+    def _next_order(self, next_probe: float) -> Order | None:
+        """Wait for an order that is due; None when a pulse must end, or it is time to probe."""
+        with self._changed:
+            while not self._closing:
+                now, until = perf_counter(), next_probe
+                if self._pulse_ends is not None:
+                    until = now if self._aborting else self._pulse_ends
+                elif self._orders:
+                    if self._orders[0].earliest <= now:
+                        self._aborting = False
+                        return self._orders.pop(0)
+                    until = self._orders[0].earliest
+                if until <= now:
+                    break
+                self._changed.wait(until - now)
+        return None
+
+    def _send(self, order: Order) -> None:
+        now = perf_counter()
+        if now > order.latest:
+            self._report(order.ends_as(self.name, "late", now))
+            return
+        self._sending, self.may_be_high = order, True
+        try:
+            self._device.pulse(order.stimulus)
+        except Exception as error:
+            self._report(order.ends_as(self.name, "unconfirmed", now, str(error)))
+            raise
+        finally:
+            self._sending = None
+        self.fault, self._pulse_ends = None, now + self._pulse_s
+        self._report(order.ends_as(self.name, "delivered", now))
+
+    def _lower(self) -> None:
+        self._device.low()
+        self._pulse_ends, self.may_be_high = None, False

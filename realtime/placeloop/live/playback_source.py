@@ -1,0 +1,58 @@
+"""A recording in the place of a live source."""
+
+import time
+
+from placeloop.live.plugin_types import SourceCounts
+from placeloop.messages import Clock, Message
+from placeloop.recordings import Recording
+from placeloop.recordings.playback import play
+
+_PACED_BLOCK_S = 0.02
+_FAST_BLOCK_S = 0.2
+
+
+class PlaybackSource:
+    """Each block is due at a fixed time after the first, so pacing cannot drift.
+
+    With a `speed` of None, blocks are due at once.
+    """
+
+    def __init__(self, recording: Recording, speed: float | None) -> None:
+        self._recording, self._speed = recording, speed
+        self._start, self._end = recording.span()
+        self._began: float | None = None
+        self.counts = SourceCounts(channels=recording.counts()["channels"])
+
+    def open(self, with_signal: bool) -> None:
+        block_s = _FAST_BLOCK_S if self._speed is None else _PACED_BLOCK_S
+        self._blocks = play(self._recording, self._start, self._end, block_s, with_signal)
+        self._next = next(self._blocks, None)
+        self._prefetch = False
+
+    def wait(self, timeout_s: float) -> None:
+        if (remaining := self._remaining_s()) > 0:
+            time.sleep(min(remaining, timeout_s))
+
+    def read(self) -> list[Message] | None:
+        if self._remaining_s() > 0:
+            return []
+        self._prefetch = True
+        if self._next and self._recording.signal:
+            self.counts.samples = self._recording.signal.index(self._next_end())
+        return self._next
+
+    def close(self) -> None:
+        self._blocks.close()
+
+    def _remaining_s(self) -> float:
+        if self._prefetch:  # not in `read`, where it would count as latency
+            self._next, self._prefetch = next(self._blocks, None), False
+        if self._speed is None or self._next is None:
+            return 0.0
+        if self._began is None:
+            self._began = time.perf_counter()
+        return self._began + (self._next_end() - self._start) / self._speed - time.perf_counter()
+
+    def _next_end(self) -> float:
+        assert self._next and isinstance(self._next[-1], Clock)
+        return self._next[-1].time

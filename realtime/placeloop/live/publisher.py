@@ -1,0 +1,50 @@
+"""The published stream: a topic frame, a JSON frame and, for arrays, a binary frame."""
+
+from typing import Any
+
+import zmq
+
+from placeloop.config.rig import PublishConfig
+from placeloop.errors import InputError
+from placeloop.messages import Estimate
+from placeloop.storage.run_log import encode_json
+
+_MORE = int(zmq.SNDMORE)
+
+
+class Publisher:
+    """Never blocks: a subscriber that falls behind loses messages, and only it does."""
+
+    def __init__(self, context: zmq.Context, config: PublishConfig) -> None:
+        self._socket = context.socket(zmq.PUB)
+        self._socket.linger = 200
+        try:
+            self._socket.bind(config.address.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            if "address" in config.model_fields_set:
+                raise InputError(
+                    f"cannot publish on {config.address} ({error.strerror}). End the run that is "
+                    "using it, or change the address under [publish]."
+                ) from error
+            self._socket.bind("tcp://127.0.0.1:*")
+        self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT).replace(
+            "0.0.0.0", "127.0.0.1"
+        )
+
+    def send(self, topic: bytes, record: Any) -> None:
+        self._socket.send(topic, _MORE)
+        self._socket.send(encode_json(record))
+
+    def send_posterior(self, estimate: Estimate, shape: tuple[int, ...]) -> None:
+        header = {
+            "time": estimate.time,
+            "decoder": estimate.decoder,
+            "shape": shape,
+            "dtype": "<f4",
+        }
+        self._socket.send(b"posterior", _MORE)
+        self._socket.send(encode_json(header), _MORE)
+        self._socket.send(estimate.posterior.tobytes())
+
+    def close(self) -> None:
+        self._socket.close()

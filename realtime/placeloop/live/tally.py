@@ -1,0 +1,75 @@
+"""Running figures about a run, in bounded memory."""
+
+import math
+from collections import Counter, deque
+
+import numpy as np
+
+from placeloop.live.output_worker import Delivery
+from placeloop.messages import Estimate, Tracked
+from placeloop.spaces import Space
+
+RUNNING_CM_S = 10.0  # errors count only above this speed: at rest the brain represents other places
+_RECENT_ERRORS = 500
+
+
+class Spread:
+    """Quantiles of positive values to within 1%, from a histogram with logarithmic bins."""
+
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+        self._largest = 0.0
+
+    def add(self, value: float) -> None:
+        self._bins[round(100 * math.log(max(value, 1e-6)))] += 1
+        self._largest = max(self._largest, value)
+
+    def summary(self) -> dict[str, float] | None:
+        if not self._bins:
+            return None
+        bins = sorted(self._bins)
+        shares = np.cumsum([self._bins[index] for index in bins]) / self._bins.total()
+        median, p99 = (math.exp(bins[index] / 100) for index in shares.searchsorted([0.5, 0.99]))
+        return {
+            "median": min(median, self._largest),
+            "p99": min(p99, self._largest),
+            "max": self._largest,
+        }
+
+
+class Tally:
+    def __init__(self, space: Space | None) -> None:
+        self.totals: Counter[str] = Counter(spikes=0, positions=0, estimates=0, triggers=0)
+        self.decisions: Counter[str] = Counter()
+        self.deliveries: Counter[str] = Counter()
+        self.latency_ms, self.loop_delay_ms = Spread(), Spread()
+        self.latest: dict[str, Estimate] = {}
+        self.tracked: Tracked | None = None
+        self._space = space
+        self._pairs: dict[str, deque[tuple[float, ...]]] = {}
+        self._delivered: deque[int] = deque(maxlen=256)
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        self.totals["estimates"] += 1
+        self.latest[estimate.decoder] = estimate
+        tracked = self.tracked
+        if (
+            tracked
+            and (tracked.speed_cm_s or 0) >= RUNNING_CM_S
+            and abs(estimate.time - tracked.time) < 0.25
+        ):
+            pairs = self._pairs.setdefault(estimate.decoder, deque(maxlen=_RECENT_ERRORS))
+            pairs.append(estimate.position + tracked.position)
+
+    def add_delivery(self, delivery: Delivery) -> None:
+        self.deliveries[delivery.outcome] += 1
+        if delivery.outcome == "delivered" and delivery.number not in self._delivered:
+            self._delivered.append(delivery.number)
+            self.totals["triggers"] += 1
+
+    def recent_error_cm(self, decoder: str) -> float | None:
+        """The median distance from the newest tracked position, over the latest running steps."""
+        if self._space is None or decoder not in self._pairs:
+            return None
+        decoded, tracked = np.hsplit(np.array(self._pairs[decoder])[::5], 2)
+        return float(np.median(self._space.distance(decoded, tracked)))

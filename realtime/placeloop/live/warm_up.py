@@ -1,0 +1,43 @@
+"""Compiling every kernel before the first block arrives."""
+
+import numpy as np
+
+from placeloop.assembly import Assembly
+from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
+from placeloop.decoding.decoder import PoissonDecoder
+from placeloop.decoding.encoding import EncodingModel
+from placeloop.engine import Engine
+from placeloop.messages import Block, Clock, Position, Spikes
+
+_RATE_HZ = 30_000.0
+_SECONDS = 1.5
+
+
+def warm_up(assembly: Assembly) -> None:
+    """Run a scratch engine with the same stages on made-up input. The real models are untouched."""
+    config, space = assembly.config, assembly.space
+    detectors = {"ripples": RippleConfig(), "bursts": BurstConfig(), "theta": ThetaConfig()}
+    scratch = config.model_copy(
+        update={
+            "triggers": [],
+            "detection": DetectionConfig(threshold_uv=30),
+            **{name: table if config.uses(name) else None for name, table in detectors.items()},
+        }
+    )
+    eager = {"learn": True, "min_speed_cm_s": 0.0, "step_ms": 250.0}
+    decoders = [
+        PoissonDecoder(EncodingModel(space, decoder.config.model_copy(update=eager)))
+        for decoder in assembly.decoders
+        if space and isinstance(decoder, PoissonDecoder)
+    ]
+    engine = Engine(scratch, space, decoders)
+    random = np.random.default_rng(0)
+    times = np.arange(-1.0, _SECONDS, 0.05)
+    engine.push(Clock(0.0))
+    for time in times.tolist() if space else []:
+        assert space is not None
+        engine.push(Position(time, tuple(space.centers[0].tolist())))
+    engine.push(Spikes.of(times, marks=random.uniform(50, 100, (len(times), 4))))
+    data = random.normal(0, 20, (4, round(_SECONDS * _RATE_HZ))).astype(np.float32)
+    engine.push(Block(0.0, _RATE_HZ, (0, 1, 2, 3), data))
+    engine.push(Clock(_SECONDS + config.position.camera_delay_ms / 1000))

@@ -1,0 +1,1 @@
+"""Training and scoring on recordings, through the engine that runs live."""

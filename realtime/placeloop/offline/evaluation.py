@@ -1,0 +1,98 @@
+"""Cross-validation over contiguous folds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from placeloop.assembly import Assembly
+from placeloop.config.config import Config
+from placeloop.errors import InputError
+from placeloop.messages import Array, Estimate
+from placeloop.offline.bandwidths import choose_bandwidths
+from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.offline.training import Span, decode, fit, require_learnt
+from placeloop.recordings.recording import Recording
+from placeloop.spaces import Space
+
+
+@dataclass(frozen=True)
+class Scoring:
+    lag_s: float = 0.0
+    min_speed_cm_s: float = 0.0
+    warmup_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class FoldResult:
+    """Every estimate of one test fold. `errors_cm` is NaN for those that are not scored."""
+
+    times: Array  # the moment each estimate is about
+    positions: Array
+    truth: Array
+    errors_cm: Array
+    covered: Array  # whether the credible region held the true position
+    config: Config
+
+
+def train(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
+    """Tune and fit the config's one decoder on `spans` alone."""
+    assembly = fit(recording, choose_bandwidths(recording, config, spans), spans)
+    require_learnt(assembly, recording)
+    return assembly
+
+
+def split(recording: Recording, folds: int, fold: int) -> tuple[list[Span], Span]:
+    """The training spans and the test span."""
+    edges = np.linspace(*recording.position_span(), folds + 1).tolist()
+    around = [(edges[0], edges[fold]), (edges[fold + 1], edges[-1])]
+    return [span for span in around if span[0] < span[1]], (edges[fold], edges[fold + 1])
+
+
+def score_span(
+    recording: Recording, assembly: Assembly, span: Span, scoring: Scoring
+) -> FoldResult:
+    space = assembly.space
+    assert space is not None
+    # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
+    rows, regions = [], []
+    for estimate in decode(recording, assembly, span):
+        rows.append((estimate.time, *estimate.position))
+        regions.append(_credible_bits(estimate))
+    table = np.array(rows).reshape(-1, 1 + space.centers.shape[1])
+    times, positions = table[:, 0] - scoring.lag_s, table[:, 1:]
+    track = (recording.position_times, recording.position)
+    truth = true_positions(track, times, scoring.min_speed_cm_s)
+    truth[times < span[0] + scoring.warmup_s] = np.nan
+    errors = errors_cm(space, positions, truth)
+    covered = _covered(space, regions, truth[:, : positions.shape[1]])
+    return FoldResult(times, positions, truth, errors, covered, assembly.config)
+
+
+def _credible_bits(estimate: Estimate) -> bytes:
+    return np.packbits(estimate.posterior >= estimate.credible_level, bitorder="little").tobytes()
+
+
+def _covered(space: Space, regions: list[bytes], truth: Array) -> Array:
+    rows = np.flatnonzero(np.isfinite(truth).all(axis=1))
+    covered = np.zeros(len(truth), bool)
+    for row, place in zip(rows.tolist(), space.locate(truth[rows]).tolist(), strict=True):
+        covered[row] = place >= 0 and regions[row][place // 8] >> place % 8 & 1
+    return covered
+
+
+def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
+    errors = np.concatenate([result.errors_cm for result in results])
+    scored = np.isfinite(errors)
+    if not scored.any():
+        raise InputError(
+            f"{origin}: no estimate is left to score; lower --min-speed, --warmup, "
+            "--lag or --folds."
+        )
+    return {
+        "mean_error_cm": float(errors[scored].mean()),
+        "median_error_cm": float(np.median(errors[scored])),
+        "n": int(scored.sum()),
+        "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
+    }

@@ -1,0 +1,78 @@
+"""Fitting a decoder to stretches of a recording, and decoding others with it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from placeloop.assembly import Assembly, assemble
+from placeloop.config.config import Config
+from placeloop.decoding.decoder import PoissonDecoder
+from placeloop.errors import InputError
+from placeloop.messages import Block, Command, Estimate, Spikes
+from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.recording import Recording
+from placeloop.signal.spike_detector import SpikeDetector
+
+Span = tuple[float, float]
+_BLOCK_S = 1.0
+
+
+def with_detected_spikes(recording: Recording, config: Config) -> Recording:
+    """Detect once, for all the passes that tuning and folds will make."""
+    if config.source.spikes != "detect":
+        return recording
+    detector = SpikeDetector(config.detection)
+    batches = [
+        detector.push(message)
+        for messages in play(recording, *recording.span(), _BLOCK_S, with_signal=True)
+        for message in messages
+        if isinstance(message, Block)
+    ]
+    return replace(recording, spikes=Spikes.join(batches).in_order())
+
+
+def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
+    """The recording without any position outside `spans`, so that none can leak in."""
+    times = recording.position_times
+    kept = np.zeros(len(times), bool)
+    for start, end in spans:
+        kept |= (times >= start) & (times < end)
+    changes = [change for change in recording.changes if not isinstance(change, Command)]
+    return replace(
+        recording, position_times=times[kept], position=recording.position[kept], changes=changes
+    )
+
+
+def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
+    """Learn from `spans` as a live run would, with the config's one decoder and stored spikes."""
+    recording = only_positions_in(recording, spans)
+    assembly = assemble(config.with_spikes("stream"), lambda: space_of(recording))
+    for start, end in spans:
+        engine = assembly.engine(decode=False)
+        # The last lessons are learnt only once the clock has moved on.
+        for messages in play(recording, start, end + 2, _BLOCK_S, with_signal=False):
+            for message in messages:
+                engine.push(message)
+        engine.prepare()
+    return assembly
+
+
+def require_learnt(assembly: Assembly, recording: Recording) -> None:
+    decoder = assembly.decoders[0]
+    if isinstance(decoder, PoissonDecoder) and not decoder.model.stores:
+        raise InputError(
+            f"{recording.path}: the training data has no spike fired while the animal ran faster "
+            f"than {decoder.config.min_speed_cm_s:g} cm/s inside the space. Check that positions "
+            "are in cm and times in seconds, or lower min_speed_cm_s."
+        )
+
+
+def decode(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Estimate]:
+    """Decode from a fresh state. The engine is given no position, so it learns nothing."""
+    for decoder in assembly.decoders:
+        decoder.reset()
+    engine = assembly.engine()
+    for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal=False):
+        for message in messages:
+            yield from (each for each in engine.push(message) if isinstance(each, Estimate))

@@ -1,0 +1,150 @@
+"""Dry runs of one trigger over a range of thresholds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from placeloop.assembly import assemble
+from placeloop.config.config import Config
+from placeloop.config.loading import validate
+from placeloop.config.triggers import ConditionSettings, TriggerConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Command, Decision
+from placeloop.recordings import Recording
+from placeloop.recordings.playback import play, space_of
+from placeloop.spaces import build_space
+from placeloop.triggers.regions import Region, RegionSettings
+
+_SAME_EVENT_S = 0.5
+_GRACE_S = 0.03  # a causal detector trails the event that it has seen
+
+
+@dataclass(frozen=True)
+class Knob:
+    """A threshold: a key of a detector's table or, where `table` is None, of the condition."""
+
+    table: str | None
+    key: str
+    values: tuple[float, ...]
+
+
+_SHARES = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_KNOBS = {
+    "zone": Knob(None, "probability", _SHARES),
+    "remote": Knob(None, "probability", _SHARES),
+    "replay": Knob(None, "sharpness", _SHARES),
+    "ripple": Knob("ripples", "threshold_sd", (2, 2.5, 3, 3.5, 4, 5, 6)),
+    "burst": Knob("bursts", "threshold_sd", (2, 2.5, 3, 3.5, 4, 5, 6)),
+    "theta-phase": Knob("theta", "min_amplitude_uv", (0, 25, 50, 75, 100, 150)),
+}
+
+
+def dry_run(recording: Recording, config: Config) -> list[Decision]:
+    """What an armed run would have done, less the decisions that were held."""
+    engine = assemble(config, lambda: space_of(recording) if config.decoders else None).engine()
+    start, end = recording.span()
+    engine.push(Command(start, "arm"))
+    return [
+        product
+        for messages in play(recording, start, end, 0.5, config.needs_signal)
+        for message in messages
+        for product in engine.push(message)
+        if isinstance(product, Decision) and product.outcome != "held"
+    ]
+
+
+def first_hits(times: Array, events: Array) -> tuple[Array, int]:
+    """Each event's delay to its first trigger (NaN if missed), and the triggers outside any."""
+    first, last = times.searchsorted(events[:, 0]), times.searchsorted(events[:, 1] + _GRACE_S)
+    delays = np.where(last > first, np.append(times, np.nan)[first] - events[:, 0], np.nan)
+    inside = np.zeros(len(times), bool)
+    for begin, end in zip(first, last, strict=True):
+        inside[begin:end] = True
+    return delays, int((~inside).sum())
+
+
+def tune(
+    recording: Recording, config: Config, trigger: TriggerConfig, values: Sequence[float] | None
+) -> dict[str, Any]:
+    """Vary the threshold of the trigger's first condition that has one.
+
+    Delays run from the true onset or, without ground truth, from the lowest threshold's trigger.
+    """
+    condition = next((each for each in trigger.condition.walk() if _has_knob(each)), None)
+    if condition is None:
+        raise InputError(
+            f'trigger "{trigger.name}" has no threshold to tune; choose another --trigger.'
+        )
+    knob = _KNOBS[condition.kind]
+    truth = _true_events(recording, config, condition)
+    minutes = float(np.diff(recording.span())[0]) / 60
+    rows, earliest = [], None
+    for value in sorted(values or knob.values):
+        decisions = dry_run(recording, _with_threshold(config, trigger, condition, knob, value))
+        times = np.array([decision.time for decision in decisions])
+        if earliest is None:
+            earliest = np.column_stack([times, times + min(_SAME_EVENT_S, trigger.lockout_s / 2)])
+        delays, false_alarms = first_hits(times, earliest if truth is None else truth)
+        hit = np.isfinite(delays)
+        row = {
+            "threshold": value,
+            "triggers": len(times),
+            "per_minute": len(times) / minutes,
+            "median_delay_ms": float(np.median(delays[hit])) * 1000 if hit.any() else None,
+        }
+        if truth is not None:
+            row.update(hit_rate=float(hit.mean()), false_alarms_per_minute=false_alarms / minutes)
+        rows.append(row)
+    key = f"{knob.table}.{knob.key}" if knob.table else knob.key
+    return {"trigger": trigger.name, "key": key, "ground_truth": truth is not None, "rows": rows}
+
+
+def _has_knob(condition: ConditionSettings) -> bool:
+    return condition.kind in _KNOBS and getattr(condition, "on", None) != "tracked"
+
+
+def _with_threshold(
+    config: Config, trigger: TriggerConfig, condition: ConditionSettings, knob: Knob, value: float
+) -> Config:
+    def changed(settings: Any) -> Any:
+        table = {**settings.model_dump(), knob.key: value}
+        if table.get("exit_probability"):
+            table["exit_probability"] = min(table["exit_probability"], value)
+        return validate(type(settings), table, "--values")
+
+    def within(part: Any) -> Any:
+        if part is condition:
+            return changed(part)
+        return (
+            part.model_copy(update={"of": list(map(within, part.of))})
+            if hasattr(part, "of")
+            else part
+        )
+
+    if knob.table:
+        table = changed(config.detector(knob.table))
+        return config.model_copy(update={"triggers": [trigger], knob.table: table})
+    trigger = trigger.model_copy(update={"condition": within(trigger.condition)})
+    return config.model_copy(update={"triggers": [trigger]})
+
+
+def _true_events(
+    recording: Recording, config: Config, condition: ConditionSettings
+) -> Array | None:
+    """Rows of (start, end): simulated ripples and replays, or the animal's visits to a zone."""
+    events, arms = recording.truth.get("ripples"), recording.truth.get("replay_arms")
+    if condition.kind == "zone" and recording.tracked.any():
+        assert isinstance(condition, RegionSettings)
+        space = build_space(config.space or space_of(recording))
+        points = recording.position[recording.tracked, : space.centers.shape[1]]
+        inside = np.pad(Region(condition, space).contains(points), 1)
+        times = np.pad(recording.position_times[recording.tracked], (0, 1), "edge")
+        events = times[np.flatnonzero(np.diff(inside))].reshape(-1, 2)
+    elif condition.kind == "replay" and events is not None and arms is not None:
+        wanted = getattr(condition, "arm", None)
+        events = events[arms == wanted if wanted else arms != ""]
+    elif condition.kind not in ("ripple", "burst"):
+        return None
+    return events if events is not None and len(events) else None

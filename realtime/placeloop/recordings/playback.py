@@ -1,0 +1,90 @@
+"""A recording as the messages that a live source would send."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Generator
+
+from placeloop.config.config import Config
+from placeloop.config.decoder import DecoderConfig
+from placeloop.config.space import SpaceConfig
+from placeloop.errors import InputError
+from placeloop.messages import Clock, Message, Position
+from placeloop.recordings.recording import Recording
+from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.spaces import space_around
+
+
+def play(
+    recording: Recording, start: float, end: float, block_s: float, with_signal: bool
+) -> Generator[list[Message], None, None]:
+    """The messages of [start, end), a block at a time. Each list ends with its Clock."""
+    signal = recording.signal if with_signal else None
+    change_times = [change.time for change in recording.changes]
+    tracked = recording.tracked
+    yield [Clock(start)]
+    for number in range(math.ceil((end - start) / block_s)):
+        begin, finish = start + number * block_s, min(start + (number + 1) * block_s, end)
+        changes = slice(bisect_left(change_times, begin), bisect_left(change_times, finish))
+        messages: list[Message] = list(recording.changes[changes])
+        # A camera delay can stamp a position before the start of the stream.
+        rows = recording.position_times.searchsorted((begin if number else start - 1.0, finish))
+        for row in range(*rows):
+            point = tuple(recording.position[row].tolist()) if tracked[row] else None
+            messages.append(Position(float(recording.position_times[row]), point))
+        if len(spikes := recording.spikes.between(begin, finish)):
+            messages.append(spikes)
+        if signal and (first := signal.index(begin)) < (last := signal.index(finish)):
+            messages.append(signal.block(first, last))
+        yield [*messages, Clock(finish)]
+
+
+def suit_to_recording(
+    config: Config, recording: Recording, default_decoder: bool = False
+) -> Config:
+    """Detect spikes if the recording has only wide-band, and check that it has what is needed.
+
+    With `default_decoder`, a config that names no decoder gets one that the spikes allow.
+    """
+    spikes = recording.spikes
+    unnamed = (
+        default_decoder
+        and config.decoders == [DecoderConfig()]
+        and "kind" not in config.decoders[0].model_fields_set
+    )
+    if unnamed and len(spikes) and not spikes.marks.shape[1]:
+        kind = "sorted" if (spikes.units >= 0).any() else "mua"
+        config = config.model_copy(update={"decoders": [DecoderConfig(kind=kind)]})
+    wide_band = recording.signal is not None and recording.signal.rate >= MIN_RATE_HZ
+    if not len(recording.spikes) and wide_band:
+        config = config.with_spikes("detect")
+    if config.needs_signal and recording.signal is None:
+        raise InputError(
+            f"{recording.path}: has no continuous signal, which spike detection, ripples and "
+            "theta need. Remove them from the config, or give another recording."
+        )
+    detecting = config.source.spikes == "detect"
+    for decoder in (each for each in config.decoders if not each.model):
+        if not detecting and not len(recording.spikes):
+            raise InputError(
+                f"{recording.path}: has neither spikes nor wide-band signal, so "
+                f'"{decoder.kind}" has nothing to decode. Give a recording that has one of them.'
+            )
+        if decoder.kind == "clusterless" and not detecting and not recording.spikes.marks.shape[1]:
+            raise InputError(
+                f"{recording.path}: its spikes have no amplitudes (spike_marks), which "
+                '"clusterless" needs. Use the "sorted" or "mua" decoder.'
+            )
+        if decoder.kind == "sorted" and (detecting or (recording.spikes.units < 0).all()):
+            raise InputError(
+                f'{recording.path}: has no sorted units, which "sorted" needs. Use the '
+                '"clusterless" or "mua" decoder.'
+            )
+    return config
+
+
+def space_of(recording: Recording) -> SpaceConfig:
+    """The space that the recording names, or else the one that holds its positions."""
+    if recording.space:
+        return recording.space
+    recording.position_span()
+    return space_around(recording.position[recording.tracked])

@@ -1,0 +1,109 @@
+"""What every reader returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from placeloop.config.space import SpaceConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Block, Command, Gap, Spikes, Ttl
+
+MAX_SPAN_S = 7 * 86_400
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Continuous data that may be far larger than memory.
+
+    `samples` is (samples, channels) and is only ever sliced by rows; `gains` makes it µV.
+    """
+
+    samples: Any
+    rate: float
+    start: float
+    gains: Array
+    channels: tuple[int, ...]
+
+    @property
+    def end(self) -> float:
+        return self.start + len(self.samples) / self.rate
+
+    def index(self, time: float) -> int:
+        """The first sample at or after `time`."""
+        return min(max(int(np.ceil((time - self.start) * self.rate - 1e-3)), 0), len(self.samples))
+
+    def block(self, first: int, last: int) -> Block:
+        raw = np.asarray(self.samples[first:last])
+        if len(self.channels) < raw.shape[1]:
+            raw = raw[:, self.channels]
+        data = np.array(raw.T, np.float32, order="C")
+        data *= self.gains[:, None]
+        return Block(self.start + first / self.rate, self.rate, self.channels, data)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Spikes, positions and changes are in order of time. Lost positions are NaN."""
+
+    path: Path
+    signal: Signal | None = None
+    spikes: Spikes = field(default_factory=Spikes.of)
+    waveforms: list[Array] | None = None  # (channels, samples) for each spike
+    electrodes: dict[int, str] = field(default_factory=dict)  # names, by group
+    position_times: Array = field(default_factory=lambda: np.zeros(0))
+    position: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    changes: Sequence[Ttl | Gap | Command] = field(default_factory=list)
+    space: SpaceConfig | None = None
+    stated_span: tuple[float, float] | None = None
+    truth: dict[str, Array] = field(default_factory=dict)  # of a simulation
+
+    @property
+    def tracked(self) -> Array:
+        """Which positions are valid."""
+        return np.isfinite(self.position).all(axis=1)
+
+    def neural_span(self) -> tuple[float, float] | None:
+        ends = self.spikes.times[[0, -1]].tolist() if len(self.spikes) else []
+        if self.signal:
+            ends += [self.signal.start, self.signal.end]
+        return (min(ends), max(ends)) if ends else None
+
+    def position_span(self) -> tuple[float, float]:
+        times = self.position_times[self.tracked]
+        if len(times) < 2:
+            raise InputError(
+                f"{self.path}: has no tracked position, which this command needs. Give a table "
+                "of time, x and y with --position."
+            )
+        return float(times[0]), float(times[-1])
+
+    def span(self) -> tuple[float, float]:
+        """A half-open interval that holds everything."""
+        if self.stated_span:
+            return self.stated_span
+        instants = [change.time for change in self.changes]
+        for times in (self.spikes.times, self.position_times):
+            instants += times[[0, -1]].tolist() if len(times) else []
+        ends = [min(instants), max(instants) + 1e-6] if instants else []
+        if self.signal:
+            ends += [self.signal.start, self.signal.end]
+        if not ends:
+            raise InputError(f"{self.path}: holds no signal, spikes or positions; check the file.")
+        if max(ends) - min(ends) > MAX_SPAN_S or max(map(abs, ends)) > 1e10:
+            raise InputError(
+                f"{self.path}: its times run from {min(ends):g} to {max(ends):g}, beyond the "
+                "limit of seven days. Give times in seconds, all on one clock."
+            )
+        return min(ends), max(ends)
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "channels": len(self.signal.channels) if self.signal else 0,
+            "samples": len(self.signal.samples) if self.signal else 0,
+            "spikes": len(self.spikes),
+            "ttl_edges": sum(isinstance(change, Ttl) for change in self.changes),
+            "positions": int(self.tracked.sum()),
+        }

@@ -1,0 +1,1 @@
+"""Causal stages that work on the continuous signal and the spike train."""

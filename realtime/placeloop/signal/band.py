@@ -1,0 +1,68 @@
+"""One frequency band of some channels, read off at every tick of the detectors."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.signal import butter
+
+from placeloop.errors import InputError
+from placeloop.messages import Array, Block
+from placeloop.signal._event_kernels import filter_and_sample
+from placeloop.signal.continuity import Continuity, rows_of
+
+TICK_MS = 2
+TICK_S = TICK_MS / 1000
+
+
+class Band:
+    """A causal Butterworth band-pass; with `smoothing_s`, its RMS envelope in µV."""
+
+    def __init__(
+        self, table: str, band_hz: tuple[float, float], order: int, smoothing_s: float | None
+    ) -> None:
+        self._table, self._band_hz = table, band_hz
+        self._order, self._smoothing_s = order, smoothing_s
+        self._continuity = Continuity()
+        self._readings: deque[tuple[int, Array]] = deque()
+
+    def push(self, block: Block, channels: Sequence[int]) -> bool:
+        """Filter a block. True if the signal was broken before it."""
+        clock = self._continuity
+        if restarted := clock.restarts_at(block):
+            self._start(block, channels)
+        # A tick reads the last sample before it.
+        ticks = np.arange(math.floor(block.time / TICK_S), math.ceil(block.end / TICK_S) + 2)
+        ends = np.ceil((ticks * TICK_S - clock.origin) * clock.rate - 1e-3).astype(np.int64)
+        ends -= clock.first
+        inside = (ends > 0) & (ends <= block.data.shape[1])
+        out = np.zeros((inside.sum(), len(self._rows)))
+        filter_and_sample(
+            block.data, self._rows, self.sections, self._smoothing, *self._state, ends[inside], out
+        )
+        self._readings.extend(zip(ticks[inside].tolist(), out, strict=True))
+        return restarted
+
+    def read(self, time: float) -> Array | None:
+        """The values at the tick `time`, if the signal covers it. Ticks must be read in order."""
+        tick = round(time / TICK_S)
+        while self._readings and self._readings[0][0] <= tick:
+            number, values = self._readings.popleft()
+            if number == tick:
+                return values
+        return None
+
+    def _start(self, block: Block, channels: Sequence[int]) -> None:
+        if block.rate < max(2.2 * self._band_hz[1], 1 / TICK_S):
+            raise InputError(
+                f"[{self._table}] cannot work on a signal of {block.rate:g} Hz; give one of at "
+                f"least {max(2.2 * self._band_hz[1], 1 / TICK_S):g} Hz."
+            )
+        self._rows = rows_of(channels, block, self._table)
+        self.sections = butter(self._order, self._band_hz, "bandpass", fs=block.rate, output="sos")
+        seconds = self._smoothing_s
+        self._smoothing = -math.expm1(-1 / (seconds * block.rate)) if seconds else 0.0
+        memory = np.zeros((3, len(channels)))
+        memory[0] = np.nan
+        self._state = np.zeros((len(self.sections), 2, len(channels))), memory

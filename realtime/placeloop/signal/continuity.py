@@ -1,0 +1,43 @@
+"""Counting samples across blocks, so that no result depends on where a block was cut."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from placeloop.errors import InputError
+from placeloop.messages import Array, Block
+
+
+class Continuity:
+    """Sample n of the present unbroken stretch lies at `origin + n / rate`."""
+
+    def __init__(self) -> None:
+        self.origin = self.rate = 0.0
+        self.channels: tuple[int, ...] = ()
+        self.first = 0  # the latest block's first sample
+        self._next = 0
+
+    def restarts_at(self, block: Block) -> bool:
+        """Count the block in. True if it begins a new stretch."""
+        restart = (
+            block.rate != self.rate
+            or block.channels != self.channels
+            or abs((block.time - self.origin) * block.rate - self._next) > 0.5
+        )
+        if restart:
+            self.origin, self.rate, self.channels = block.time, block.rate, block.channels
+            self._next = 0
+        self.first = self._next
+        self._next += block.data.shape[1]
+        return restart
+
+
+def rows_of(channels: Sequence[int], block: Block, table: str) -> Array:
+    """Where in the block's data each channel is."""
+    if missing := sorted(set(channels) - set(block.channels)):
+        raise InputError(
+            f"[{table}] names channels {missing}, but the signal has {len(block.channels)}, "
+            f"numbered {min(block.channels)} to {max(block.channels)}. Channels count from 0; "
+            "correct them, or select them in the ZMQ Interface."
+        )
+    return np.array([block.channels.index(channel) for channel in channels], np.uint64)

@@ -1,0 +1,37 @@
+"""The event detectors that a config asks for, stepped together."""
+
+from placeloop.config.config import Config
+from placeloop.messages import Array, Block, Detection, Tracked
+from placeloop.signal.band import TICK_S
+from placeloop.signal.events import BurstDetector, RippleDetector
+from placeloop.signal.theta import ThetaTracker
+
+
+class Detectors:
+    def __init__(self, config: Config) -> None:
+        uses, table = config.uses, config.detector
+        self.ripples = RippleDetector(table("ripples")) if uses("ripples") else None
+        self.bursts = BurstDetector(table("bursts")) if uses("bursts") else None
+        self.theta = ThetaTracker(table("theta")) if uses("theta") else None
+
+    def __bool__(self) -> bool:
+        return bool(self.ripples or self.bursts or self.theta)
+
+    def push(self, block: Block) -> None:
+        for detector in (self.ripples, self.theta):
+            if detector:
+                detector.push(block)
+
+    def tick(
+        self, time: float, spike_times: Array, blanked: bool, tracked: Tracked | None
+    ) -> list[Detection]:
+        """Advance to `time`, given the recent spike times in order."""
+        found = []
+        if self.ripples:
+            found.append(self.ripples.tick(time, blanked, tracked))
+        if self.bursts:
+            first, last = spike_times.searchsorted((round(time - TICK_S, 3), time)).tolist()
+            found.append(self.bursts.tick(time, last - first, blanked, tracked))
+        if self.theta:
+            self.theta.tick(time, blanked)
+        return [detection for detection in found if detection]

@@ -1,0 +1,120 @@
+"""Sharp-wave ripples and multi-unit bursts: levels that rise above a running baseline."""
+
+import math
+
+import numpy as np
+
+from placeloop.config.detectors import BurstConfig, EventConfig, RippleConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Block, Detection, Tracked
+from placeloop.signal._event_kernels import standardise
+from placeloop.signal.band import TICK_S, Band
+
+_VETO_S = 0.05  # noise that has just ended still rings in the other channels
+
+
+class Threshold:
+    """Scores values against their exponentially weighted mean and SD, and marks events.
+
+    `doubt` says why the detector cannot tell at present, in which case it is not `active`.
+    """
+
+    def __init__(self, kind: str, config: EventConfig) -> None:
+        self._kind, self._config = kind, config
+        self.active = False
+        self.level = 0.0
+        self.onset = -math.inf
+        self.doubt: str | None = "no signal"
+        self._moments = np.zeros((2, 0))
+        self._scores = np.zeros(0)
+        self._ticks = 0
+
+    def score(self, values: Array) -> Array:
+        if len(values) != len(self._scores):
+            self._moments, self._scores = np.zeros((2, len(values))), np.zeros(len(values))
+            self._ticks = 0
+        self._ticks += 1
+        settled = self._ticks * TICK_S > self._config.warmup_s
+        step = max(1 / self._ticks, TICK_S / self._config.baseline_s)
+        standardise(values, self._moments, step, settled, self._scores)
+        self.doubt = None if settled else "baseline not learnt"
+        return self._scores
+
+    def decide(
+        self, time: float, level: float, may_start: bool, tracked: Tracked | None
+    ) -> Detection | None:
+        config, self.level = self._config, level
+        if config.max_speed_cm_s is not None:
+            if tracked is None or tracked.speed_cm_s is None:
+                self.doubt = self.doubt or "tracking lost"
+            elif tracked.speed_cm_s > config.max_speed_cm_s:
+                may_start = False
+        if self.doubt or level <= config.end_sd:
+            self.active = False
+        elif not self.active and may_start and level >= config.threshold_sd:
+            self.active, self.onset = True, time
+            return Detection(time, self._kind, level)
+        return None
+
+    def suspend(self, reason: str) -> None:
+        self.active, self.doubt = False, reason
+
+
+class RippleDetector:
+    """The level is the z-score of the channels' mean 150–250 Hz envelope.
+
+    An event needs `min_channels` that are each `agreement_sd` above their own baseline, and is
+    vetoed while the noise channel is `veto_sd` above its own.
+    """
+
+    def __init__(self, config: RippleConfig) -> None:
+        self._config = config
+        self._band = Band("ripples", config.band_hz, 2, config.smoothing_ms / 1000)
+        self._vetoed_until = -math.inf
+        self.threshold = Threshold("ripple", config)
+
+    def push(self, block: Block) -> None:
+        config = self._config
+        noise = [] if config.noise_channel is None else [config.noise_channel]
+        channels = config.channels or [each for each in block.channels if each not in noise]
+        if config.min_channels > len(channels):
+            raise InputError(
+                f"[ripples] min_channels is {config.min_channels}, but only {len(channels)} "
+                "channels are watched; lower it or add channels."
+            )
+        self._band.push(block, [*channels, *noise])
+
+    def tick(self, time: float, blanked: bool, tracked: Tracked | None) -> Detection | None:
+        config, envelopes = self._config, self._band.read(time)
+        if envelopes is None or blanked:
+            self.threshold.suspend("blanked" if blanked else "no signal")
+            return None
+        watched = len(envelopes) - (config.noise_channel is not None)
+        values = envelopes.tolist()
+        scores = self.threshold.score(np.array([*values, sum(values[:watched])])).tolist()
+        if config.noise_channel is not None and scores[watched] >= config.veto_sd:
+            self._vetoed_until = time + _VETO_S
+            self.threshold.active = False
+        agreed = sum(score >= config.agreement_sd for score in scores[:watched])
+        may_start = agreed >= config.min_channels and time > self._vetoed_until
+        return self.threshold.decide(time, scores[-1], may_start, tracked)
+
+
+class BurstDetector:
+    """The level is the z-score of the rate of all spikes, smoothed exponentially."""
+
+    def __init__(self, config: BurstConfig) -> None:
+        self._smoothing = -math.expm1(-TICK_S / (config.smoothing_ms / 1000))
+        self._rate_hz = np.zeros(1)
+        self.threshold = Threshold("burst", config)
+
+    def tick(
+        self, time: float, spikes: int, blanked: bool, tracked: Tracked | None
+    ) -> Detection | None:
+        if blanked:
+            self._rate_hz[0] = 0
+            self.threshold.suspend("blanked")
+            return None
+        self._rate_hz[0] += self._smoothing * (spikes / TICK_S - self._rate_hz[0])
+        level = float(self.threshold.score(self._rate_hz)[0])
+        return self.threshold.decide(time, level, True, tracked)

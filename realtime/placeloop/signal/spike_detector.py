@@ -1,0 +1,106 @@
+"""Spikes from the wide-band signal."""
+
+import math
+
+import numpy as np
+from scipy.signal import butter
+
+from placeloop.config.detectors import DetectionConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Block, Spikes
+from placeloop.signal._spike_kernels import Layout, State, detect
+from placeloop.signal.continuity import Continuity, rows_of
+
+MIN_RATE_HZ = 10_000
+_TROUGH_SEARCH_S = 0.0003
+_PEAK_SEARCH_S = 0.0008
+_COINCIDENCE_S = 0.0002
+_NOISE_WARMUP_S = 0.1
+_NOISE_MEMORY_S = 2.0
+
+
+class SpikeDetector:
+    """Band-pass (Butterworth, two poles a side), then threshold each group's channels.
+
+    A spike starts when any channel falls through its threshold: a fixed depth, or a multiple of
+    σ = median(|x|) / 0.6745 (Quiroga et al. 2004) with the median tracked sample by sample. Its
+    marks are the depths, in µV, of all the group's channels at the deepest trough.
+
+    A spike is stamped when its waveform is complete, 1.1 ms after the crossing, so it depends
+    on no later sample. Its group detects nothing else in that time.
+    """
+
+    def __init__(self, config: DetectionConfig) -> None:
+        self._config = config
+        self._continuity = Continuity()
+
+    def push(self, block: Block) -> Spikes:
+        clock = self._continuity
+        if clock.restarts_at(block):
+            self._start(block)
+        layout = self._layout
+        spacing = layout.trough_search + layout.peak_search
+        most = (block.data.shape[1] // spacing + 1) * len(self._group_numbers)
+        found = np.empty((most, 3), np.int64)
+        marks = np.empty((most, self._largest_group), np.float32)
+        count = detect(block.data, clock.first, layout, self._state, found, marks)
+        samples, groups, widths = found[:count].T
+        return Spikes.of(
+            times=clock.origin + samples / clock.rate,
+            groups=self._group_numbers[groups],
+            marks=marks[:count].copy(),
+            widths=widths / clock.rate,
+        )
+
+    def _groups(self, block: Block) -> dict[int, list[int]]:
+        if self._config.groups is not None:
+            return dict(enumerate(self._config.groups))
+        groups: dict[int, list[int]] = {}
+        for channel in block.channels:
+            groups.setdefault(channel // self._config.group_size, []).append(channel)
+        return groups
+
+    def _start(self, block: Block) -> None:
+        config, rate = self._config, block.rate
+        low, high = config.band_hz[0], min(config.band_hz[1], 0.45 * rate)
+        if rate < MIN_RATE_HZ or low >= high:
+            raise InputError(
+                f"spikes cannot be detected in a signal of {rate:g} Hz. Give wide-band data of "
+                f'at least {MIN_RATE_HZ} Hz, or set spikes = "stream" under [source].'
+            )
+        groups = self._groups(block)
+        lanes = [channel for group in groups.values() for channel in group]
+        sizes = [len(group) for group in groups.values()]
+        self._group_numbers: Array = np.array(list(groups), np.int64)
+        self._largest_group = max(sizes)
+        working = sum(bool(set(group) - set(config.dead_channels)) for group in groups.values())
+        # Two groups often fire together by chance, so an artefact needs at least three.
+        artefact_groups = max(3, math.ceil(config.artefact_fraction * working))
+
+        self._layout = layout = Layout(
+            rows=rows_of(lanes, block, "detection"),
+            alive=np.isin(lanes, config.dead_channels, invert=True).astype(np.float32),
+            group_starts=np.cumsum([0, *sizes]),
+            sections=butter(2, (low, high), "bandpass", fs=rate, output="sos").astype(np.float32),
+            common_reference=config.common_reference,
+            threshold_uv=config.threshold_uv or 0.0,
+            threshold_sd=config.threshold_sd,
+            noise_step=1 / (_NOISE_MEMORY_S * rate),
+            warmup=0 if config.threshold_uv else round(_NOISE_WARMUP_S * rate),
+            trough_search=round(_TROUGH_SEARCH_S * rate),
+            peak_search=round(_PEAK_SEARCH_S * rate),
+            coincidence=round(_COINCIDENCE_S * rate),
+            artefact_groups=artefact_groups if config.reject_artefacts else len(groups) + 1,
+        )
+        span = layout.trough_search + layout.peak_search + layout.coincidence
+        ring = 1 << (span + 1).bit_length()
+        self._state = State(
+            offsets=np.zeros(len(lanes), np.float32),
+            held=np.zeros(len(lanes), np.float32),
+            delays=np.zeros((len(layout.sections), 2, len(lanes)), np.float32),
+            medians=np.full(len(lanes), 10, np.float32),
+            depths=np.full(len(lanes), -layout.threshold_uv, np.float32),
+            history=np.zeros((ring, len(lanes)), np.float32),
+            onsets=np.zeros(ring, np.int64),
+            due=np.full(len(groups), -1, np.int64),
+        )

@@ -1,0 +1,61 @@
+"""The phase of the theta rhythm, as it is now."""
+
+import cmath
+import math
+
+import numpy as np
+from scipy.signal import sosfreqz
+
+from placeloop.config.detectors import ThetaConfig
+from placeloop.messages import Block
+from placeloop.signal._event_kernels import track_phase
+from placeloop.signal.band import TICK_S, Band
+
+_SETTLE_S = 1.0
+
+
+class ThetaTracker:
+    """A wide band-pass, then two complex one-pole resonators, give an analytic signal z.
+
+    Causal filters delay it by a phase that depends on frequency. With f estimated from the
+    rotation of z, and H the filters' joint response, phase = arg(z / H(f)). It is in radians,
+    with 0 at the signal's peak and ±π at its trough.
+    """
+
+    def __init__(self, config: ThetaConfig) -> None:
+        self._config = config
+        low, high = config.band_hz
+        self._band = Band("theta", (low / 2, high * 3), 1, None)
+        self._frequencies = np.linspace(low, high, 601)
+        self._steps = 2 * np.pi * self._frequencies * TICK_S
+        self._pole = cmath.exp(
+            2 * math.pi * TICK_S * complex(-(high - low) * 0.75, (low + high) / 2)
+        )
+        self._state = np.zeros(3, complex)
+        self._ticks = 0
+        self.phase_rad = self.amplitude_uv = self.frequency_hz = 0.0
+        self.doubt: str | None = "no signal"
+
+    def push(self, block: Block) -> None:
+        if self._band.push(block, [self._config.channel]):
+            band = sosfreqz(self._band.sections, self._frequencies, fs=block.rate)[1]
+            resonator = (1 - abs(self._pole)) / (1 - self._pole * np.exp(-1j * self._steps))
+            # A tick reads the sample before it, which is one more delay.
+            sampling = np.exp(-2j * np.pi * self._frequencies / block.rate)
+            self._responses = band * resonator**2 * sampling
+
+    def tick(self, time: float, blanked: bool) -> None:
+        values = self._band.read(time)
+        if values is None:
+            self._ticks, self.doubt = 0, "no signal"
+            return
+        self._ticks += 1
+        self.phase_rad, self.amplitude_uv, step = track_phase(
+            values[0], blanked, self._pole, self._steps, self._responses, self._state
+        )
+        self.frequency_hz = step / (2 * math.pi * TICK_S)
+        self.doubt = None if self._ticks * TICK_S > _SETTLE_S else "no signal"
+
+    @property
+    def present(self) -> bool:
+        return self.amplitude_uv >= self._config.min_amplitude_uv

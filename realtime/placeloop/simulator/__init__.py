@@ -1,0 +1,1 @@
+"""A simulated rat, with ground truth."""

@@ -1,0 +1,107 @@
+"""Where the simulated rat goes."""
+
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from placeloop.config.space import SpaceConfig
+from placeloop.messages import Array
+
+STEP_S = 0.01
+_W_NODES = [
+    (100.0, 120.0),
+    (100.0, 20.0),
+    (40.0, 20.0),
+    (40.0, 120.0),
+    (160.0, 20.0),
+    (160.0, 120.0),
+]
+_FIELD_CM = 120.0
+
+
+@dataclass(frozen=True)
+class Maze:
+    """`routes` are run in turn, with a pause after each. `arms` are what replay runs along."""
+
+    space: SpaceConfig
+    routes: list[Array]
+    arms: dict[str, Array]
+
+
+def _w_path(*nodes: int) -> Array:
+    return np.array(_W_NODES)[list(nodes)]
+
+
+MAZES = {
+    "linear": Maze(
+        SpaceConfig(kind="linear", bounds_cm=[(0, 200)]),
+        [np.array([[3.0], [197.0]]), np.array([[197.0], [3.0]])],
+        {"0-1": np.array([[0.0], [200.0]])},
+    ),
+    "w-track": Maze(
+        SpaceConfig(
+            kind="graph", nodes_cm=_W_NODES, edges=[(0, 1), (1, 2), (2, 3), (1, 4), (4, 5)]
+        ),
+        [_w_path(0, 1, 2, 3), _w_path(3, 2, 1, 0), _w_path(0, 1, 4, 5), _w_path(5, 4, 1, 0)],
+        {"0-1": _w_path(0, 1), "1-3": _w_path(1, 2, 3), "1-5": _w_path(1, 4, 5)},
+    ),
+    "open-field": Maze(
+        SpaceConfig(bounds_cm=[(0, _FIELD_CM)] * 2),
+        [],
+        {
+            "rising": np.array([[5.0, 5.0], [115.0, 115.0]]),
+            "falling": np.array([[5.0, 115.0], [115.0, 5.0]]),
+        },
+    ),
+}
+
+
+def length_of(path: Array) -> float:
+    return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
+
+
+def along(path: Array, distances: Array) -> Array:
+    """The points that lie these distances along a polyline."""
+    marks = np.concatenate([[0], np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()])
+    return np.column_stack([np.interp(distances, marks, axis) for axis in path.T])
+
+
+def smooth_noise(random: np.random.Generator, count: int, seconds: float) -> Array:
+    """Noise of unit variance that changes over about `seconds`, one value a step."""
+    sigma = seconds / STEP_S
+    return gaussian_filter1d(random.normal(size=count), sigma) * np.sqrt(2 * sigma * np.sqrt(np.pi))
+
+
+def walk(maze: Maze, count: int, random: np.random.Generator) -> Array:
+    """`count` positions, STEP_S apart."""
+    points = _run_laps(maze, count, random) if maze.routes else _forage(count, random)
+    return gaussian_filter1d(points, 0.1 / STEP_S, axis=0)
+
+
+def _run_laps(maze: Maze, count: int, random: np.random.Generator) -> Array:
+    pieces, steps = [], 0
+    for route in cycle(maze.routes):
+        length = length_of(route)
+        moving = round(length / random.uniform(35, 55) / STEP_S)
+        pace = np.sin(np.linspace(0, np.pi, moving)).clip(0) ** 0.5
+        pace *= np.exp(0.25 * smooth_noise(random, moving, 0.4))
+        resting = round(random.uniform(1.5, 4) / STEP_S)
+        pieces.append(
+            along(route, np.pad(pace.cumsum() / pace.sum() * length, (0, resting), "edge"))
+        )
+        steps += len(pieces[-1])
+        if steps >= count:
+            break
+    return np.concatenate(pieces)[:count]
+
+
+def _forage(count: int, random: np.random.Generator) -> Array:
+    speed = 25 * np.exp(0.4 * smooth_noise(random, count, 0.7))
+    speed[smooth_noise(random, count, 1.5) > 0.8] = 0
+    heading = (1.5 * STEP_S * smooth_noise(random, count, 0.3)).cumsum()
+    steps = speed[:, None] * STEP_S * np.column_stack([np.cos(heading), np.sin(heading)])
+    # An unbounded path, folded back at the walls.
+    inner = _FIELD_CM - 4
+    return 2 + inner - np.abs((steps.cumsum(axis=0) + inner / 2) % (2 * inner) - inner)

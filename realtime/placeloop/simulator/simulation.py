@@ -1,0 +1,58 @@
+"""A whole simulated session, as a recording."""
+
+from pathlib import Path
+
+import numpy as np
+
+from placeloop.messages import Spikes
+from placeloop.recordings import Recording, Signal
+from placeloop.simulator.behaviour import MAZES, STEP_S, walk
+from placeloop.simulator.brain import Brain
+from placeloop.simulator.wide_band import GAIN_UV, RATE_HZ, WideBand
+
+_CAMERA_HZ = 30.0
+_TRACKING_NOISE_CM = 0.4
+_MARK_NOISE_UV = 9.0
+
+
+def simulate(
+    space: str, tetrodes: int, duration_s: float, seed: int, signal: bool = True
+) -> Recording:
+    """The recording's spikes are the true ones, with noise on their marks; `truth` has the rest."""
+    maze, random = MAZES[space], np.random.default_rng(seed)
+    points = walk(maze, round(duration_s / STEP_S) + 2, random)
+    brain = Brain(maze, points, random)
+    spikes = Spikes.join([brain.tetrode(group) for group in range(tetrodes)]).in_order()
+    spikes = spikes.between(0, duration_s)
+    noise = random.normal(0, _MARK_NOISE_UV, spikes.marks.shape).astype(np.float32)
+
+    frames = np.arange(0, duration_s, 1 / _CAMERA_HZ)
+    tracked = np.column_stack([np.interp(frames, brain.times, axis) for axis in points.T])
+    tracked += random.normal(0, _TRACKING_NOISE_CM, tracked.shape)
+    for frame in np.flatnonzero(random.random(len(frames)) < 0.001):
+        tracked[frame : frame + random.integers(1, 10)] = np.nan
+
+    ripples, nowhere = brain.ripples, np.full((64, points.shape[1]), np.nan)
+    truth = {
+        "times": brain.times,
+        "position": points,
+        "theta_rad": brain.theta_rad,
+        "ripples": np.array([ripple[:2] for ripple in ripples]).reshape(-1, 2),
+        "replay_arms": np.array([ripple.arm for ripple in ripples], str),
+        "replay_paths": np.array([nowhere if each.path is None else each.path for each in ripples]),
+        "spike_widths": spikes.widths,
+    }
+    wide_band = None
+    if signal:
+        samples = WideBand(brain, spikes, tetrodes, duration_s, random)
+        gains = np.full(4 * tetrodes, GAIN_UV, np.float32)
+        wide_band = Signal(samples, RATE_HZ, 0.0, gains, tuple(range(4 * tetrodes)))
+    return Recording(
+        Path(f"simulated {space}"),
+        signal=wide_band,
+        spikes=Spikes.of(spikes.times, spikes.groups, spikes.marks + noise, spikes.units),
+        position_times=frames,
+        position=tracked,
+        space=maze.space,
+        truth=truth,
+    )

@@ -1,0 +1,94 @@
+"""The simulated signal, computed when it is read so that an hour of it takes no memory."""
+
+import numpy as np
+from scipy.signal import butter, sosfilt
+
+from placeloop.compiled import kernel
+from placeloop.messages import Array, Spikes
+from placeloop.simulator.brain import INTERNEURON_WIDTH_S, PYRAMIDAL_WIDTH_S, Brain
+
+RATE_HZ = 30_000.0
+GAIN_UV = 0.195
+_NOISE_UV, _THETA_UV, _RIPPLE_UV, _SHARP_WAVE_UV = 13.0, 150.0, 70.0, 150.0
+_BEFORE, _AFTER = 15, 45  # samples of waveform around the trough
+_NOISE_ROWS, _NOISE_PIECE = 1 << 16, 1 << 10
+
+
+class WideBand:
+    """Slices like an int16 array of (samples, channels). Any cut gives the same samples."""
+
+    def __init__(
+        self,
+        brain: Brain,
+        spikes: Spikes,
+        tetrodes: int,
+        duration_s: float,
+        random: np.random.Generator,
+    ) -> None:
+        self._brain, self._spikes = brain, spikes
+        self._length = round(duration_s * RATE_HZ)
+        self._samples = np.rint(spikes.times * RATE_HZ).astype(np.int64)
+        self._shape_of = (spikes.widths < (PYRAMIDAL_WIDTH_S + INTERNEURON_WIDTH_S) / 2).astype(
+            np.int64
+        )
+        self._shapes = np.array([_waveform(PYRAMIDAL_WIDTH_S), _waveform(INTERNEURON_WIDTH_S)])
+        self._noise = random.standard_normal((_NOISE_ROWS, 4 * tetrodes), np.float32) * _NOISE_UV
+        pieces = self._length // _NOISE_PIECE + 1
+        self._noise_starts = random.integers(_NOISE_ROWS - _NOISE_PIECE, size=pieces)
+        self._depths = np.repeat(random.uniform(0.6, 1.2, tetrodes), 4).astype(np.float32)
+        self._ripple_starts = np.array([-1.0, *(ripple.start for ripple in brain.ripples)])
+        self._ripple_ends = np.array([-0.5, *(ripple.end for ripple in brain.ripples)])
+        self._ripple_sizes = random.uniform(0.5, 1.5, len(self._ripple_starts))
+        # Background activity with a falling spectrum, at 1 kHz.
+        white = random.normal(size=round(duration_s * 1000) + 2)
+        background = sosfilt(butter(1, 20, fs=1000, output="sos"), white)
+        self._background = 40 * background / background.std()
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, rows: slice) -> Array:
+        first, last, _ = rows.indices(self._length)
+        samples = np.arange(first, last)
+        noise_rows = self._noise_starts[samples // _NOISE_PIECE] + samples % _NOISE_PIECE
+        data = self._noise[noise_rows]
+        data += self._field_potential(samples / RATE_HZ).astype(np.float32)[:, None] * self._depths
+        near = slice(*self._samples.searchsorted((first - _AFTER, last + _BEFORE)))
+        starts = self._samples[near] - _BEFORE - first
+        groups, marks = self._spikes.groups[near], self._spikes.marks[near]
+        _add_waveforms(data, starts, groups, marks, self._shapes[self._shape_of[near]])
+        return np.rint(data / np.float32(GAIN_UV)).astype(np.int16)
+
+    def _field_potential(self, times: Array) -> Array:
+        brain = self._brain
+        strength = 0.15 + 0.85 * np.interp(times, brain.times, brain.running)
+        theta = _THETA_UV * strength * np.cos(np.interp(times, brain.times, brain.theta_rad))
+        index = self._ripple_starts.searchsorted(times, "right") - 1
+        since = times - self._ripple_starts[index]
+        share = np.clip(since / (self._ripple_ends[index] - self._ripple_starts[index]), 0, 1)
+        envelope = self._ripple_sizes[index] * np.sin(np.pi * share)
+        ripple = envelope * (
+            _RIPPLE_UV * np.sin(2 * np.pi * 180 * since) - _SHARP_WAVE_UV * envelope
+        )
+        whole, part = np.divmod(times * 1000, 1)
+        before, after = self._background[whole.astype(int)], self._background[whole.astype(int) + 1]
+        return theta + ripple + before + part * (after - before)
+
+
+def _waveform(width_s: float) -> Array:
+    """A trough and a later, broader peak, scaled to a depth of 1 after the usual band-pass."""
+    times = np.arange(-_BEFORE, _AFTER) / RATE_HZ
+    shape = 0.4 * np.exp(-(((times - width_s) / (0.6 * width_s)) ** 2))
+    shape -= np.exp(-((times / (0.00006 + 0.25 * width_s)) ** 2))
+    filtered = sosfilt(butter(2, (300, 6000), "bandpass", fs=RATE_HZ, output="sos"), shape)
+    return (shape / -filtered.min()).astype(np.float32)
+
+
+@kernel
+def _add_waveforms(data: Array, starts: Array, groups: Array, marks: Array, shapes: Array) -> None:
+    for spike in range(len(starts)):
+        for row in range(max(starts[spike], 0), min(starts[spike] + shapes.shape[1], len(data))):
+            for wire in range(4):
+                data[row, 4 * groups[spike] + wire] += (
+                    marks[spike, wire] * shapes[spike, row - starts[spike]]
+                )

@@ -1,0 +1,46 @@
+"""Open fields and tracks, built from their config."""
+
+import math
+
+import numpy as np
+
+from placeloop.config.space import SpaceConfig
+from placeloop.messages import Array
+from placeloop.spaces.open_field import OpenField
+from placeloop.spaces.space import Space
+from placeloop.spaces.track import Track, orient
+
+__all__ = ["OpenField", "Space", "Track", "build_space", "space_around"]
+
+
+def build_space(config: SpaceConfig) -> Space:
+    bin_cm, reach_cm = config.bin_width_cm, config.reach_cm
+    if config.kind == "open-field":
+        return OpenField(np.array(config.bounds_cm), bin_cm)
+    if config.nodes_cm is not None:
+        edges = orient(np.array(config.edge_list))
+        return Track(edges, np.array(config.nodes_cm)[edges], bin_cm, reach_cm)
+    if config.radius_cm is not None:
+        count = max(round(config.size / bin_cm), 3)
+        angles = np.arange(count) * 2 * np.pi / count
+        ring = config.radius_cm * np.column_stack([np.cos(angles), np.sin(angles)])
+        edges = np.column_stack([np.arange(count), np.roll(np.arange(count), -1)])
+        return Track(edges, (ring + np.array(config.center_cm))[edges], bin_cm, reach_cm)
+
+    # The track runs down the middle of the longer side of the bounds.
+    bounds = np.array(config.bounds_cm)
+    extent = bounds[:, 1] - bounds[:, 0]
+    ends = np.tile(bounds.mean(axis=1), (2, 1))
+    ends[:, extent.argmax()] = bounds[extent.argmax()]
+    if len(bounds) == 2:
+        reach_cm = max(reach_cm, extent.min() / 2)
+    edges = np.array([[0, 0 if config.kind == "circular" else 1]])
+    return Track(edges, ends[None], bin_cm, reach_cm)
+
+
+def space_around(points: Array) -> SpaceConfig:
+    """The linear track or open field that just holds these finite positions."""
+    bounds = [
+        (float(math.floor(axis.min())), float(math.floor(axis.max()) + 1)) for axis in points.T
+    ]
+    return SpaceConfig(kind="linear" if len(bounds) == 1 else "open-field", bounds_cm=bounds)

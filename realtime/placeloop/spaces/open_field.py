@@ -1,0 +1,67 @@
+"""A rectangular arena. Its walls and holes show as places that are never visited."""
+
+import numpy as np
+from scipy import sparse
+
+from placeloop.messages import Array
+from placeloop.spaces._kernels import geometric_median
+from placeloop.spaces.space import truncated_gaussian
+
+
+class OpenField:
+    """Square bins in rows of constant y, with eight headings anticlockwise from +x."""
+
+    headings = 8
+
+    def __init__(self, bounds_cm: Array, bin_cm: float) -> None:
+        extent = bounds_cm[:, 1] - bounds_cm[:, 0]
+        self.columns, self.rows = np.ceil(extent / bin_cm - 1e-9).astype(int).tolist()
+        self.bin_cm = bin_cm
+        self.bin_size = bin_cm**2
+        self.origin = bounds_cm[:, 0]
+        row, column = np.divmod(np.arange(self.rows * self.columns), self.columns)
+        self.centers = self.origin + (np.column_stack([column, row]) + 0.5) * bin_cm
+        self._axes = np.ascontiguousarray(self.centers.T, np.float32)
+
+    def locate(self, points: Array) -> Array:
+        shape = np.array([self.columns, self.rows])
+        cell = np.floor((points - self.origin) / self.bin_cm)
+        # A head leaning over the wall still counts as the bin beneath it.
+        inside = ((cell >= -1) & (cell <= shape)).all(axis=1)
+        column, row = cell.clip(0, shape - 1).astype(np.int64).T
+        return np.where(inside, row * self.columns + column, -1)
+
+    def heading(self, points: Array, velocities: Array) -> Array:
+        turns = np.arctan2(velocities[:, 1], velocities[:, 0]) / (2 * np.pi)
+        return np.rint(turns * self.headings).astype(np.int64) % self.headings
+
+    def distance(self, first: Array, second: Array) -> Array:
+        return np.linalg.norm(first - second, axis=1)
+
+    def smoothing(self, bandwidth_cm: float, cutoff: float) -> list[sparse.csr_array]:
+        def along(count: int) -> sparse.csr_array:
+            places = np.arange(count) * self.bin_cm
+            return truncated_gaussian(places[:, None] - places, bandwidth_cm, cutoff)
+
+        return [
+            sparse.kron(sparse.eye_array(self.rows), along(self.columns), "csr"),
+            sparse.kron(along(self.rows), sparse.eye_array(self.columns), "csr"),
+        ]
+
+    def neighbours(self) -> sparse.csr_array:
+        return sum(self._shift(x, y) for x, y in [(1, 0), (-1, 0), (0, 1), (0, -1)])
+
+    def advance(self) -> sparse.csr_array:
+        angles = np.arange(self.headings) * 2 * np.pi / self.headings
+        moves = [
+            abs(x) * self._shift(int(np.sign(x)), 0) + abs(y) * self._shift(0, int(np.sign(y)))
+            for x, y in zip(np.cos(angles).round(12), np.sin(angles).round(12), strict=True)
+        ]
+        return sparse.block_diag(moves, "csr") / self.bin_cm
+
+    def median(self, posterior: Array) -> tuple[float, ...]:
+        return geometric_median(posterior, self._axes, self.bin_cm)
+
+    def _shift(self, x: int, y: int) -> sparse.csr_array:
+        rows, columns = sparse.eye_array(self.rows, k=-y), sparse.eye_array(self.columns, k=-x)
+        return sparse.kron(rows, columns, "csr")

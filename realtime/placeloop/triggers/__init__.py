@@ -1,0 +1,1 @@
+"""From estimates to stimuli: conditions, triggers and the interlock."""

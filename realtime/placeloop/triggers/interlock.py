@@ -1,0 +1,91 @@
+"""The one gate that every stimulus passes through. When unsure, it holds."""
+
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from placeloop.config.triggers import InterlockConfig, TriggerPolicy
+from placeloop.intervals import Intervals
+from placeloop.messages import Action, Gap
+
+Outcome = Literal["fire", "held", "sham", "detect-only"]
+_MINUTE_S = 60.0
+
+
+class Interlock:
+    """Decides in stream time. `pulses_s` gives each trigger's longest pulse.
+
+    Around each stimulus it adds a stretch to `hidden`, from which nothing is decoded or learnt.
+    """
+
+    def __init__(
+        self, config: InterlockConfig, pulses_s: Mapping[str, float], hidden: Intervals
+    ) -> None:
+        self.armed = False
+        self._config, self._pulses_s, self._hidden = config, pulses_s, hidden
+        self._backlog = False
+        self._gaps = Intervals()
+        self._locked_until: dict[str, float] = {}
+        self._recent: list[float] = []
+        self._fired = 0
+        self._random: dict[str, np.random.Generator] = {}
+
+    def obey(self, action: Action) -> None:
+        if action in ("arm", "disarm"):
+            self.armed = action == "arm"
+        elif action in ("backlog", "caught-up"):
+            self._backlog = action == "backlog"
+
+    def note_gap(self, gap: Gap) -> None:
+        self._gaps.forget(gap.time - _MINUTE_S)
+        self._gaps.add(gap.time, gap.end + self._config.hold_after_gap_s)
+
+    def request(
+        self, trigger: TriggerPolicy, time: float, lead_s: float, doubt: str | None
+    ) -> tuple[Outcome, str | None, float]:
+        """The outcome, the reason if it is held, and the stream time at which it is due."""
+        if reason := self._reason_to_hold(trigger, time, doubt):
+            return "held", reason, time
+        if trigger.name not in self._random:
+            seed = [trigger.seed, zlib.crc32(trigger.name.encode())]
+            self._random[trigger.name] = np.random.default_rng(seed)
+        sham, delay = self._random[trigger.name].random(2).tolist()
+        shortest, longest = trigger.delay_ms
+        due = time + lead_s + (shortest + delay * (longest - shortest)) / 1000
+        self._locked_until[trigger.name] = due + trigger.lockout_s
+        if trigger.detect_only:
+            return "detect-only", None, due
+
+        # The pulse may start as late as max_delay_ms. Shams are blanked too, to be true controls.
+        config = self._config
+        tail_s = (config.max_delay_ms + config.blank_after_ms) / 1000 + self._pulses_s[trigger.name]
+        self._hidden.add(due - config.blank_before_ms / 1000, due + tail_s)
+        if sham < trigger.sham_fraction:
+            return "sham", None, due
+        self._recent.append(due)
+        self._fired += 1
+        return "fire", None, due
+
+    def _reason_to_hold(self, trigger: TriggerPolicy, time: float, doubt: str | None) -> str | None:
+        live = not trigger.detect_only
+        if live and not self.armed:
+            return "disarmed"
+        if self._backlog:
+            return "backlog"
+        if self._gaps.touches(time):
+            return "gap"
+        if time < self._locked_until.get(trigger.name, -math.inf):
+            return "lock-out"
+        if doubt:
+            return doubt
+        if self._hidden.touches(time):
+            return "blanked"
+        if live and self._fired >= self._config.max_per_run:
+            return "run cap"
+        self._recent = [due for due in self._recent if due >= time - _MINUTE_S]
+        if live and len(self._recent) >= self._config.max_per_minute:
+            return "rate cap"
+        return None

@@ -1,0 +1,68 @@
+"""all, any and not. Doubt passes through them, so that "not unknown" never fires."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import Field, field_validator
+
+from placeloop.config.triggers import AnyCondition, ConditionSettings
+from placeloop.triggers.condition import Moment, Setting, Verdict, build_condition
+
+
+class LogicSettings(ConditionSettings):
+    of: Annotated[list[AnyCondition], Field(min_length=1)]
+
+    @field_validator("of", mode="before")
+    @classmethod
+    def _allow_one_table(cls, value: Any) -> Any:
+        return [value] if isinstance(value, dict) else value
+
+    def walk(self) -> Iterator[ConditionSettings]:
+        yield self
+        for part in self.of:
+            yield from part.walk()
+
+
+class _Combination:
+    Settings = LogicSettings
+
+    def __init__(self, settings: LogicSettings, setting: Setting) -> None:
+        self._parts = [build_condition(part, setting) for part in settings.of]
+
+    def _check_parts(self, moment: Moment) -> list[Verdict]:
+        # Every part sees every moment, because some keep time.
+        return [part.check(moment) for part in self._parts]
+
+
+def _join(holds: bool, verdicts: list[Verdict]) -> Verdict:
+    evidence: dict[str, Any] = {}
+    for number, verdict in enumerate(verdicts):
+        for key, value in verdict.evidence.items():
+            evidence[f"{key}_{number}" if key in evidence else key] = value
+    doubt = next((verdict.doubt for verdict in verdicts if verdict.doubt), None)
+    return Verdict(holds, evidence, doubt, max(verdict.lead_s for verdict in verdicts))
+
+
+def _settle(verdicts: list[Verdict], deciding: bool) -> Verdict:
+    """One sure verdict of the deciding value settles the matter, whatever the others doubt."""
+    sure = [verdict for verdict in verdicts if verdict.holds == deciding and not verdict.doubt]
+    decided = any(verdict.holds == deciding for verdict in verdicts)
+    return _join(decided == deciding, sure or verdicts)
+
+
+class All(_Combination):
+    def check(self, moment: Moment) -> Verdict:
+        return _settle(self._check_parts(moment), deciding=False)
+
+
+class AnyOf(_Combination):
+    def check(self, moment: Moment) -> Verdict:
+        return _settle(self._check_parts(moment), deciding=True)
+
+
+class Not(_Combination):
+    """Holds when none of its parts does."""
+
+    def check(self, moment: Moment) -> Verdict:
+        verdict = _settle(self._check_parts(moment), deciding=True)
+        return Verdict(not verdict.holds or bool(verdict.doubt), verdict.evidence, verdict.doubt)

@@ -1,0 +1,131 @@
+"""Conditions on ripples, bursts, theta phase, speed and TTL lines."""
+
+import math
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from placeloop.config.rig import Line
+from placeloop.config.section import NonNegative
+from placeloop.config.triggers import ConditionSettings
+from placeloop.signal.band import TICK_S
+from placeloop.triggers.condition import Moment, Setting, Verdict
+
+
+class RippleSettings(ConditionSettings):
+    detectors: ClassVar = ("ripples",)
+
+
+class BurstSettings(ConditionSettings):
+    detectors: ClassVar = ("bursts",)
+
+
+class _Event:
+    def __init__(self, settings: ConditionSettings, setting: Setting) -> None:
+        self._threshold = getattr(setting.detectors, settings.detectors[0]).threshold
+        self._key = f"{settings.kind}_sd"
+
+    def check(self, moment: Moment) -> Verdict:
+        threshold = self._threshold
+        return Verdict(threshold.active, {self._key: threshold.level}, threshold.doubt)
+
+
+class Ripple(_Event):
+    Settings = RippleSettings
+
+
+class Burst(_Event):
+    Settings = BurstSettings
+
+
+class PhaseSettings(ConditionSettings):
+    detectors: ClassVar = ("theta",)
+    phase_deg: float = 0.0
+    lead_ms: Annotated[float, Field(ge=0, le=250)] = 30.0
+
+
+class ThetaPhase:
+    """Holds once a cycle, when `phase_deg` is `lead_ms` away, and schedules the stimulus for then.
+
+    The signal reaches the engine up to a block late, so a phase can be hit only by looking ahead.
+    """
+
+    Settings = PhaseSettings
+
+    def __init__(self, settings: PhaseSettings, setting: Setting) -> None:
+        assert setting.detectors.theta is not None
+        self._theta = setting.detectors.theta
+        self._target_rad, self._lead_s = math.radians(settings.phase_deg), settings.lead_ms / 1000
+        self._quiet_until = -math.inf
+
+    def check(self, moment: Moment) -> Verdict:
+        theta = self._theta
+        if theta.doubt or not theta.present or moment.time < self._quiet_until:
+            return Verdict(False, doubt=theta.doubt)
+        per_second = 2 * math.pi * theta.frequency_hz
+        ahead_rad = self._target_rad - theta.phase_rad - per_second * self._lead_s
+        wait_s = ahead_rad % (2 * math.pi) / per_second
+        if wait_s > 2 * TICK_S:
+            return Verdict(False)
+        self._quiet_until = moment.time + 0.5 / theta.frequency_hz
+        evidence = {
+            "theta_phase_rad": theta.phase_rad,
+            "theta_hz": theta.frequency_hz,
+            "theta_uv": theta.amplitude_uv,
+        }
+        return Verdict(True, evidence, lead_s=self._lead_s + wait_s)
+
+
+class SpeedSettings(ConditionSettings):
+    min_cm_s: NonNegative = 0.0
+    max_cm_s: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.max_cm_s is not None and self.max_cm_s < self.min_cm_s:
+            raise ValueError("set max_cm_s above min_cm_s")
+        return self
+
+
+class Speed:
+    Settings = SpeedSettings
+
+    def __init__(self, settings: SpeedSettings, setting: Setting) -> None:
+        self._low = settings.min_cm_s
+        self._high = math.inf if settings.max_cm_s is None else settings.max_cm_s
+
+    def check(self, moment: Moment) -> Verdict:
+        speed = moment.tracked.speed_cm_s if moment.tracked else None
+        if speed is None:
+            return Verdict(True, doubt="tracking lost")
+        return Verdict(self._low <= speed <= self._high, {"speed_cm_s": speed})
+
+
+class TtlSettings(ConditionSettings):
+    line: Line
+    source_node: int | None = None
+    state: Literal["high", "low"] = "high"
+    initial: Literal["unknown", "high", "low"] = "unknown"
+
+
+class TtlLine:
+    """The stream carries only edges, so a line's state is unknown until its first one."""
+
+    Settings = TtlSettings
+
+    def __init__(self, settings: TtlSettings, setting: Setting) -> None:
+        self._settings = settings
+        self._had_edges = False
+
+    def check(self, moment: Moment) -> Verdict:
+        settings = self._settings
+        states = [
+            high
+            for (source, line), high in moment.lines.items()
+            if line == settings.line and settings.source_node in (None, source)
+        ]
+        self._had_edges |= bool(states)
+        if not states and (settings.initial == "unknown" or self._had_edges):
+            return Verdict(True, doubt=f"state of line {settings.line} unknown")
+        state = ("high" if any(states) else "low") if states else settings.initial
+        return Verdict(state == settings.state, {f"line_{settings.line}": state})

@@ -1,0 +1,135 @@
+"""Conditions on where the decoded or tracked position is."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from placeloop.config.section import NonNegative, Positive
+from placeloop.config.triggers import ConditionSettings
+from placeloop.messages import Estimate, Tracked
+from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
+from placeloop.triggers.regions import Region, RegionSettings
+
+
+class MassSettings(ConditionSettings, RegionSettings):
+    decoder: str | None = None
+    probability: Annotated[float, Field(gt=0, le=1)] = 0.5
+    exit_probability: Positive | None = None
+    dwell_ms: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check_hysteresis(self) -> Self:
+        if (self.exit_probability or 0) > self.probability:
+            raise ValueError("set exit_probability at or below probability")
+        return self
+
+
+class ZoneSettings(MassSettings):
+    on: Literal["decoded", "tracked"] = "decoded"
+    exit_margin_cm: NonNegative = 0.0
+
+
+class RemoteSettings(MassSettings):
+    min_distance_cm: Positive = 30.0
+
+
+class _Dwell:
+    """Whether something has been inside, without a break, for long enough."""
+
+    def __init__(self, dwell_ms: float) -> None:
+        self._dwell_s = dwell_ms / 1000 - 1e-9
+        self.since: float | None = None
+
+    def update(self, time: float, inside: bool) -> bool:
+        if not inside:
+            self.since = None
+        elif self.since is None:
+            self.since = time
+        return self.since is not None and time - self.since >= self._dwell_s
+
+
+class _DecodedZone:
+    """Entered at `probability` of posterior mass, and left below `exit_probability`."""
+
+    def __init__(self, settings: MassSettings, setting: Setting) -> None:
+        self._settings = settings
+        self.region = Region(settings, setting.need_space())
+        self._decoder = setting.decoder(settings.decoder)
+        self._step_s = setting.steps_s[self._decoder]
+        self._dwell = _Dwell(settings.dwell_ms)
+        self._seen: Estimate | None = None
+
+    def check(self, moment: Moment) -> Verdict:
+        settings, estimate = self._settings, moment.estimates.get(self._decoder)
+        if estimate is None:
+            return Verdict(False, doubt="no estimate")
+        if estimate is self._seen:
+            return self._verdict
+        if self._seen is None or estimate.time - self._seen.time > 1.5 * self._step_s:
+            self._dwell.since = None
+        self._seen = estimate
+        mass, doubt = float(estimate.posterior @ self.region.mask), doubt_about(estimate)
+        staying = self._dwell.since is not None and settings.exit_probability
+        inside = not mass < (staying or settings.probability)  # NaN may be inside
+        # A stimulus blanks the steps after it, which must neither end nor begin a visit.
+        if doubt == "blanked":
+            holds = self._dwell.update(estimate.time, self._dwell.since is not None)
+        else:
+            holds = self._dwell.update(estimate.time, inside and not doubt)
+            holds = inside if doubt else holds
+        self._verdict: Verdict = Verdict(holds, {"mass": mass, "decoded": estimate.position}, doubt)
+        return self._verdict
+
+
+class _TrackedZone:
+    """Entered at the region's edge, and left `exit_margin_cm` beyond it."""
+
+    def __init__(self, settings: ZoneSettings, setting: Setting) -> None:
+        self._margin_cm = settings.exit_margin_cm
+        self._region = Region(settings, setting.need_space())
+        self._dwell = _Dwell(settings.dwell_ms)
+        self._seen: Tracked | None = None
+        self._inside = False
+
+    def check(self, moment: Moment) -> Verdict:
+        tracked = moment.tracked
+        if tracked is None:
+            self._inside = self._dwell.update(moment.time, False)
+            return Verdict(True, doubt="tracking lost")
+        if tracked is not self._seen:
+            self._seen = tracked
+            self._inside = bool(self._region.contains(np.array([tracked.position]))[0]) or (
+                self._inside
+                and self._margin_cm > 0
+                and self._region.distance_from(tracked.position) <= self._margin_cm
+            )
+        return Verdict(self._dwell.update(moment.time, self._inside), {"tracked": tracked.position})
+
+
+class Zone:
+    Settings = ZoneSettings
+
+    def __init__(self, settings: ZoneSettings, setting: Setting) -> None:
+        kind = _DecodedZone if settings.on == "decoded" else _TrackedZone
+        self.check = kind(settings, setting).check
+
+
+class Remote:
+    """The decoded place is in the region while the animal is at least `min_distance_cm` away."""
+
+    Settings = RemoteSettings
+
+    def __init__(self, settings: RemoteSettings, setting: Setting) -> None:
+        self._zone = _DecodedZone(settings, setting)
+        self._min_distance_cm = settings.min_distance_cm
+
+    def check(self, moment: Moment) -> Verdict:
+        zone = self._zone.check(moment)
+        if not zone.holds:
+            return zone
+        if moment.tracked is None:
+            return Verdict(True, zone.evidence, "tracking lost")
+        away = self._zone.region.distance_from(moment.tracked.position)
+        evidence = {**zone.evidence, "tracked": moment.tracked.position, "distance_cm": away}
+        return Verdict(away >= self._min_distance_cm, evidence, zone.doubt)

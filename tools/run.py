@@ -1,0 +1,75 @@
+"""Make the virtual environment, install what is needed, and run a command in it.
+
+python3 tools/run.py demo [options]    any placeloop command
+python3 tools/run.py test [options]    the tests; options go to pytest
+python3 tools/run.py lint              ruff and mypy
+python3 tools/run.py benchmark NAME    a script in tools/benchmarks
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+EXTRAS = {"test": "dev,hardware", "lint": "dev,hardware", "benchmark": "benchmarks"}
+
+
+def install(extras: str) -> None:
+    """Install the project with these extras, unless that was done since it last changed."""
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+    constraints = ROOT / "constraints.txt"
+    recipe = (ROOT / "pyproject.toml").read_bytes() + constraints.read_bytes() + os.fsencode(ROOT)
+    stamp = ENVIRONMENT / f"installed-{hashlib.sha256(recipe + extras.encode()).hexdigest()[:16]}"
+    if stamp.exists():
+        return
+    print("Installing into .venv; the first time takes a few minutes.", file=sys.stderr, flush=True)
+    command = [
+        str(PYTHON),
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "-e",
+        f".[{extras}]" if extras else ".",
+    ]
+    if sys.version_info[:2] == (3, 11):  # the pinned versions are those tested on 3.11
+        command += ["-c", constraints.name]
+    if subprocess.run(command, cwd=ROOT, stdout=sys.stderr).returncode:
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.touch()
+
+
+def call(*arguments: str, folder: Path | None = None) -> int:
+    with subprocess.Popen([str(PYTHON), "-m", *arguments], cwd=folder) as process:
+        while True:
+            try:
+                return process.wait()
+            except KeyboardInterrupt:
+                continue  # the child got it too, and must be left to set its outputs low
+
+
+def main() -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("placeloop needs Python 3.11 or later.")
+    if len(sys.argv) < 2 or sys.argv[1:] == ["benchmark"]:
+        sys.exit(__doc__)
+    command, *options = sys.argv[1:]
+    install(EXTRAS.get(command, ""))
+    if command == "test":
+        return call("pytest", *options, folder=ROOT)
+    if command == "lint":
+        checks = [("ruff", "check", "."), ("ruff", "format", "--check", "."), ("mypy",)]
+        return max(call(*check, folder=ROOT) for check in checks)
+    if command == "benchmark":
+        return call(f"tools.benchmarks.{options[0]}", *options[1:], folder=ROOT)
+    return call("placeloop", command, *options)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
