@@ -71,7 +71,7 @@ class ZmqOutput:
 
     def open(self) -> None:
         self._topics: set[bytes] = set()
-        self._socket = zmq.Context.instance().socket(zmq.XPUB)
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.XPUB)
         self._socket.linger = 200
         self._socket.bind(self._settings.address)
         self._socket.poll(_SUBSCRIBE_MS)

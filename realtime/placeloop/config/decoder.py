@@ -46,8 +46,8 @@ class DecoderConfig(Section):
     kernel_cutoff: Annotated[float, Field(ge=1, le=6)] = 2.5
     rate_offset_hz: Annotated[float, Field(ge=1e-6, le=100)] = 0.003
     shrinkage_s: NonNegative = 0.03
-    max_kernels: Annotated[int, Field(ge=128, le=1_048_576)] = 16_384
-    merge_distance: Annotated[float, Field(ge=0, le=4)] = 0.5
+    max_kernels: Annotated[int, Field(ge=128, le=4_194_304)] = 16_384
+    merge_distance: Annotated[float, Field(ge=0, le=1.5)] = 0.5
 
     learn: bool = True
     min_speed_cm_s: NonNegative = 5.0

@@ -31,12 +31,13 @@ class DetectionConfig(Section):
 
 
 class EventConfig(Section):
-    """An event starts above `threshold_sd` and lasts until the level falls to `end_sd`."""
+    """An event starts after `min_duration_ms` above `threshold_sd`, and ends at `end_sd`."""
 
     threshold_sd: Positive
-    end_sd: float = 0.5
+    end_sd: float = 0.0
     smoothing_ms: Annotated[float, Field(ge=1, le=1000)]
-    baseline_s: Annotated[float, Field(ge=1)] = 60.0
+    min_duration_ms: NonNegative = 0.0
+    baseline_s: Annotated[float, Field(ge=1)] = 600.0
     warmup_s: NonNegative = 5.0
     max_speed_cm_s: Positive | None = None
 
@@ -51,10 +52,11 @@ class RippleConfig(EventConfig):
     channels: Channels | None = None
     noise_channel: Channel | None = None
     band_hz: Band = (150.0, 250.0)
-    threshold_sd: Positive = 4.0
-    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 8.0
+    threshold_sd: Positive = 3.0
+    min_duration_ms: NonNegative = 10.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 4.0
     min_channels: Annotated[int, Field(ge=1)] = 1
-    agreement_sd: NonNegative = 2.0
+    agreement_sd: NonNegative = 1.0
     veto_sd: Positive = 4.0
 
 

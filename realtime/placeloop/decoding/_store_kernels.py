@@ -1,8 +1,13 @@
 """Compiled search and merging in one group's store of kernels.
 
-Kernels sit in leaves of up to LEAF neighbours. `points` is (leaves, axes, LEAF): the marks, then
-PLACE_AXES coordinates of the state, all in units of their bandwidth. `boxes` is (2, axes, leaves):
-the low and high corner of each leaf. An unused leaf has a count of 0.
+Spikes with nearly the same mark share a *centre*, so the mark kernel is evaluated once for all
+of them. Each centre owns *chunks* of up to CHUNK kernels, and a kernel is a state and a weight.
+
+    centres  (channels, centres)  marks, in bandwidths
+    masses   (centres,)           total weight; 0 while unused
+    owners   (chunks,)            the centre of each chunk
+    filled   (chunks,)            its number of kernels; 0 while unused
+    states, weights  (chunks, CHUNK)
 """
 
 import numpy as np
@@ -10,11 +15,9 @@ import numpy as np
 from placeloop.compiled import exp32, f32, kernel
 from placeloop.messages import Array
 
-LEAF = 64
-PLACE_AXES = 4
-FAR = 1e15  # the corner of an empty leaf, which no search reaches
-# Leaves are cut mainly by mark, because a search can skip a leaf only by its marks.
-_PLACE_WEIGHT = 0.25
+CHUNK = 16
+_FAR = 1e30
+_WIDENING, _WIDEST = 0.2, 1.5  # of the merging radius, in bandwidths
 
 
 @kernel
@@ -22,191 +25,216 @@ def add_mark_weights(
     mark: Array,
     scale: float,
     cutoff: float,
-    points: Array,
-    weights: Array,
-    states: Array,
-    counts: Array,
-    boxes: Array,
     histogram: Array,
+    centres: Array,
+    masses: Array,
+    owners: Array,
+    filled: Array,
+    states: Array,
+    weights: Array,
 ) -> float:
-    """Add w_n K(a - a_n) to the state of each kernel n in reach, and return the sum."""
-    axes = points.shape[1] - PLACE_AXES
-    reach = f32(cutoff)
-    outside = np.zeros(len(counts), np.float32)
-    for axis in range(axes):
-        value = mark[axis] * f32(scale)
-        for leaf in range(len(counts)):
-            beyond = max(boxes[0, axis, leaf] - value, value - boxes[1, axis, leaf])
-            outside[leaf] = max(outside[leaf], beyond)
-
+    """Add w_n K(a - a_n) to the state of each kernel n, and return the sum."""
+    likeness = np.zeros(len(masses), np.float32)
+    for channel in range(len(centres)):
+        value = mark[channel] * f32(scale)
+        for centre in range(len(masses)):
+            offset = centres[channel, centre] - value
+            likeness[centre] += offset * offset if abs(offset) <= f32(cutoff) else f32(1e6)
     total = f32(0)
-    squares = np.empty(LEAF, np.float32)
-    for leaf in range(len(counts)):
-        if outside[leaf] > reach:
-            continue
-        # Whole leaves are computed, since a fixed length vectorises best; spare slots weigh 0.
-        for slot in range(points.shape[2]):
-            squares[slot] = 0
-        for axis in range(axes):
-            value = mark[axis] * f32(scale)
-            for slot in range(points.shape[2]):
-                offset = points[leaf, axis, slot] - value
-                squares[slot] += offset * offset if abs(offset) <= reach else f32(1e6)
-        for slot in range(points.shape[2]):
-            weight = weights[leaf, slot] * exp32(f32(-0.5) * min(squares[slot], f32(80)))
-            squares[slot] = weight if squares[slot] < f32(80) else f32(0)
-            total += squares[slot]
-        for slot in range(counts[leaf]):
-            histogram[states[leaf, slot]] += squares[slot]
+    for centre in range(len(masses)):
+        square = likeness[centre]
+        height = exp32(f32(-0.5) * min(square, f32(80)))
+        likeness[centre] = height if square < f32(80) else f32(0)
+        total += likeness[centre] * masses[centre]
+    for chunk in range(len(owners)):
+        height = likeness[owners[chunk]]
+        if height > 0 and filled[chunk]:
+            for slot in range(CHUNK):  # spare slots weigh 0, and a fixed length unrolls
+                histogram[states[chunk, slot]] += height * weights[chunk, slot]
     return float(total)
 
 
 @kernel
 def insert(
-    new_points: Array,
+    marks: Array,
     new_states: Array,
+    places: Array,
     learnt: int,
-    merge_distance: float,
-    points: Array,
-    weights: Array,
+    radius: Array,
+    totals: Array,
+    centres: Array,
+    masses: Array,
+    owners: Array,
+    filled: Array,
     states: Array,
-    counts: Array,
-    boxes: Array,
+    weights: Array,
 ) -> None:
-    """Store spikes. Each joins a kernel within `merge_distance`, or else takes a slot of its own.
+    """Store spikes. Each joins a centre within `radius[0]`, and a kernel within half that.
 
-    A leaf that fills is split. If no leaf is free, its two closest kernels merge instead.
+    Where merging moves weight between states, `totals` is moved to match.
     """
-    distances = np.empty(LEAF, np.float32)
     for spike in range(len(new_states)):
-        leaf = _nearest_leaf(new_points[spike], counts, boxes)
-        slot = counts[leaf]
-        for axis in range(points.shape[1]):
-            points[leaf, axis, slot] = new_points[spike, axis]
-        weights[leaf, slot], states[leaf, slot] = 1, new_states[spike]
-        counts[leaf] += 1
+        centre = _centre_for(marks[spike], radius, centres, masses, owners)
+        _join(centre, marks[spike], 1.0, centres, masses)
+        state = new_states[spike]
         # An evenly spread sequence stands in for random draws, so that runs repeat exactly.
         draw = (learnt + spike) * 0.6180339887498949 % 1.0
-
-        _distances_to_earlier(points, leaf, slot, distances)
-        nearest = np.argmin(distances[:slot]) if slot else 0
-        if slot and distances[nearest] <= merge_distance**2:
-            _merge(leaf, nearest, slot, draw, points, weights, states, counts)
-        elif counts[leaf] == LEAF:
-            free = np.argmin(counts)
-            if counts[free] == 0:
-                _split(leaf, free, points, weights, states, counts)
-                _fit_box(free, points, counts, boxes)
-            else:
-                first, second = _cheapest_pair(points, weights, leaf, distances)
-                _merge(leaf, first, second, draw, points, weights, states, counts)
-        _fit_box(leaf, points, counts, boxes)
-
-
-@kernel
-def _nearest_leaf(point: Array, counts: Array, boxes: Array) -> int:
-    """The leaf whose box is nearest; among boxes that hold the point, the best centred."""
-    costs = np.zeros(len(counts), np.float32)
-    for axis in range(len(point)):
-        weight = f32(1 if axis < len(point) - PLACE_AXES else _PLACE_WEIGHT**2)
-        for leaf in range(len(counts)):
-            below, above = boxes[0, axis, leaf] - point[axis], point[axis] - boxes[1, axis, leaf]
-            beyond = max(below, above, f32(0))
-            costs[leaf] += weight * (beyond * beyond + f32(0.01) * (below - above) ** 2)
-    return int(np.argmin(costs))
+        chunk, slot, distance = _nearest_kernel(centre, state, places, owners, filled, states)
+        if distance > radius[0] / 2:
+            room = _chunk_with_room(centre, owners, filled)
+            if room < 0 and distance > 1:
+                room = _take_from_richest(
+                    centre, draw, places, masses, owners, filled, states, weights, totals
+                )
+            if room >= 0:
+                chunk, slot = room, int(np.int64(filled[room]))
+                owners[chunk] = centre
+                weights[chunk, slot:] = 0
+                filled[chunk] += 1
+        _merge(chunk, slot, state, 1.0, draw, states, weights, totals)
 
 
 @kernel
-def _distances_to_earlier(points: Array, leaf: int, slot: int, distances: Array) -> None:
-    for other in range(slot):
-        distances[other] = 0
-    for axis in range(points.shape[1]):
-        value = points[leaf, axis, slot]
-        for other in range(slot):
-            distances[other] += (points[leaf, axis, other] - value) ** 2
+def _centre_for(mark: Array, radius: Array, centres: Array, masses: Array, owners: Array) -> int:
+    """When the centres run out, the radius widens. At its widest, the lightest centre gives way."""
+    while True:
+        nearest, distance = _nearest_centre(mark, centres, masses)
+        if distance <= radius[0]:
+            return nearest
+        lightest = int(np.argmin(masses))
+        if masses[lightest] == 0:
+            return lightest
+        if radius[0] >= _WIDEST:
+            _dissolve(lightest, _FAR, centres, masses, owners)
+            return lightest
+        radius[0] = min(radius[0] + _WIDENING, _WIDEST)
+        for centre in range(len(masses)):
+            _dissolve(centre, float(radius[0]), centres, masses, owners)
 
 
 @kernel
-def _cheapest_pair(points: Array, weights: Array, leaf: int, distances: Array) -> tuple[int, int]:
-    """Ward's criterion: the least d² w₁ w₂ / (w₁ + w₂)."""
-    least, pair = f32(3e38), (0, 1)
-    for second in range(1, LEAF):
-        _distances_to_earlier(points, leaf, second, distances)
-        weight = weights[leaf, second]
-        for first in range(second):
-            other = weights[leaf, first]
-            distances[first] *= weight * other / (weight + other + f32(1e-12))
-        for first in range(second):
-            if distances[first] < least:
-                least, pair = distances[first], (first, second)
-    return pair
+def _dissolve(centre: int, reach: float, centres: Array, masses: Array, owners: Array) -> None:
+    """Hand a centre's kernels to its nearest neighbour, if that is within reach."""
+    mass, mark = masses[centre], centres[:, centre].copy()
+    masses[centre] = 0
+    heir, distance = _nearest_centre(mark, centres, masses)
+    if distance > reach:
+        masses[centre] = mass
+        return
+    _join(heir, mark, float(mass), centres, masses)
+    for chunk in range(len(owners)):
+        if owners[chunk] == centre:
+            owners[chunk] = heir
+
+
+@kernel
+def _nearest_centre(mark: Array, centres: Array, masses: Array) -> tuple[int, float]:
+    squares = np.empty(len(masses), np.float32)
+    for centre in range(len(masses)):
+        squares[centre] = f32(0) if masses[centre] > 0 else f32(_FAR)
+    for channel in range(len(centres)):
+        for centre in range(len(masses)):
+            squares[centre] += (centres[channel, centre] - mark[channel]) ** 2
+    nearest, least = 0, squares[0]
+    for centre in range(len(masses)):
+        if squares[centre] < least:
+            nearest, least = centre, squares[centre]
+    return nearest, float(np.sqrt(least))
+
+
+@kernel
+def _join(centre: int, mark: Array, mass: float, centres: Array, masses: Array) -> None:
+    """A centre is the mean of its spikes' marks."""
+    share = f32(mass / (masses[centre] + mass))
+    masses[centre] += mass
+    for channel in range(len(centres)):
+        centres[channel, centre] = (f32(1) - share) * centres[channel, centre] + share * mark[
+            channel
+        ]
+
+
+@kernel
+def _nearest_kernel(
+    centre: int, state: int, places: Array, owners: Array, filled: Array, states: Array
+) -> tuple[int, int, float]:
+    best, least = 0, f32(_FAR)
+    a, b, c, d = places[state, 0], places[state, 1], places[state, 2], places[state, 3]
+    for chunk in range(len(owners)):
+        if owners[chunk] == centre:
+            for slot in range(np.int64(filled[chunk])):
+                other = states[chunk, slot]
+                square = (places[other, 0] - a) ** 2 + (places[other, 1] - b) ** 2
+                square += (places[other, 2] - c) ** 2 + (places[other, 3] - d) ** 2
+                if square < least:
+                    best, least = chunk * CHUNK + slot, square
+    return best // CHUNK, best % CHUNK, float(np.sqrt(least))
+
+
+@kernel
+def _chunk_with_room(centre: int, owners: Array, filled: Array) -> int:
+    free = -1
+    for chunk in range(len(owners) - 1, -1, -1):
+        if filled[chunk] == 0:
+            free = chunk
+        elif owners[chunk] == centre and filled[chunk] < CHUNK:
+            return chunk
+    return free
+
+
+@kernel
+def _take_from_richest(
+    centre: int,
+    draw: float,
+    places: Array,
+    masses: Array,
+    owners: Array,
+    filled: Array,
+    states: Array,
+    weights: Array,
+    totals: Array,
+) -> int:
+    """Empty the lightest chunk of the centre with most for its √mass, into that centre's other kernels.
+
+    There are more chunks than centres, so a centre that has none always gets one.
+    """
+    wealth = np.zeros(len(masses), np.float32)
+    for owner in owners:
+        wealth[owner] += 1
+    own = wealth[centre] / np.sqrt(masses[centre])
+    for other in range(len(masses)):
+        wealth[other] = (wealth[other] - f32(1)) / np.sqrt(masses[other] + f32(1e-6))
+    richest = int(np.argmax(wealth))
+    if wealth[richest] <= own:
+        return -1
+    taken, least = 0, _FAR
+    for chunk in range(len(owners)):
+        if owners[chunk] == richest and weights[chunk, : filled[chunk]].sum() < least:
+            taken, least = chunk, weights[chunk, : filled[chunk]].sum()
+    count, filled[taken] = filled[taken], 0
+    for leaving in range(count):
+        state, weight = np.int64(states[taken, leaving]), float(weights[taken, leaving])
+        chunk, slot, _ = _nearest_kernel(richest, int(state), places, owners, filled, states)
+        _merge(
+            chunk, slot, int(state), weight, (draw + leaving * 0.618) % 1.0, states, weights, totals
+        )
+    return taken
 
 
 @kernel
 def _merge(
-    leaf: int,
-    kept: int,
-    gone: int,
+    chunk: int,
+    slot: int,
+    state: int,
+    weight: float,
     draw: float,
-    points: Array,
-    weights: Array,
     states: Array,
-    counts: Array,
+    weights: Array,
+    totals: Array,
 ) -> None:
-    """Marks are averaged. The state is one of the two, drawn by weight: it stays unbiased."""
-    total = weights[leaf, kept] + weights[leaf, gone]
-    share = weights[leaf, gone] / max(total, f32(1e-12))
-    marks = points.shape[1] - PLACE_AXES
-    for axis in range(marks):
-        points[leaf, axis, kept] += share * (points[leaf, axis, gone] - points[leaf, axis, kept])
-    if draw < share:
-        states[leaf, kept] = states[leaf, gone]
-        for axis in range(marks, points.shape[1]):
-            points[leaf, axis, kept] = points[leaf, axis, gone]
-    weights[leaf, kept] = total
-    _fill_from_end(leaf, gone, points, weights, states, counts)
-
-
-@kernel
-def _split(
-    leaf: int, free: int, points: Array, weights: Array, states: Array, counts: Array
-) -> None:
-    """Move the upper half, along the widest axis, to a free leaf."""
-    widest, most = 0, -1.0
-    for axis in range(points.shape[1]):
-        spread = points[leaf, axis].std()
-        spread *= 1.0 if axis < points.shape[1] - PLACE_AXES else _PLACE_WEIGHT
-        if spread > most:
-            widest, most = axis, spread
-    for target in range(LEAF // 2):
-        slot = int(np.argmax(points[leaf, widest, : counts[leaf]]))
-        _copy(leaf, slot, free, target, points, weights, states)
-        _fill_from_end(leaf, slot, points, weights, states, counts)
-    counts[free] = LEAF // 2
-
-
-@kernel
-def _fill_from_end(
-    leaf: int, slot: int, points: Array, weights: Array, states: Array, counts: Array
-) -> None:
-    counts[leaf] -= 1
-    _copy(leaf, counts[leaf], leaf, slot, points, weights, states)
-    weights[leaf, counts[leaf]] = 0
-
-
-@kernel
-def _copy(
-    leaf: int, slot: int, to_leaf: int, to_slot: int, points: Array, weights: Array, states: Array
-) -> None:
-    for axis in range(points.shape[1]):
-        points[to_leaf, axis, to_slot] = points[leaf, axis, slot]
-    weights[to_leaf, to_slot], states[to_leaf, to_slot] = weights[leaf, slot], states[leaf, slot]
-
-
-@kernel
-def _fit_box(leaf: int, points: Array, counts: Array, boxes: Array) -> None:
-    for axis in range(points.shape[1]):
-        low = high = points[leaf, axis, 0]
-        for slot in range(counts[leaf]):
-            low, high = min(low, points[leaf, axis, slot]), max(high, points[leaf, axis, slot])
-        boxes[0, axis, leaf], boxes[1, axis, leaf] = low, high
+    """The merged kernel takes one of the two states, drawn by weight, so that it is unbiased."""
+    totals[state] -= weight
+    totals[states[chunk, slot]] -= weights[chunk, slot]
+    weights[chunk, slot] += weight
+    if draw * weights[chunk, slot] < weight:
+        states[chunk, slot] = state
+    totals[states[chunk, slot]] += weights[chunk, slot]

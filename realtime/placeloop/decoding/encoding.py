@@ -56,7 +56,7 @@ class EncodingModel:
         for row, key in enumerate(self._keys(spikes)):
             rows_by_key[key].append(row)
         for key, rows in rows_by_key.items():
-            self.store(key).add(spikes.marks[rows], states[rows])
+            self.store(key).add(spikes.marks[rows], states[rows], self.spike_counts)
 
     def store(self, key: Key) -> Store:
         if key not in self.stores:

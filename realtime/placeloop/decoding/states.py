@@ -6,7 +6,6 @@ import numpy as np
 
 from placeloop.config.decoder import DecoderConfig
 from placeloop.decoding._kernels import smooth
-from placeloop.decoding._store_kernels import PLACE_AXES
 from placeloop.decoding.diagonals import as_diagonals
 from placeloop.messages import Array
 from placeloop.spaces import Space
@@ -40,7 +39,8 @@ class StateGrid:
             mixing.astype(np.float32),
         )
 
-        self.places = np.zeros((self.size, PLACE_AXES), np.float32)
+        # x, y and heading of each state, scaled so that a distance of 1 is one bandwidth.
+        self.places = np.zeros((self.size, 4), np.float32)
         scaled = np.tile(space.centers / config.position_bandwidth_cm, (self.headings, 1))
         self.places[:, : scaled.shape[1]] = scaled
         circle = np.sqrt(_HEADING_CONCENTRATION) * np.column_stack([np.cos(angles), np.sin(angles)])

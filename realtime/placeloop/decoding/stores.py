@@ -5,17 +5,22 @@ from typing import Protocol
 import numpy as np
 
 from placeloop.config.decoder import DecoderConfig
-from placeloop.decoding._store_kernels import FAR, LEAF, PLACE_AXES, add_mark_weights, insert
+from placeloop.decoding._store_kernels import CHUNK, add_mark_weights, insert
 from placeloop.messages import Array
 
+_FORGOTTEN = 0.01  # spikes
 _NEGLIGIBLE = 1e-6  # spikes; smaller weights become 0 before they turn into slow denormals
 
 
 class Store(Protocol):
     arrays: dict[str, Array]  # the whole state, for saving and loading in place
 
-    def add(self, marks: Array, states: Array) -> None:
-        """Learn spikes."""
+    def add(self, marks: Array, states: Array, totals: Array) -> None:
+        """Learn spikes that `totals`, the spikes of all stores by state, has already counted.
+
+        Merging keeps it equal to the sum of the kernels. Its errors then cancel between the
+        likelihood's spike and no-spike terms, where they would otherwise add up spike by spike.
+        """
 
     def weigh(self, mark: Array, histogram: Array) -> float:
         """Add to each state the spikes seen there that resemble `mark`; return their total."""
@@ -36,7 +41,7 @@ class CountStore:
         self._counts = np.zeros(states, np.float32)
         self.arrays: dict[str, Array] = {"counts": self._counts}
 
-    def add(self, marks: Array, states: Array) -> None:
+    def add(self, marks: Array, states: Array, totals: Array) -> None:
         np.add.at(self._counts, states, 1)
 
     def weigh(self, mark: Array, histogram: Array) -> float:
@@ -45,6 +50,10 @@ class CountStore:
 
     def fade(self, factor: float) -> None:
         fade(self._counts, factor)
+
+
+def centre_count(max_kernels: int) -> int:
+    return max_kernels // CHUNK // 2
 
 
 class KernelStore:
@@ -60,34 +69,34 @@ class KernelStore:
         self._places = places
         self._scale = 1 / config.mark_bandwidth_uv
         self._cutoff = config.kernel_cutoff
-        self._merge_distance = config.merge_distance
-        leaves, axes = config.max_kernels // LEAF, channels + PLACE_AXES
+        chunks, centres = config.max_kernels // CHUNK, centre_count(config.max_kernels)
         self.arrays: dict[str, Array] = {
-            "points": np.zeros((leaves, axes, LEAF), np.float32),
-            "weights": np.zeros((leaves, LEAF), np.float32),
-            "states": np.zeros((leaves, LEAF), np.uint32),
-            "filled": np.zeros(leaves, np.int64),
-            "boxes": np.full((2, axes, leaves), FAR, np.float32),
+            "centres": np.zeros((channels, centres), np.float32),
+            "masses": np.zeros(centres, np.float32),
+            "owners": np.zeros(chunks, np.uint32),
+            "filled": np.zeros(chunks, np.uint8),
+            "states": np.zeros((chunks, CHUNK), np.uint32),
+            "weights": np.zeros((chunks, CHUNK), np.float32),
         }
-        self._leaves = tuple(self.arrays.values())
+        self._tables = tuple(self.arrays.values())
+        self.arrays["radius"] = self._radius = np.array([config.merge_distance])
         self.arrays["learnt"] = self._learnt = np.zeros((), np.int64)
 
     def __len__(self) -> int:
         return int(self.arrays["filled"].sum())
 
-    def add(self, marks: Array, states: Array) -> None:
+    def add(self, marks: Array, states: Array, totals: Array) -> None:
         scaled = marks[:, : self._channels] * np.float32(self._scale)
-        points = np.concatenate([scaled, self._places[states]], axis=1)
-        insert(points, states, int(self._learnt), self._merge_distance, *self._leaves)
+        insert(scaled, states, self._places, int(self._learnt), self._radius, totals, *self._tables)
         self._learnt += len(states)
 
     def weigh(self, mark: Array, histogram: Array) -> float:
-        return add_mark_weights(mark, self._scale, self._cutoff, *self._leaves, histogram)
+        return add_mark_weights(mark, self._scale, self._cutoff, histogram, *self._tables)
 
     def fade(self, factor: float) -> None:
-        fade(self.arrays["weights"], factor)
-        # Leaves that have faded away make room for wherever the marks have drifted to.
-        faded = self.arrays["weights"].sum(axis=1) < 0.1
-        self.arrays["weights"][faded] = 0
-        self.arrays["filled"][faded] = 0
-        self.arrays["boxes"][:, :, faded] = FAR
+        _, masses, owners, filled, _, weights = self._tables
+        fade(weights, factor)
+        fade(masses, factor)
+        # Centres that have faded away make room for wherever the marks have drifted to.
+        masses[masses < _FORGOTTEN] = 0
+        filled[masses[owners] == 0] = 0

@@ -40,7 +40,7 @@ class ControlServer:
 
 
 def read_status(publish_address: str) -> dict[str, Any]:
-    with zmq.Context.instance().socket(zmq.SUB) as socket:
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.linger = 0
         socket.subscribe(b"status")
         socket.connect(publish_address)
@@ -52,7 +52,7 @@ def read_status(publish_address: str) -> dict[str, Any]:
 
 
 def send_command(control_address: str, action: str) -> None:
-    with zmq.Context.instance().socket(zmq.REQ) as socket:
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.linger = 0
         socket.connect(control_address)
         socket.send_json({"action": action})

@@ -23,7 +23,7 @@ class Feed:
         self.address = address
         self.status: dict[str, Any] | None = None
         self._heard = 0.0
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         self._socket.linger = 0
         self._socket.subscribe(b"")
         self._socket.connect(address)
@@ -40,7 +40,8 @@ class Feed:
             except zmq.Again:
                 break
             self._take(topic, json.loads(body), payload)
-        for rows in (self.tracked, self.stimuli, *self.decoded.values(), *self.posteriors.values()):
+        series: list[deque[Any]] = [self.tracked, self.stimuli, *self.decoded.values()]
+        for rows in [*series, *self.posteriors.values()]:
             while rows and rows[0][0] < self.now - HISTORY_S:
                 rows.popleft()
 

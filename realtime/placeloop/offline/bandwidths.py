@@ -20,6 +20,7 @@ _CANDIDATES = {
 _PIECES = 8  # folds alternate in time, so that each sees the whole space and the whole session
 _MAX_PIECE_S = 120.0
 _STEP_MS = 100.0
+_MARGIN = 0.995  # a smaller gain is noise, and no reason to move further from the default
 
 
 def choose_bandwidths(recording: Recording, config: Config, spans: Sequence[Span]) -> Config:
@@ -50,7 +51,7 @@ def choose_bandwidths(recording: Recording, config: Config, spans: Sequence[Span
         start = best[key]
         for direction in (lower, higher):
             for value in direction:
-                if not error_with(**{**best, key: value}) < error_with(**best):
+                if not error_with(**{**best, key: value}) < _MARGIN * error_with(**best):
                     break
                 best[key] = value
             if best[key] != start:

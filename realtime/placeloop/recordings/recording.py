@@ -63,7 +63,7 @@ class Recording:
     @property
     def tracked(self) -> Array:
         """Which positions are valid."""
-        return np.isfinite(self.position).all(axis=1)
+        return np.isfinite(self.position.sum(axis=1))
 
     def neural_span(self) -> tuple[float, float] | None:
         ends = self.spikes.times[[0, -1]].tolist() if len(self.spikes) else []

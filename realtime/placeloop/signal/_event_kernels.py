@@ -15,6 +15,7 @@ def filter_and_sample(
     rows: Array,
     sections: Array,
     smoothing: float,
+    rotation: float,
     delays: Array,
     memory: Array,
     ends: Array,
@@ -22,9 +23,11 @@ def filter_and_sample(
 ) -> None:
     """Band-pass, and note the result after ends[i] samples in out[i].
 
-    With `smoothing` above 0 the result is the envelope: the root of the smoothed square.
-    `memory` holds each channel's first sample, its latest usable one, and its smoothed square.
+    With `smoothing` above 0 the result is the smoothed power y² + q². The quadrature q comes from
+    two successive outputs, and is exact at the band's centre of `rotation` radians a sample.
+    `memory` holds each channel's first sample, latest usable sample, latest output and power.
     """
+    cosine, sine = np.cos(rotation), np.sin(rotation)
     tick = 0
     for column in range(data.shape[1]):
         wanted = tick < len(ends) and ends[tick] == column + 1
@@ -41,9 +44,10 @@ def filter_and_sample(
                 first = sections[section, 1] * x - sections[section, 4] * value
                 delays[section, 0, lane] = first + delays[section, 1, lane]
                 delays[section, 1, lane] = sections[section, 2] * x - sections[section, 5] * value
-            memory[2, lane] += smoothing * (value * value + 1e-30 - memory[2, lane])
+            quadrature, memory[2, lane] = (memory[2, lane] - value * cosine) / sine, value
+            memory[3, lane] += smoothing * (value**2 + quadrature**2 + 1e-30 - memory[3, lane])
             if wanted:
-                out[tick, lane] = np.sqrt(memory[2, lane]) if smoothing > 0 else value
+                out[tick, lane] = memory[3, lane] if smoothing > 0 else value
         while tick < len(ends) and ends[tick] == column + 1:
             tick += 1
 

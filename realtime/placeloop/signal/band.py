@@ -17,7 +17,7 @@ TICK_S = TICK_MS / 1000
 
 
 class Band:
-    """A causal Butterworth band-pass; with `smoothing_s`, its RMS envelope in µV."""
+    """A causal Butterworth band-pass; with `smoothing_s`, its squared envelope in µV²."""
 
     def __init__(
         self, table: str, band_hz: tuple[float, float], order: int, smoothing_s: float | None
@@ -39,7 +39,14 @@ class Band:
         inside = (ends > 0) & (ends <= block.data.shape[1])
         out = np.zeros((inside.sum(), len(self._rows)))
         filter_and_sample(
-            block.data, self._rows, self.sections, self._smoothing, *self._state, ends[inside], out
+            block.data,
+            self._rows,
+            self.sections,
+            self._smoothing,
+            self._rotation,
+            *self._state,
+            ends[inside],
+            out,
         )
         self._readings.extend(zip(ticks[inside].tolist(), out, strict=True))
         return restarted
@@ -61,8 +68,9 @@ class Band:
             )
         self._rows = rows_of(channels, block, self._table)
         self.sections = butter(self._order, self._band_hz, "bandpass", fs=block.rate, output="sos")
+        self._rotation = 2 * math.pi * math.sqrt(math.prod(self._band_hz)) / block.rate
         seconds = self._smoothing_s
         self._smoothing = -math.expm1(-1 / (seconds * block.rate)) if seconds else 0.0
-        memory = np.zeros((3, len(channels)))
+        memory = np.zeros((4, len(channels)))
         memory[0] = np.nan
         self._state = np.zeros((len(self.sections), 2, len(channels))), memory

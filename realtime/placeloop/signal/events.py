@@ -8,8 +8,9 @@ from placeloop.config.detectors import BurstConfig, EventConfig, RippleConfig
 from placeloop.errors import InputError
 from placeloop.messages import Array, Block, Detection, Tracked
 from placeloop.signal._event_kernels import standardise
-from placeloop.signal.band import TICK_S, Band
+from placeloop.signal.band import TICK_MS, TICK_S, Band
 
+_HASTE = 0.2  # time counts this much faster for each SD above threshold, so clear events wait less
 _VETO_S = 0.05  # noise that has just ended still rings in the other channels
 
 
@@ -23,7 +24,7 @@ class Threshold:
         self._kind, self._config = kind, config
         self.active = False
         self.level = 0.0
-        self.onset = -math.inf
+        self._above_ms = 0.0
         self.doubt: str | None = "no signal"
         self._moments = np.zeros((2, 0))
         self._scores = np.zeros(0)
@@ -49,19 +50,23 @@ class Threshold:
                 self.doubt = self.doubt or "tracking lost"
             elif tracked.speed_cm_s > config.max_speed_cm_s:
                 may_start = False
+        excess = level - config.threshold_sd
+        self._above_ms = self._above_ms + TICK_MS * (1 + _HASTE * excess) if excess >= 0 else 0.0
         if self.doubt or level <= config.end_sd:
             self.active = False
-        elif not self.active and may_start and level >= config.threshold_sd:
-            self.active, self.onset = True, time
+        elif not self.active and may_start and self._above_ms > config.min_duration_ms:
+            self.active = True
             return Detection(time, self._kind, level)
         return None
 
     def suspend(self, reason: str) -> None:
-        self.active, self.doubt = False, reason
+        self.active, self.doubt, self._above_ms = False, reason, 0.0
 
 
 class RippleDetector:
-    """The level is the z-score of the channels' mean 150–250 Hz envelope.
+    """The level is the z-score of √Σ envelope² over the channels, in the ripple band.
+
+    This is the statistic of Kay et al. (2016), Nature 531:185, made causal.
 
     An event needs `min_channels` that are each `agreement_sd` above their own baseline, and is
     vetoed while the noise channel is `veto_sd` above its own.
@@ -85,13 +90,13 @@ class RippleDetector:
         self._band.push(block, [*channels, *noise])
 
     def tick(self, time: float, blanked: bool, tracked: Tracked | None) -> Detection | None:
-        config, envelopes = self._config, self._band.read(time)
-        if envelopes is None or blanked:
+        config, powers = self._config, self._band.read(time)
+        if powers is None or blanked:
             self.threshold.suspend("blanked" if blanked else "no signal")
             return None
-        watched = len(envelopes) - (config.noise_channel is not None)
-        values = envelopes.tolist()
-        scores = self.threshold.score(np.array([*values, sum(values[:watched])])).tolist()
+        watched = len(powers) - (config.noise_channel is not None)
+        values = powers.tolist()
+        scores = self.threshold.score(np.sqrt([*values, sum(values[:watched])])).tolist()
         if config.noise_channel is not None and scores[watched] >= config.veto_sd:
             self._vetoed_until = time + _VETO_S
             self.threshold.active = False

@@ -90,7 +90,8 @@ class Brain:
             chosen = random.choice(len(arms), fields, p=lengths / lengths.sum())
             centers = np.vstack([along(arms[i], random.uniform(0, lengths[i], 1)) for i in chosen])
         else:
-            centers = random.uniform(*np.array(self._maze.space.bounds_cm).T, (fields, dims))
+            low, high = np.array(self._maze.space.bounds_cm).T
+            centers = random.uniform(low, high, (fields, dims))
         direction = random.normal(size=dims)
         direction *= random.uniform(0, 1) ** 0.5 / np.linalg.norm(direction)
         largest = random.uniform(50, 75) if unit < 0 else 70 + random.gamma(2, 35)

@@ -10,8 +10,9 @@ import numpy as np
 from placeloop.config.decoder import ENCODING_KEYS, DecoderConfig
 from placeloop.config.loading import validate
 from placeloop.config.space import SpaceConfig
-from placeloop.decoding._store_kernels import LEAF
+from placeloop.decoding._store_kernels import CHUNK
 from placeloop.decoding.encoding import EncodingModel
+from placeloop.decoding.stores import centre_count
 from placeloop.errors import InputError
 from placeloop.messages import Array
 from placeloop.spaces import Space
@@ -52,12 +53,14 @@ def model_settings(path: Path, given: DecoderConfig) -> DecoderConfig:
 
 def load_model(path: Path, space: Space, config: DecoderConfig) -> EncodingModel:
     model = EncodingModel(space, config)
+    centres = centre_count(config.max_kernels)
+    limits = {"states": model.grid.size, "filled": CHUNK + 1, "owners": centres}
     try:
         for group, detail in read_manifest(path, "model")["stores"]:
             model.store((group, detail))
         with np.load(path / "arrays.npz", allow_pickle=False) as saved:
             for name, array in _arrays(model).items():
-                array[...] = _checked(name, saved[name], array, model.grid.size)
+                array[...] = _checked(name, saved[name], array, limits)
     except (
         OSError,
         ValueError,
@@ -81,11 +84,11 @@ def _arrays(model: EncodingModel) -> dict[str, Array]:
     return arrays
 
 
-def _checked(name: str, saved: Array, expected: Array, states: int) -> Array:
+def _checked(name: str, saved: Array, expected: Array, limits: dict[str, int]) -> Array:
     """Compiled kernels trust their indices, so a file must not."""
     if saved.shape != expected.shape or saved.dtype != expected.dtype:
         raise ValueError(f"{name} has the wrong shape or type")
-    limit = {"states": states, "filled": LEAF}.get(name.partition("_")[2])
+    limit = limits.get(name.partition("_")[2])
     if not np.isfinite(saved).all() or (limit and not 0 <= saved.min() <= saved.max() < limit):
         raise ValueError(f"{name} is out of range")
     return saved

@@ -21,7 +21,7 @@ class ReplaySettings(ConditionSettings):
     arms: Annotated[dict[str, RegionSettings], Field(min_length=1)] | None = None
     arm: str | None = None
     window_ms: Annotated[float, Field(gt=0, le=2000)] = 30.0
-    sharpness: Fraction = 0.6
+    sharpness: Fraction = 0.7
     sharpness_radius_cm: Positive = 14.0
     shuffles: Annotated[int, Field(ge=0, le=100_000)] = 0
     significance: Fraction = 0.05
