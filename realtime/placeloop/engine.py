@@ -71,7 +71,7 @@ class Engine:
         """Take one message, and return what it produced."""
         match message:
             case Clock():
-                return self._advance(message.time)
+                return self._advance(float(message.time))
             case Block():
                 self._detectors.push(message)
                 if self._spike_detector:

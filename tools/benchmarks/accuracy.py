@@ -23,9 +23,7 @@ SESSIONS = {
     "hybrid-w-track-day3-run4": "hybrid",
     "w-track-day3-run4": "real",
     "tetrodes-r1838": "real",
-    "tetrodes-m851": "real",
 }
-UNMERGED = {"merge_distance": 0.0, "max_kernels": 1 << 22}
 
 
 def fitted(
@@ -42,8 +40,10 @@ def fitted(
     return summarise([result], recording.path)["median_error_cm"], kernels
 
 
-def compression(recording: Recording, config: Config, spans: tuple[list[Span], Span]) -> list[Any]:
-    exact = config.model_copy(update={"decoders": [config.decoders[0].model_copy(update=UNMERGED)]})
+def compression(
+    recording: Recording, config: Config, spans: tuple[list[Span], Span], roomy: dict[str, float]
+) -> list[Any]:
+    exact = config.model_copy(update={"decoders": [config.decoders[0].model_copy(update=roomy)]})
     (error, kernels), (best, spikes) = (fitted(recording, each, spans) for each in (config, exact))
     return [f"{spikes:,} → {kernels:,}", f"{100 * (error / best - 1):+.1f}%"]
 
@@ -54,17 +54,22 @@ def sessions() -> Iterator[list[Any]]:
         training, testing = spans = split(recording, 2, 1)
         assembly = train(recording, decoder_config(), training)
         score = summarise([score_span(recording, assembly, testing, RUNNING)], name)
+        most = np.bincount(recording.spikes.between(*training[0]).groups).max()
+        unmerged = {"merge_distance": 0.0, "max_kernels": 32 * int(most)}  # a centre for each
         figures = [score["median_error_cm"], score["mean_error_cm"], f"{score['coverage']:.0%}"]
-        yield [name, kind, *figures, *compression(recording, assembly.config, spans)]
+        yield [name, kind, *figures, *compression(recording, assembly.config, spans, unmerged)]
 
 
 def hours() -> Iterator[list[Any]]:
-    """Long enough that every group's budget of kernels is full."""
+    """Long enough that every group's budget of kernels is full, against 16 times that budget."""
+    roomy = {"merge_distance": 0.3, "max_kernels": 1 << 18}
     for maze in ("w-track", "open-field"):
         recording = simulate(maze, 4, 4200, seed=1, signal=False)
         yield [
             maze,
-            *compression(recording, decoder_config(step_ms=100), ([(0, 3600)], (3600, 4200))),
+            *compression(
+                recording, decoder_config(step_ms=100), ([(0, 3600)], (3600, 4200)), roomy
+            ),
         ]
 
 

@@ -184,8 +184,8 @@ def rows(cases: list[str]) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    everything = ["floor:w-track:60", "wide-band:w-track:600", "spikes:w-track:120"]
-    everything += ["wide-band:open-field:120", "triggers:w-track:120"]
+    everything = ["floor:w-track:40", "wide-band:w-track:600", "spikes:w-track:60"]
+    everything += ["wide-band:open-field:60", "triggers:w-track:90"]
     parser.add_argument("cases", nargs="*", default=everything, help="MODE:MAZE:SECONDS")
     header = ["Case", "Median (ms)", "p99 (ms)", "Max (ms)", "Of one core", "Memory (MB)", "Lost"]
     print_table(header, rows(parser.parse_args().cases))

@@ -1,8 +1,8 @@
 """The causal ripple detector on real CA1 LFP, against an offline zero-phase one.
 
 The reference is ripple_detection's Kay detector, with its own filter and thresholds.
-The speed gate is off in both, so that the LFP alone decides; a last row has it on in both. Settings are
-chosen on the first half of the recording, and the second half is reported.
+The speed gate is off in both, so that the LFP alone decides; a last row has it on in both.
+Settings are chosen on the first half of the recording, and the second half is reported.
 """
 
 import itertools

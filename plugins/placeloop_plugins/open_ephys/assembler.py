@@ -46,6 +46,7 @@ class Assembler:
         self._number: int | None = None
         self._unreadable = 0  # messages just now without a number, which may fill a break
         self._trouble: str | None = None  # why the next stretch of time is a gap
+        self._after_damage = False
         self._block: _Partial | None = None
         self._channels: list[int] = []
         self._electrodes: list[int] = []
@@ -103,7 +104,7 @@ class Assembler:
             self._note_damage("messages lost")
 
     def _note_damage(self, reason: str) -> None:
-        self._trouble = self._trouble or reason
+        self._trouble, self._after_damage = self._trouble or reason, True
         if self._block:
             self._block.damaged = True
 
@@ -119,6 +120,9 @@ class Assembler:
             self.counts.messages_invalid += 1
             self._note_damage("invalid message")
             return
+        # What was lost between two blocks may have belonged to either.
+        block.damaged |= self._after_damage
+        self._after_damage = False
         block.channels.append(content.channel_num)
         block.names.append(content.channel_name)
         block.payloads.append(payload)

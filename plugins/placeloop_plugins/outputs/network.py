@@ -71,8 +71,8 @@ class ZmqOutput:
 
     def open(self) -> None:
         self._topics: set[bytes] = set()
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.XPUB)
-        self._socket.linger = 200
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.XPUB)
+        self._socket.setsockopt(zmq.LINGER, 200)
         self._socket.bind(self._settings.address)
         self._socket.poll(_SUBSCRIBE_MS)
         self.probe()

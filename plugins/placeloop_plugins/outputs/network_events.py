@@ -33,9 +33,10 @@ class NetworkEventsOutput:
         self._dialect = "channel" if settings.dialect == "channel" else "line"
 
     def open(self) -> None:
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.REQ)
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.REQ)
         # No request may wait in a queue for the GUI to come back, and switch the line on then.
-        self._socket.immediate, self._socket.linger = True, 0
+        self._socket.setsockopt(zmq.IMMEDIATE, 1)
+        self._socket.setsockopt(zmq.LINGER, 0)
         self._socket.connect(self._settings.address)
         self._socket.poll(_CONNECT_MS, zmq.POLLOUT)
 

@@ -42,7 +42,7 @@ class DecoderConfig(Section):
 
     mark_bandwidth_uv: Annotated[float, Field(ge=0.01)] = 20.0
     position_bandwidth_cm: Annotated[float, Field(ge=0.01)] = 5.0
-    directionality: Fraction = 0.9
+    directionality: Fraction = 0.97
     kernel_cutoff: Annotated[float, Field(ge=1, le=6)] = 2.5
     rate_offset_hz: Annotated[float, Field(ge=1e-6, le=100)] = 0.003
     shrinkage_s: NonNegative = 0.03
@@ -56,7 +56,7 @@ class DecoderConfig(Section):
 
     filter: Literal["state", "independent"] = "state"
     step_ms: Annotated[float, Field(ge=5, le=2000, multiple_of=1)] = 20.0
-    likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.25
+    likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
     diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
     turn_rate_hz: Annotated[float, Field(ge=0, le=100)] = 1.0
     jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.002

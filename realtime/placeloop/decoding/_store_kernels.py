@@ -193,7 +193,7 @@ def _take_from_richest(
     weights: Array,
     totals: Array,
 ) -> int:
-    """Empty the lightest chunk of the centre with most for its √mass, into that centre's other kernels.
+    """Empty the lightest chunk of the centre with most for its √mass, into its other kernels.
 
     There are more chunks than centres, so a centre that has none always gets one.
     """

@@ -14,6 +14,7 @@ _LESSON_S = 0.25
 # The positions around a lesson give a centred velocity, which does not lag at turns.
 _DELAY_S = 0.5
 _SLICE_S = 0.01
+_PASSING_S = 1e-5  # enough to count as visited, and too little to change a rate
 _SLICES = round(_LESSON_S / _SLICE_S)
 
 
@@ -59,7 +60,7 @@ class Learner:
         middles = start + (np.arange(_SLICES) + 0.5) * _SLICE_S
         points, velocities = interpolate(*path, middles), velocity(*path, middles)
         speeds = np.linalg.norm(velocities, axis=1)
-        observed = np.isfinite(points[:, 0])
+        observed = np.ones(_SLICES, bool)
         if self._hidden.overlap(start, start + _LESSON_S):
             half = _SLICE_S / 2
             observed &= [not self._hidden.overlap(time - half, time + half) for time in middles]
@@ -67,12 +68,15 @@ class Learner:
         slices = np.minimum(((spikes.times - start) / _SLICE_S).astype(np.int64), _SLICES - 1)
 
         for pupil in self._pupils:
-            running = observed & (speeds >= pupil.config.min_speed_cm_s)
+            running = np.isfinite(points[:, 0]) & (speeds >= pupil.config.min_speed_cm_s)
             if not running.any():
                 continue
             model, states = pupil.model, np.full(_SLICES, -1)
             states[running] = model.grid.locate(points[running], velocities[running])
-            usable = states >= 0
+            usable, unseen = (states >= 0) & observed, (states >= 0) & ~observed
+            if unseen.any():
+                # A trigger may blank the same place on every lap; it must not become a wall.
+                model.learn(states[unseen], _PASSING_S, speeds[:0])
             model.learn(states[usable], _SLICE_S, speeds[usable])
             model.learn_spikes(spikes[usable[slices]], states[slices][usable[slices]])
             pupil.follow_model()

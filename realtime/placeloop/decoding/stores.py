@@ -9,7 +9,7 @@ from placeloop.decoding._store_kernels import CHUNK, add_mark_weights, insert
 from placeloop.messages import Array
 
 _FORGOTTEN = 0.01  # spikes
-_NEGLIGIBLE = 1e-6  # spikes; smaller weights become 0 before they turn into slow denormals
+_NEGLIGIBLE = 1e-9  # smaller weights become 0 before they turn into slow denormals
 
 
 class Store(Protocol):

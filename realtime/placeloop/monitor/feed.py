@@ -23,8 +23,8 @@ class Feed:
         self.address = address
         self.status: dict[str, Any] | None = None
         self._heard = 0.0
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger = 0
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket.setsockopt(zmq.LINGER, 0)
         self._socket.subscribe(b"")
         self._socket.connect(address)
         self._clear()

@@ -54,7 +54,9 @@ class Plots(pg.GraphicsLayoutWidget):
         self._low = 0.0 if isinstance(space, Track) else rectangle.left()
         self._extent = len(space.centers) * space.bin_cm if on_track else rectangle.width()
         self._history.setYRange(self._low, self._low + self._extent)
-        self._stimuli = self._history.plot(pen=None, symbol="t", symbolBrush=_REGION, symbolSize=11)
+        self._stimuli = self._history.plot(
+            pen=None, symbol="t", symbolBrush=_REGION, symbolPen=None, symbolSize=11
+        )
 
         self._error = self.addPlot(1, 1, title=f"Error while running above {RUNNING_CM_S:g} cm/s")
         self._error.setLabels(left="Error (cm)", bottom="Time before now (s)")
@@ -76,7 +78,7 @@ class Plots(pg.GraphicsLayoutWidget):
         legend = pg.LegendItem(colCount=len(self._names) + 2, labelTextColor="k")
         for name, items in [("tracked", self._tracked), *self.paths.items()]:
             legend.addItem(items[0], name)
-        legend.addItem(self._stimuli, "stimulus")
+        legend.addItem(pg.ScatterPlotItem(symbol="t", brush=_REGION, pen=None, size=11), "stimulus")
         self.addItem(legend, 2, 0, colspan=1)
         legend.setMaximumHeight(30)
 

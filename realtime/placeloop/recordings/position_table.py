@@ -26,12 +26,12 @@ def read_position_table(path: Path) -> tuple[Array, Array]:
     """Times in order, and positions with NaN where a cell is empty."""
     lines = read_text(path, _MAX_BYTES).split("\n")
     try:
-        header, delimiter, columns = _find_header(path, lines)
+        header, delimiter, columns, width = _find_header(path, lines)
         reader = csv.reader(
             io.StringIO("\n".join(lines[header + 1 :])), delimiter=delimiter, skipinitialspace=True
         )
         rows = [
-            _parse_row(cells, columns, f"{path}, line {header + 1 + reader.line_num}")
+            _parse_row(cells, columns, width, f"{path}, line {header + 1 + reader.line_num}")
             for cells in reader
             if "".join(cells).strip() and not cells[0].startswith("#")
         ]
@@ -44,7 +44,8 @@ def read_position_table(path: Path) -> tuple[Array, Array]:
     return table[:, 0].copy(), table[:, 1:].copy()
 
 
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, dict[str, int]]:
+def _find_header(path: Path, lines: list[str]) -> tuple[int, str, dict[str, int], int]:
+    """Its line, the delimiter, the column of each role, and the number of columns."""
     for number, line in enumerate(lines[:_HEADER_SEARCH_LINES]):
         for delimiter in ",;\t| ":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -59,14 +60,21 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, dict[str, int]
                 raise InputError(
                     f"{path}, line {number + 1}: several columns could be {twice[0]}; keep one."
                 )
-            return number, delimiter, {role: at[0] for role, at in found.items() if at}
+            unclear = [cell for cell, name in zip(cells, names, strict=True) if name[:1] == "y"]
+            if unclear and not found["y"]:
+                raise InputError(
+                    f"{path}: the column {unclear[0]!r} may be y; name it y, in cm, or remove it."
+                )
+            return number, delimiter, {role: at[0] for role, at in found.items() if at}, len(cells)
     raise InputError(
         f"{path}: found no header with the columns time, x and (in two dimensions) y; the file "
         f"begins {lines[0][:60]!r}. Name them so, with time in seconds and position in cm."
     )
 
 
-def _parse_row(cells: list[str], columns: dict[str, int], place: str) -> list[float]:
+def _parse_row(cells: list[str], columns: dict[str, int], width: int, place: str) -> list[float]:
+    if "".join(cells[width:]).strip():
+        raise InputError(f"{place}: has more cells than the header; use a point for decimals.")
     values = []
     for role, index in columns.items():
         cell = cells[index].strip() if index < len(cells) else ""

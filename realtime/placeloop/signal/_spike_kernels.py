@@ -8,6 +8,7 @@ from placeloop.compiled import f32, strict_kernel
 from placeloop.messages import Array
 
 MAX_SAMPLE_UV = 1e6  # beyond any amplifier's range
+_RINGING = 0.5
 _MEDIAN_PER_SD = 0.6745
 
 
@@ -38,6 +39,7 @@ class State(NamedTuple):
     history: Array  # (ring, lanes) of filtered samples
     onsets: Array  # (ring,) number of groups that crossed at each sample
     due: Array  # per group, the sample at which its waveform is complete; -1 when idle
+    latest: Array  # (groups, 2): the sample and depth of the latest spike
 
 
 @strict_kernel
@@ -46,7 +48,7 @@ def detect(
 ) -> int:
     """Fill `found` with (sample, group, width) and `marks` with amplitudes; return the count."""
     rows, alive, starts, sections = layout.rows, layout.alive, layout.group_starts, layout.sections
-    offsets, held, delays, medians, depths, history, onsets, due = state
+    offsets, held, delays, medians, depths, history, onsets, due, latest = state
     lanes, ring, count = len(rows), len(history) - 1, 0
     value = np.empty(lanes, np.float32)
     share = f32(1 / max(alive.sum(), 1))
@@ -100,7 +102,12 @@ def detect(
         soonest = now + len(history)
         for group in range(len(due)):
             if due[group] == now:
-                count += _measure(group, now, layout, history, onsets, found[count], marks[count])
+                depth = _measure(group, now, layout, history, onsets, found[count], marks[count])
+                # The filter rings after a large spike, which must not count as a small one.
+                soon = now - latest[group, 0] < 2 * (layout.trough_search + layout.peak_search)
+                if depth > (_RINGING * latest[group, 1] if soon else 0.0):
+                    latest[group, 0], latest[group, 1] = now, depth
+                    count += 1
                 due[group] = -1
             elif due[group] < 0 and crossings:
                 for lane in range(starts[group], starts[group + 1]):
@@ -116,15 +123,15 @@ def detect(
 @strict_kernel
 def _measure(
     group: int, now: int, layout: Layout, history: Array, onsets: Array, found: Array, mark: Array
-) -> int:
-    """Describe the waveform that is complete at `now`. Returns 0 for an artefact, else 1."""
+) -> float:
+    """Describe the waveform that is complete at `now`. Returns its depth; 0 for an artefact."""
     ring = len(history) - 1
     onset = now - layout.trough_search - layout.peak_search
     together = 0
     for sample in range(onset - layout.coincidence, onset + layout.coincidence + 1):
         together += onsets[sample & ring]
     if together >= layout.artefact_groups:
-        return 0
+        return 0.0
 
     first, last = layout.group_starts[group], layout.group_starts[group + 1]
     trough, deepest = onset, first
@@ -141,4 +148,4 @@ def _measure(
     mark[:] = np.nan
     for lane in range(first, last):
         mark[lane - first] = -history[trough & ring, lane] * layout.alive[lane]
-    return 1
+    return -float(history[trough & ring, deepest])

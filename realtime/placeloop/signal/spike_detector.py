@@ -27,7 +27,8 @@ class SpikeDetector:
     marks are the depths, in µV, of all the group's channels at the deepest trough.
 
     A spike is stamped when its waveform is complete, 1.1 ms after the crossing, so it depends
-    on no later sample. Its group detects nothing else in that time.
+    on no later sample. Its group detects nothing else in that time, and for as long again
+    nothing that is less than half as deep.
     """
 
     def __init__(self, config: DetectionConfig) -> None:
@@ -46,7 +47,7 @@ class SpikeDetector:
         count = detect(block.data, clock.first, layout, self._state, found, marks)
         samples, groups, widths = found[:count].T
         return Spikes.of(
-            times=clock.origin + samples / clock.rate,
+            times=clock.origin + (samples + 0.5) / clock.rate,  # mid-sample: never on a tick
             groups=self._group_numbers[groups],
             marks=marks[:count].copy(),
             widths=widths / clock.rate,
@@ -103,4 +104,5 @@ class SpikeDetector:
             history=np.zeros((ring, len(lanes)), np.float32),
             onsets=np.zeros(ring, np.int64),
             due=np.full(len(groups), -1, np.int64),
+            latest=np.zeros((len(groups), 2)),
         )

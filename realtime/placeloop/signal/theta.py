@@ -29,7 +29,7 @@ class ThetaTracker:
         self._frequencies = np.linspace(low, high, 601)
         self._steps = 2 * np.pi * self._frequencies * TICK_S
         self._pole = cmath.exp(
-            2 * math.pi * TICK_S * complex(-(high - low) * 0.75, (low + high) / 2)
+            2 * math.pi * TICK_S * complex(-(high - low) * 0.45, (low + high) / 2)
         )
         self._state = np.zeros(3, complex)
         self._ticks = 0

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from placeloop.recordings.npz import write_npz
+from placeloop.simulator.simulation import simulate
+from tests.helpers import Processes
+
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    path = Path(os.environ.get("PLACELOOP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not path.is_dir():
+        pytest.skip(f"the real recordings are not at {path}; set PLACELOOP_DATA")
+    return path
+
+
+@pytest.fixture(scope="session")
+def track():
+    """A hundred seconds on a linear track, with four tetrodes."""
+    return simulate("linear", 4, 100, seed=3)
+
+
+@pytest.fixture(scope="session")
+def track_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("recording") / "track.npz"
+    write_npz(simulate("linear", 4, 60, seed=3, signal=False), path)
+    return path
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started

@@ -1,0 +1,173 @@
+import contextlib
+import io
+import json
+import socket
+import subprocess
+import sys
+import threading
+import time
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import zmq
+
+from placeloop.assembly import assemble
+from placeloop.cli import main
+from placeloop.cli.demo import free_port
+from placeloop.config.config import Config
+from placeloop.messages import Estimate
+from placeloop.recordings.playback import play
+
+
+def cli(*arguments):
+    """Run a command in this process."""
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    with (
+        mock.patch.object(sys, "argv", ["placeloop", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def cli_json(*arguments):
+    result = cli(*arguments, "--json")
+    assert result.code == 0, result.err
+    return json.loads(result.out)
+
+
+class Processes(contextlib.AbstractContextManager):
+    """Starts commands as processes, and ends those that are left."""
+
+    def __init__(self, folder):
+        self._folder, self._started = folder, []
+
+    def start(self, *arguments, **options):
+        command = [sys.executable, "-m", "placeloop", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
+        self._started.append(subprocess.Popen(command, cwd=self._folder, **pipes, **options))
+        return self._started[-1]
+
+    def __exit__(self, *_):
+        for process in self._started:
+            process.kill()
+            process.wait()
+            process.stdout.close()
+
+
+def finish(process, code=0):
+    output = process.communicate(timeout=120)[0]
+    assert process.returncode == code, output
+    return output
+
+
+def tcp():
+    return f"tcp://127.0.0.1:{free_port()}"
+
+
+def udp():
+    return f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+    return result
+
+
+def run_engine(recording, table, block_s=0.5, end=None, before=()):
+    """Everything that the engine produces from a recording."""
+    config = Config.model_validate(table)
+    engine = assemble(config, lambda: recording.space).engine()
+    start, last = recording.span()
+    blocks = [before, *play(recording, start, end or last, block_s, config.needs_signal)]
+    return [product for block in blocks for message in block for product in engine.push(message)]
+
+
+def of_type(kind, products):
+    return [product for product in products if isinstance(product, kind)]
+
+
+def posteriors(products):
+    return np.array([estimate.posterior for estimate in of_type(Estimate, products)])
+
+
+class Background(contextlib.AbstractContextManager):
+    """Calls `step` in a thread until the block is left."""
+
+    def __enter__(self):
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._loop, daemon=True)
+        self._thread.start()
+        return self
+
+    def _loop(self):
+        while not self._stop.is_set():
+            self.step()
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join()
+        self.close()
+
+
+class Subscriber(Background):
+    def __init__(self, address):
+        self.messages = []
+        self._socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket.subscribe(b"")
+        self._socket.connect(address)
+
+    def step(self):
+        if self._socket.poll(10):
+            topic, body, *payload = self._socket.recv_multipart()
+            self.messages.append((topic.decode(), json.loads(body), *payload))
+
+    def records(self, topic):
+        return [message[1] for message in self.messages[:] if message[0] == topic]
+
+    def status(self):
+        return (self.records("status") or [{}])[-1]
+
+    def close(self):
+        self._socket.close(0)
+
+
+class NetworkEvents(Background):
+    """The plugin as it was seen to behave: unknown keys are ignored, leaving line 1 off."""
+
+    def __init__(self, keys=("Line", "State"), address=None):
+        self.address, self.edges, self.swallow = address or tcp(), [], 0
+        self._keys = keys
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.ROUTER)
+        self._socket.bind(self.address)
+
+    def answer(self, request):
+        values = dict(word.split("=") for word in request.split()[1:])
+        line, state = int(values.get(self._keys[0], 1)), int(values.get(self._keys[1], 0))
+        self.edges.append((line, state, time.perf_counter()))
+        return f"TTLHandled: {self._keys[0]}={line} {self._keys[1]}={state}"
+
+    def step(self):
+        if self._socket.poll(5):
+            *route, request = self._socket.recv_multipart()
+            reply = self.answer(request.decode())
+            if self.swallow:
+                self.swallow -= 1
+            else:
+                self._socket.send_multipart([*route, reply.encode()])
+
+    @property
+    def states(self):
+        return [state for _, state, _ in self.edges]
+
+    def close(self):
+        self._context.destroy(0)

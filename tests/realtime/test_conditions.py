@@ -1,0 +1,140 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib.path import Path as Polygon
+
+from placeloop.messages import Estimate, Tracked
+from placeloop.plugins import plugin_settings
+from placeloop.simulator.behaviour import MAZES
+from placeloop.spaces import build_space
+from placeloop.triggers.condition import Moment, Setting, build_condition
+from placeloop.triggers.regions import Region, RegionSettings
+
+W = build_space(MAZES["w-track"].space)
+LEFT, RIGHT, CENTRE = (40.0, 100.0), (160.0, 100.0), (100.0, 100.0)
+LEFT_ZONE = {"center_cm": LEFT, "radius_cm": 15}
+
+
+def build(table, burst=True):
+    bursts = SimpleNamespace(threshold=SimpleNamespace(active=burst, level=4.0, doubt=None))
+    setting = Setting(W, {"d": 0.01}, SimpleNamespace(bursts=bursts))
+    return build_condition(plugin_settings("conditions", table), setting)
+
+
+def moment(step, place=LEFT, mass=1.0, animal=CENTRE, speed=0.0, trained=True, lines=None):
+    posterior = np.zeros(len(W.centers), np.float32)
+    posterior[W.locate(np.array([place, (100.0, 60.0)]))] = mass, 1 - mass
+    estimate = Estimate(step / 100, "d", place, posterior, 0, 0, 0, 1, trained, False)
+    tracked = animal and Tracked(step / 100, animal, speed, 0.0)
+    return Moment(step / 100, tracked, {"d": estimate}, lines or {})
+
+
+def fires(condition, moments):
+    verdicts = [condition.check(moment(step, **each)) for step, each in enumerate(moments)]
+    return [int(verdict.holds and not verdict.doubt) for verdict in verdicts]
+
+
+def test_dwell_and_hysteresis():
+    zone = build(
+        {"kind": "zone", **LEFT_ZONE, "probability": 0.6, "exit_probability": 0.3, "dwell_ms": 20}
+    )
+    masses = [0.5, 0.7, 0.2, 0.7, 0.4, 0.4, 0.4, 0.2, 0.5]
+    assert fires(zone, [{"mass": mass} for mass in masses]) == [0, 0, 0, 0, 0, 1, 1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [({"trained": False}, "untrained model"), ({"mass": np.nan}, "non-finite estimate")],
+)
+def test_a_bad_estimate_is_doubted(change, doubt):
+    verdict = build({"kind": "zone", **LEFT_ZONE}).check(moment(0, **change))
+    assert (verdict.holds, verdict.doubt) == (True, doubt)
+
+
+def test_a_zone_on_tracked_position():
+    zone = build({"kind": "zone", "on": "tracked", **LEFT_ZONE, "exit_margin_cm": 10})
+    path = [(40.0, 80.0), (40.0, 90.0), (40.0, 80.0), (40.0, 70.0), LEFT, None]
+    assert fires(zone, [{"animal": point, "place": RIGHT} for point in path]) == [0, 1, 1, 0, 1, 0]
+
+
+def test_remote_needs_the_animal_elsewhere_and_seen():
+    remote = build({"kind": "remote", **LEFT_ZONE, "min_distance_cm": 100})
+    cases = [{}, {"animal": (40.0, 30.0)}, {"animal": None}, {"place": RIGHT}]
+    assert fires(remote, cases) == [1, 0, 0, 0]
+
+
+def test_polygons_agree_with_matplotlib_and_segments_follow_the_track():
+    corners = [(30, 10), (170, 15), (101, 50), (150, 130), (35, 90)]
+    points = np.random.default_rng(0).uniform(0, 200, (2000, 2))
+    region = Region(RegionSettings(polygon_cm=corners), W)
+    np.testing.assert_array_equal(region.contains(points), Polygon(corners).contains_points(points))
+    segment = Region(RegionSettings(segment_cm=((100, 40), (40, 60))), W)
+    assert segment.mask.sum() * W.bin_cm == 20 + 60 + 40
+    assert segment.contains(np.array([[70.0, 22.0], [130.0, 20.0]])).tolist() == [True, False]
+
+
+def test_replay_needs_a_burst_a_sharp_posterior_and_one_arm():
+    steps = [
+        {},
+        {},
+        {},
+        {"place": RIGHT},
+        {"place": RIGHT},
+        {"place": RIGHT},
+        {"place": RIGHT, "mass": 0.55},
+    ]
+    assert fires(build({"kind": "replay"}), steps) == [0, 0, 1, 0, 0, 1, 0]
+    assert fires(build({"kind": "replay", "arm": "1-5"}), steps) == [0, 0, 0, 0, 0, 1, 0]
+    assert fires(build({"kind": "replay", "arms": {"left": LEFT_ZONE}}), steps) == [
+        0,
+        0,
+        1,
+        0,
+        0,
+        0,
+        0,
+    ]
+    assert not any(fires(build({"kind": "replay"}, burst=False), steps))
+
+
+def test_the_shuffle_test_rejects_scatter_within_an_arm():
+    smooth = [{"place": (40.0, y)} for y in (90.0, 95.0, 100.0)]
+    scattered = [{"place": (40.0, y)} for y in (110.0, 30.0, 70.0)]
+    assert fires(build({"kind": "replay"}), scattered)[-1]
+    assert fires(build({"kind": "replay", "shuffles": 500}), smooth)[-1]
+    assert not fires(build({"kind": "replay", "shuffles": 500}), scattered)[-1]
+
+
+def test_combinations_never_fire_on_the_unknown():
+    zone, fast, line = (
+        {"kind": "zone", **LEFT_ZONE},
+        {"kind": "speed", "min_cm_s": 10},
+        {"kind": "ttl", "line": 2},
+    )
+    low, high = {(100, 2): False}, {(100, 2): True}
+    vetoed = build({"kind": "all", "of": [zone, {"kind": "not", "of": [fast, line]}]})
+    cases = [
+        {},
+        {"lines": low},
+        {"lines": high},
+        {"lines": low, "speed": 20.0},
+        {"lines": low, "animal": None},
+    ]
+    assert fires(vetoed, cases) == [0, 1, 0, 0, 0]
+    either = build({"kind": "any", "of": [zone, fast]})
+    cases = [
+        {"animal": None},
+        {"place": RIGHT, "animal": None},
+        {"place": RIGHT, "speed": 20.0},
+        {"place": RIGHT},
+    ]
+    assert fires(either, cases) == [1, 0, 1, 0]
+    assert fires(
+        build({"kind": "not", "of": zone}), [{"place": RIGHT, "trained": False}, {"place": RIGHT}]
+    ) == [0, 1]
+    assert fires(build({**line, "state": "low", "initial": "low"}), [{}, {"lines": low}, {}]) == [
+        1,
+        1,
+        0,
+    ]

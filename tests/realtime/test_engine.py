@@ -1,0 +1,133 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from placeloop.assembly import assemble
+from placeloop.config.config import Config
+from placeloop.messages import Clock, Command, Decision, Estimate, Gap, Spikes
+from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.recordings.playback import play
+from placeloop.spaces import build_space
+from tests.helpers import of_type, posteriors, run_engine
+
+EVERYTHING = {
+    "source": {"spikes": "detect"},
+    "position": {"camera_delay_ms": 40},
+    "decoders": [{"min_learnt_s": 1}, {"kind": "mua", "step_ms": 5}],
+    "triggers": [
+        {"kind": "zone", "decoder": "clusterless", "center_cm": [150], "radius_cm": 40},
+        {"kind": "ripple", "lockout_s": 0.3},
+        {"kind": "burst", "delay_ms": [10, 50]},
+        {"kind": "theta-phase", "detect_only": True},
+    ],
+}
+ARM = [Command(0.0, "arm")]
+
+
+def comparable(products):
+    return [
+        (each.summary(), each.posterior.tobytes()) if isinstance(each, Estimate) else each
+        for each in of_type(Estimate | Decision, products)
+    ]
+
+
+@pytest.fixture(scope="module")
+def reference(track):
+    return comparable(run_engine(track, EVERYTHING, 9.0, 9.0, ARM))
+
+
+@settings(max_examples=5)
+@given(st.floats(0.003, 2.0))
+def test_block_size_changes_nothing(track, reference, block_s):
+    assert {each.trigger for each in of_type(Decision, reference) if each.outcome != "held"} >= {
+        "zone",
+        "theta-phase",
+    }
+    assert comparable(run_engine(track, EVERYTHING, block_s, 9.0, ARM)) == reference
+
+
+def test_input_that_comes_early_or_shuffled_changes_nothing(track):
+    """All spikes and positions are pushed first, so any look into the future would show."""
+    engine = assemble(Config(), lambda: track.space).engine()
+    start, everything = play(track, 0, 30, 30, with_signal=False)
+    engine.push(start[0])
+    for message in everything[:-1]:
+        if isinstance(message, Spikes):
+            message = message[np.random.default_rng(0).permutation(len(message))]
+        engine.push(message)
+    products = []
+    for time in np.arange(1, 21.0):
+        products += engine.push(Clock(time))
+        engine.prepare()
+    assert comparable(products) == comparable(run_engine(track, {}, 0.0232, 20.0))
+
+
+def test_online_error_falls_and_levels_off(track):
+    estimates = of_type(Estimate, run_engine(track, {}))
+    times, positions = (
+        np.array([each.time for each in estimates]),
+        np.array([each.position for each in estimates]),
+    )
+    truth = true_positions((track.position_times, track.position), times, 10)
+    errors = errors_cm(build_space(track.space), positions, truth)
+    first, middle, last = (
+        np.nanmedian(errors[(times > a) & (times < b)]) for a, b in [(0, 12), (40, 70), (70, 100)]
+    )
+    assert first > 3 * last
+    assert max(middle, last) < 7
+    assert not estimates[0].trained and estimates[-1].trained
+
+
+def learnt_s(track, changes, **decoder):
+    assembly = assemble(Config.model_validate({"decoders": [decoder]}), lambda: track.space)
+    engine = assembly.engine()
+    for messages in play(replace(track, changes=changes), 0, 30, 1.0, with_signal=False):
+        for message in messages:
+            engine.push(message)
+    return assembly.decoders[0].model.learnt_s
+
+
+def test_nothing_is_learnt_while_frozen_or_in_a_gap(track):
+    everything = learnt_s(track, [], min_speed_cm_s=0)
+    frozen = learnt_s(track, [Command(10.0, "freeze"), Command(20.0, "resume")], min_speed_cm_s=0)
+    assert everything - frozen == pytest.approx(10.5, abs=0.5)
+    assert everything - learnt_s(
+        track, [Gap(10.0, 10.8, "lost")], min_speed_cm_s=0
+    ) == pytest.approx(0.8, abs=0.03)
+    assert learnt_s(track, [], learn=False) == 0
+    assert 10 < learnt_s(track, []) < everything - 5
+
+
+def test_a_long_gap_is_skipped_and_a_short_one_coasted(track):
+    gaps = [Gap(2.0, 2.1, "lost"), Gap(4.0, 8.0, "skipped")]
+    estimates = of_type(Estimate, run_engine(replace(track, changes=gaps), {}, end=10))
+    assert [each.time for each in estimates if each.blanked] == [2.02, 2.04, 2.06, 2.08, 2.1]
+    assert not [each for each in estimates if 4 < each.time <= 8]
+
+
+def test_late_and_invalid_spikes_are_counted_and_dropped(track):
+    engine = assemble(Config(), lambda: track.space).engine()
+    engine.push(Clock(5.0))
+    marks = [[1, 1], [np.inf, 1], [np.nan, 1], [1, np.nan], [1, 1]]
+    (kept,) = engine.push(Spikes.of([4.9, 5.1, 5.1, 5.1, np.nan], marks=marks))
+    assert (len(kept), engine.spikes.late, engine.spikes.invalid) == (1, 1, 3)
+    assert np.isfinite(posteriors(engine.push(Clock(6.0)))).all()
+
+
+def test_a_model_that_recognises_no_spike_is_untrained(track):
+    groups = np.where(track.spikes.times > 30, 99, track.spikes.groups)
+    spikes = Spikes.of(track.spikes.times, groups, track.spikes.marks)
+    estimates = of_type(
+        Estimate,
+        run_engine(replace(track, spikes=spikes, changes=[Command(29.0, "freeze")]), {}, end=35),
+    )
+    assert [each.trained for each in estimates if each.time in (30, 35)] == [True, False]
+
+
+def test_a_place_that_is_always_blanked_does_not_become_a_wall(track):
+    trigger = {"kind": "zone", "on": "tracked", "center_cm": [100], "radius_cm": 20, "lockout_s": 0}
+    table = {"triggers": [trigger], "interlock": {"max_per_minute": 1000}}
+    assert posteriors(run_engine(track, table, end=30, before=ARM))[-1][5:95].min() > 0

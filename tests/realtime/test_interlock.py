@@ -1,0 +1,141 @@
+"""Whatever the input, the interlock's promises hold. Checked on the whole engine."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from placeloop.assembly import assemble
+from placeloop.config.config import Config
+from placeloop.config.triggers import InterlockConfig, TriggerPolicy
+from placeloop.intervals import Intervals
+from placeloop.messages import Clock, Command, Decision, Estimate, Gap, Position, Spikes, Ttl
+from placeloop.triggers.interlock import Interlock
+from tests.helpers import of_type, run_engine
+
+ACTIONS = [
+    "arm",
+    "arm",
+    "arm",
+    "disarm",
+    "backlog",
+    "caught-up",
+    "caught-up",
+    "gap",
+    "edge",
+    "junk",
+]
+POLICIES = st.fixed_dictionaries(
+    {
+        "lockout_s": st.floats(0, 5),
+        "delay_ms": st.sampled_from([(0, 0), (0, 900)]),
+        "sham_fraction": st.sampled_from([0, 0.3]),
+        "repeat": st.booleans(),
+    }
+)
+
+
+@settings(max_examples=40)
+@given(
+    steps=st.lists(
+        st.tuples(st.floats(0.001, 12), st.sampled_from(ACTIONS), st.floats()), max_size=25
+    ),
+    policies=st.lists(POLICIES, min_size=1, max_size=2),
+    per_minute=st.integers(0, 30),
+    per_run=st.integers(0, 60),
+)
+def test_no_stimulus_while_disarmed_locked_out_or_past_a_cap(steps, policies, per_minute, per_run):
+    config = Config.model_validate(
+        {
+            "space": {"kind": "linear", "bounds_cm": [[0, 10]]},
+            "decoders": [{"step_ms": 100}],
+            "interlock": {"max_per_minute": per_minute, "max_per_run": per_run},
+            "triggers": [
+                {"name": str(number), "kind": "ttl", "line": 1, **policy}
+                for number, policy in enumerate(policies)
+            ],
+        }
+    )
+    engine = assemble(config, lambda: None).engine()
+    engine.push(Clock(0.0))
+    time, armed, backlog, gaps, fired = 0.0, False, False, [], []
+    for seconds, action, number in steps:
+        if action == "gap":
+            gaps.append(time)
+            engine.push(Gap(time, time + 0.3, "lost"))
+        elif action == "junk":
+            engine.push(Position(time, (number,)))
+            engine.push(Spikes.of([time], marks=[[np.clip(number, -1e30, 1e30)]]))
+        elif action != "edge":
+            armed = {"arm": True, "disarm": False}.get(action, armed)
+            backlog = {"backlog": True, "caught-up": False}.get(action, backlog)
+            engine.push(Command(time, action))
+        engine.push(Ttl(time, 100, 1, action != "edge"))
+        time += seconds
+        now = [
+            each for each in of_type(Decision, engine.push(Clock(time))) if each.outcome == "fire"
+        ]
+        assert not now or (armed and not backlog)
+        fired += now
+
+    assert len(fired) <= per_run
+    due = np.array([each.due for each in fired])
+    assert all(((due >= start) & (due <= start + 60)).sum() <= per_minute for start in due)
+    assert not any(gap < each.time < gap + 0.8 for gap in gaps for each in fired)
+    for number, policy in enumerate(policies):
+        own = [each.due for each in fired if each.trigger == str(number)]
+        assert all(later >= earlier + policy["lockout_s"] for earlier, later in pairwise(own))
+
+
+def requests(count, doubt=None, arm=True, limits=None, **policy):
+    interlock = Interlock(InterlockConfig(**limits or {}), {"t": 0.01}, Intervals())
+    interlock.obey("arm" if arm else "disarm")
+    trigger = TriggerPolicy(name="t", **policy)
+    return [interlock.request(trigger, 2.0 * number, 0.0, doubt) for number in range(count)]
+
+
+def test_each_hold_has_its_reason():
+    def reasons(*arguments, **options):
+        return [reason for _, reason, _ in requests(*arguments, **options)]
+
+    assert reasons(1, arm=False) == ["disarmed"]
+    assert reasons(1, "untrained model") == ["untrained model"]
+    assert reasons(3, lockout_s=3) == [None, "lock-out", None]
+    assert reasons(2, limits={"max_per_run": 1}) == [None, "run cap"]
+    assert reasons(2, limits={"blank_after_ms": 3000}) == [None, "blanked"]
+    assert reasons(33, limits={"max_per_minute": 1})[29:] == [
+        "rate cap",
+        "rate cap",
+        None,
+        "rate cap",
+    ]
+
+
+def test_controls_are_seeded_and_in_proportion():
+    first, again, other = (
+        requests(1000, sham_fraction=0.3, delay_ms=(150, 250), seed=seed) for seed in (1, 1, 2)
+    )
+    assert first == again != other
+    assert np.mean([outcome == "sham" for outcome, _, _ in first]) == pytest.approx(0.3, abs=0.05)
+    delays = np.array([due for _, _, due in first]) % 2
+    assert (delays.min(), delays.mean(), delays.max()) == pytest.approx(
+        (0.15, 0.2, 0.25), abs=0.005
+    )
+    assert {outcome for outcome, _, _ in requests(5, detect_only=True)} == {"detect-only"}
+
+
+def test_a_stimulus_artefact_is_neither_decoded_nor_learnt(track):
+    table = {"triggers": [{"kind": "zone", "center_cm": [100], "radius_cm": 30}]}
+    clean = run_engine(track, table, end=50, before=[Command(0.0, "arm")])
+    due = np.array([each.due for each in of_type(Decision, clean) if each.outcome == "fire"])
+    times = (due[:, None] + np.linspace(0.001, 0.14, 50)).ravel()
+    artefacts = Spikes.of(times, marks=np.full((len(times), 4), 70))
+    noisy = replace(track, spikes=Spikes.join([track.spikes, artefacts]).in_order())
+    dirty = run_engine(noisy, table, end=50, before=[Command(0.0, "arm")])
+    assert len(due) >= 3
+    assert [each.summary() for each in of_type(Estimate, dirty)] == [
+        each.summary() for each in of_type(Estimate, clean)
+    ]

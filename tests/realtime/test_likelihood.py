@@ -1,0 +1,200 @@
+"""The compiled likelihood against Kloosterman et al. (2014), written out naively."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.stats import poisson
+
+from placeloop.compiled import exp32, log32
+from placeloop.config.decoder import DecoderConfig
+from placeloop.config.space import SpaceConfig
+from placeloop.decoding._kernels import add_product, credible_region
+from placeloop.decoding.decoder import PoissonDecoder
+from placeloop.decoding.diagonals import as_diagonals
+from placeloop.decoding.encoding import EncodingModel
+from placeloop.messages import Spikes
+from placeloop.spaces import build_space
+
+LINE = build_space(SpaceConfig(kind="linear", bounds_cm=[(0, 100)]))
+FIELD = build_space(SpaceConfig(bounds_cm=[(0, 45), (0, 30)]))
+SAMPLE_S = 0.05
+
+
+def kernel(differences, bandwidth):
+    scaled = differences / bandwidth
+    return (np.exp(-(scaled**2) / 2) * (np.abs(scaled) <= 2 + 1e-9)).prod(axis=-1)
+
+
+def paper_posterior(grid, visited, stored, places, observed):
+    """Equations 2, 3 and 6 to 11, in float64."""
+    duration = len(visited) * SAMPLE_S
+    occupancy = kernel(grid[:, None] - visited, 6).mean(axis=1)
+    log_likelihood = np.zeros(len(grid))
+    for group in np.unique(stored.groups):
+        own = stored.groups == group
+        mean_rate, near = own.sum() / duration, kernel(grid[:, None] - places[own], 6)
+        log_likelihood -= 0.25 * (mean_rate * near.mean(axis=1) / occupancy + 0.1)
+        for mark in observed.marks[observed.groups == group]:
+            joint = (near * kernel(mark.astype(float) - stored.marks[own], 24)).mean(axis=1)
+            log_likelihood += np.log(mean_rate * joint / occupancy + 0.1)
+    posterior = np.exp(log_likelihood - log_likelihood.max())
+    return posterior / posterior.sum()
+
+
+def random_spikes(random, count, channels=4):
+    groups, units = random.integers(3, size=count), random.integers(-1, 2, size=count)
+    return Spikes.of(np.zeros(count), groups, random.uniform(60, 160, (count, channels)), units)
+
+
+def learnt(space, visited, spikes, places, **settings):
+    config = DecoderConfig.model_validate(
+        {"filter": "independent", "merge_distance": 0, **settings}
+    )
+    model = EncodingModel(space, config)
+    model.learn(space.locate(visited), SAMPLE_S, np.full(len(visited), 20.0))
+    model.learn_spikes(spikes, space.locate(places))
+    model.refresh()
+    return PoissonDecoder(model)
+
+
+def session(space, seed, channels=4, count=600):
+    random = np.random.default_rng(seed)
+    visited = np.vstack([space.centers, random.choice(space.centers, 900)])
+    stored = random_spikes(random, count, channels)
+    return visited, stored, random.choice(visited, count), random_spikes(random, 6, channels)
+
+
+@pytest.mark.parametrize("space", [LINE, FIELD], ids=["line", "field"])
+@given(seed=st.integers(0, 10_000), channels=st.integers(1, 5))
+def test_posterior_equals_the_papers_equations(space, seed, channels):
+    visited, stored, places, observed = session(space, seed, channels)
+    estimate = learnt(space, visited, stored, places).step(1.0, observed, 0.0)
+    expected = paper_posterior(space.centers, visited, stored, places, observed)
+    np.testing.assert_allclose(estimate.posterior, expected, rtol=2e-4, atol=1e-9)
+
+
+def test_binning_positions_and_merging_kernels_change_little():
+    visited, stored, places, observed = session(LINE, 0, channels=2, count=6000)
+    random = np.random.default_rng(1)
+    visited, places = (each + random.uniform(-1, 1, each.shape) for each in (visited, places))
+    decoder = learnt(LINE, visited, stored, places, merge_distance=0.5)
+    assert sum(map(len, decoder.model.stores.values())) < 0.7 * len(stored)
+    expected = paper_posterior(LINE.centers, visited, stored, places, observed)
+    assert np.abs(decoder.step(1.0, observed, 0.0).posterior - expected).sum() / 2 < 0.12
+
+
+@pytest.mark.parametrize("kind", ["sorted", "mua"])
+def test_special_cases_are_poisson_counts(kind):
+    visited, stored, places, observed = session(LINE, 2)
+    estimate = learnt(LINE, visited, stored, places, kind=kind).step(1.0, observed, 0.0)
+    labels = [each.groups * 10 + each.units * (kind == "sorted") for each in (stored, observed)]
+    seconds = kernel(LINE.centers[:, None] - visited, 6).sum(axis=1) * SAMPLE_S
+    expected = np.ones(len(LINE.centers))
+    for label in np.unique(labels[0]):
+        rate = kernel(LINE.centers[:, None] - places[labels[0] == label], 6).sum(axis=1) / seconds
+        expected *= poisson.pmf((labels[1] == label).sum(), 0.25 * (rate + 0.1))
+    np.testing.assert_allclose(estimate.posterior, expected / expected.sum(), rtol=2e-4)
+
+
+@given(mark=st.floats(-1e6, 1e6), group=st.integers(0, 5), stored=st.sampled_from([0, 1, 50]))
+def test_strange_marks_and_empty_groups_stay_finite(mark, group, stored):
+    visited, spikes, places, _ = session(LINE, 3, count=stored)
+    for method in ("independent", "state"):
+        decoder = learnt(LINE, visited, spikes, places, filter=method)
+        estimate = decoder.step(1.0, Spikes.of([0.0] * 300, [group] * 300, [[mark] * 4] * 300), 0)
+        assert estimate.posterior.sum() == pytest.approx(1, abs=1e-4)
+        assert np.isfinite(estimate.position).all()
+
+
+def test_unvisited_places_get_no_probability():
+    visited, stored, places, observed = session(LINE, 4)
+    decoder = learnt(LINE, visited * 0.5, stored, places * 0.5, filter="state")
+    posterior = decoder.step(1.0, observed, 0.0).posterior
+    assert posterior[LINE.centers[:, 0] > 53].max() == 0
+    assert posterior[LINE.centers[:, 0] < 50].min() > 0
+
+
+def test_a_full_store_keeps_its_size_and_all_its_weight_and_admits_a_new_cell():
+    visited, stored, places, _ = session(FIELD, 5, count=20_000)
+    model = learnt(FIELD, visited, stored, places, max_kernels=1024, merge_distance=0.5).model
+    newcomer = Spikes.of(np.zeros(30), marks=np.full((30, 4), 900))
+    model.learn_spikes(newcomer, np.full(30, 7))
+    totals = np.zeros(model.grid.size)
+    for store in model.stores.values():
+        assert len(store) <= 1024
+        used = np.arange(16) < store.arrays["filled"][:, None]
+        np.add.at(totals, store.arrays["states"][used], store.arrays["weights"][used])
+    assert totals.sum() == 20_030
+    np.testing.assert_allclose(totals, model.spike_counts)
+    histogram = np.zeros(model.grid.size, np.float32)
+    model.stores[0, 4].weigh(newcomer.marks[0], histogram)
+    assert histogram[7] == pytest.approx(30)
+
+
+def test_forgetting_follows_a_field_that_moves():
+    def decoded(**settings):
+        spikes = Spikes.of(np.zeros(100), marks=np.full((100, 4), 100))
+        decoder = learnt(
+            LINE, np.tile(LINE.centers, (20, 1)), spikes, np.full((100, 1), 20.0), **settings
+        )
+        decoder.model.learn(np.tile(np.arange(50), 20), SAMPLE_S, np.full(1000, 20.0))
+        decoder.model.learn_spikes(spikes[:50], np.full(50, 40))
+        decoder.follow_model()
+        return decoder.step(1.0, spikes[:5], 0.0).position[0]
+
+    assert decoded() == pytest.approx(21, abs=2)
+    assert decoded(half_life_s=10) == pytest.approx(81, abs=2)
+
+
+def test_the_filter_drifts_along_its_heading_and_can_jump():
+    def model(**settings):
+        each = EncodingModel(LINE, DecoderConfig(directionality=1, likelihood_weight=1, **settings))
+        each.learn(np.tile(np.arange(100), 10), SAMPLE_S, np.full(1000, 30.0))
+        for group, state in enumerate([10, 45]):
+            each.learn_spikes(
+                Spikes.of(np.zeros(30), [group] * 30, np.ones((30, 1))), np.full(30, state)
+            )
+        each.refresh()
+        return PoissonDecoder(each)
+
+    def fire(decoder, group, count):
+        return decoder.step(0, Spikes.of([0] * count, [group] * count, np.ones((count, 1))), 0)
+
+    decoder = model(turn_rate_hz=0.01)
+    assert fire(decoder, 0, 8).position[0] == pytest.approx(21, abs=2)
+    coasted = [decoder.step(0, Spikes.of(), 0.02) for _ in range(40)]
+    assert coasted[-1].position[0] == pytest.approx(21 + 30 * 0.8, abs=4)
+
+    rigid, jumpy = model(jump_rate_hz=0), model(jump_rate_hz=5)
+    for decoder in (rigid, jumpy):
+        fire(decoder, 0, 8)
+    assert fire(rigid, 1, 2).position[0] < 30
+    jumped = fire(jumpy, 1, 2)
+    assert jumped.position[0] > 80
+    assert jumped.jump_probability > 0.9
+
+
+@given(st.floats(-79, 79, width=32))
+def test_fast_exp_and_log(x):
+    assert exp32(np.float32(x)) == pytest.approx(np.exp(float(x)), rel=1e-5)
+    assert log32(np.float32(np.exp(x))) == pytest.approx(x, abs=1e-5)
+
+
+@given(seed=st.integers(0, 1000), density=st.floats(0, 0.5))
+def test_diagonals_multiply_like_scipy(seed, density):
+    random = np.random.default_rng(seed)
+    matrix = sparse.csr_array(random.random((60, 60)) * (random.random((60, 60)) < density))
+    vector, out = random.random(60, np.float32), np.zeros(60, np.float32)
+    add_product(*as_diagonals(matrix), 2.0, vector, out)
+    np.testing.assert_allclose(out, 2 * matrix @ vector, rtol=1e-5)
+
+
+@given(st.integers(0, 1000))
+def test_the_credible_region_is_the_smallest(seed):
+    posterior = np.random.default_rng(seed).dirichlet(np.full(200, 0.1)).astype(np.float32)
+    level, count = credible_region(posterior, 0.9)
+    fewest, most = np.searchsorted(np.sort(posterior)[::-1].cumsum(), [0.8999, 0.9001]) + 1
+    assert fewest <= count <= most
+    assert count == (posterior >= level).sum()

@@ -1,0 +1,231 @@
+"""Real processes and sockets: `serve` plays the rig, and `run` decodes it."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from placeloop.live.stream_clock import StreamClock
+from placeloop.recordings import open_recording
+from placeloop.storage.run import Run
+from tests.helpers import NetworkEvents, Subscriber, cli, cli_json, eventually, finish, tcp, udp
+
+posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+CONFIG = """
+[source]
+address = "{source}"
+[position]
+address = "{tracker}"
+camera_delay_ms = 20
+[space]
+kind = "linear"
+bounds_cm = [[0, 200]]
+[[decoders]]
+min_learnt_s = 1
+[publish]
+address = "{publish}"
+[interlock]
+max_delay_ms = 300
+[[triggers]]
+name = "anywhere"
+kind = "zone"
+center_cm = [100]
+radius_cm = 150
+lockout_s = 0.6
+outputs = ["laser"]
+[outputs.laser]
+kind = "network-events"
+address = "{laser}"
+pulse_ms = {pulse_ms}
+"""
+
+
+@pytest.fixture
+def rig(tmp_path, processes, track_file):
+    publish, config, out = tcp(), tmp_path / "rig.toml", tmp_path / "run"
+    with NetworkEvents() as laser, Subscriber(publish) as stream:
+
+        def configure(pulse_ms=30):
+            addresses = {
+                "source": tcp(),
+                "tracker": udp(),
+                "publish": publish,
+                "laser": laser.address,
+            }
+            config.write_text(CONFIG.format(**addresses, pulse_ms=pulse_ms))
+
+        def start(*options, speed=1, pulse_ms=30):
+            configure(pulse_ms)
+            server = processes.start("serve", track_file, "--config", config, "--speed", speed)
+            return server, processes.start("run", config, "--out", out, "--headless", *options)
+
+        yield SimpleNamespace(**locals())
+
+
+def test_a_live_run_fires_publishes_and_replays_identically(rig, tmp_path):
+    _, run = rig.start("--arm", "--duration", 16, speed=4)
+    assert "Triggers:" in finish(run)
+    facts, logged = cli_json("info", rig.out), list(Run(rig.out).records("estimates"))
+    assert facts["messages_lost"] == facts["messages_invalid"] == facts["spikes_late"] == 0
+    assert facts["triggers"] == sum(rig.laser.states) > 5 and rig.laser.states[-1] == 0
+    assert facts["triggers"] <= len(rig.stream.records("trigger"))
+    assert facts["positions"] > 400
+    assert rig.stream.records("estimate")[-100:] == logged[-100:]
+    _, header, payload = next(each for each in rig.stream.messages if each[0] == "posterior")
+    assert np.frombuffer(payload, header["dtype"]).reshape(header["shape"]).sum() == pytest.approx(
+        1
+    )
+
+    edges = len(rig.laser.edges)
+    for speed in ("max", 16):
+        again = tmp_path / f"again-{speed}"
+        assert cli("replay", rig.out, "--speed", speed, "--headless", "--out", again).code == 0
+        assert list(Run(again).records("estimates")) == logged
+        assert Run(again).events("decision") == Run(rig.out).events("decision")
+    assert len(rig.laser.edges) == edges
+
+    assert cli("export", rig.out, tmp_path / "e.csv").code == 0
+    table = np.genfromtxt(tmp_path / "e.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["x"], [each["position"][0] for each in logged])
+
+
+def test_the_operator_arms_disarms_freezes_and_stops(rig, track_file):
+    _, run = rig.start()
+    eventually(lambda: any(each["trained"] for each in rig.stream.records("estimate")))
+    assert rig.stream.status()["decisions"]["disarmed"]
+    assert cli("control", "freeze", rig.publish).code == 0
+    eventually(lambda: rig.stream.status()["frozen"])
+    assert not any(rig.laser.states)
+    cli("control", "arm", rig.publish)
+    eventually(lambda: any(rig.laser.states))
+    cli("control", "disarm", rig.publish)
+    time.sleep(0.2)
+    edges = rig.laser.states
+    time.sleep(1.5)
+    cli("control", "stop", rig.publish)
+    finish(run)
+    assert sum(rig.laser.states) == sum(edges) and edges[-1] == 0
+
+    times, points = Run(rig.out).positions()
+    sent = open_recording(track_file)
+    expected = np.interp(times + 0.02, sent.position_times, sent.position[:, 0])
+    assert np.nanmedian(np.abs(points[:, 0] - expected)) < 1.5
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_in_mid_pulse_sets_the_line_low(rig, name):
+    _, run = rig.start("--arm", speed=3, pulse_ms=10_000)
+    eventually(lambda: any(rig.laser.states))
+    run.send_signal(getattr(signal, name))
+    finish(run)
+    assert rig.laser.states[-1] == 0 and rig.laser.edges[-1][2] - rig.laser.edges[1][2] < 5
+    assert cli_json("info", rig.out)["finished"]
+
+
+def test_an_exception_in_mid_pulse_sets_the_line_low(rig, track_file, monkeypatch):
+    def fail(self):
+        if any(rig.laser.states):
+            raise ZeroDivisionError
+        return 0.05
+
+    rig.configure(pulse_ms=10_000)
+    monkeypatch.setattr("placeloop.live.runner.Runner._patience_s", fail)
+    with pytest.raises(ZeroDivisionError):
+        cli(
+            "replay",
+            track_file,
+            "--config",
+            rig.config,
+            "--drive-outputs",
+            "--headless",
+            "--out",
+            rig.out,
+        )
+    assert rig.laser.states[:3] == [0, 1, 0] and rig.laser.states[-1] == 0
+
+
+@posix
+def test_a_backlog_holds_triggers_and_a_killed_run_still_opens(rig):
+    _, run = rig.start("--arm")
+    eventually(lambda: any(rig.laser.states))
+    run.send_signal(signal.SIGSTOP)
+    time.sleep(2)
+    before = sum(rig.laser.states)
+    run.send_signal(signal.SIGCONT)
+    eventually(lambda: rig.stream.status()["decisions"].get("backlog"))
+    eventually(lambda: sum(rig.laser.states) > before + 1)
+    time.sleep(0.1)
+    run.kill()
+    run.wait()
+    with (rig.out / "estimates.jsonl").open("ab") as file:
+        file.write(b'{"time": 1')
+    facts = cli_json("info", rig.out)
+    assert not facts["finished"] and facts["estimates"] > 150
+    assert facts["triggers"] == sum(rig.laser.states)
+
+
+def test_a_hung_output_is_shown_and_stalls_nothing(rig):
+    rig.laser.swallow = 10**9
+    _, run = rig.start("--arm", "--duration", 6, speed=3)
+    assert 'WARNING: output "laser"' in finish(run)
+    facts = cli_json("info", rig.out)
+    assert facts["estimates"] >= 299 and facts["triggers"] == 0 < facts["deliveries"]["failed"]
+    assert not any(rig.laser.states)
+
+
+def test_replay_paces_itself_and_drives_nothing(rig, track_file):
+    rig.configure()
+    options = ("--config", rig.config, "--headless", "--out", rig.out, "--duration", 8)
+    began = time.perf_counter()
+    assert cli("replay", track_file, *options, "--speed", 4).code == 0
+    assert time.perf_counter() - began >= 2
+    assert cli_json("info", rig.out)["deliveries"]["simulated"] > 3 and not rig.laser.edges
+    assert "--force" in cli("replay", track_file, *options).err
+
+
+def test_the_demo_needs_no_display(processes, tmp_path):
+    hidden = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    environment = {key: value for key, value in os.environ.items() if key not in hidden}
+    output = finish(processes.start("demo", "--duration", 4, "--out", "demo", env=environment))
+    assert all(word in output for word in ("Median error", "Latency", "Triggers:", "0 lost"))
+    assert cli_json("info", tmp_path / "demo")["channels"] == 32
+
+
+def test_no_kernel_compiles_once_the_stream_has_begun():
+    script = """
+import sys
+from placeloop.assembly import assemble
+from placeloop.config.config import Config
+from placeloop.live.warm_up import warm_up
+from placeloop.recordings.playback import play
+from placeloop.simulator.simulation import simulate
+from numba.core.registry import CPUDispatcher
+recording = simulate("open-field", 2, 4, 0)
+blocks = list(play(recording, 0, 4, 0.0232, True))
+table = {"source": {"spikes": "detect"}, "ripples": {}, "bursts": {}, "theta": {}}
+assembly = assemble(Config.model_validate(table), lambda: recording.space)
+warm_up(assembly)
+engine = assembly.engine()
+CPUDispatcher.compile = lambda kernel, _: sys.exit(f"compiled {kernel}")
+for messages in blocks:
+    for message in messages:
+        engine.push(message)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_stream_clock_follows_drift_but_sees_a_backlog():
+    clock = StreamClock()
+    for block in range(2000):
+        clock.observe(block * 0.02, 100 + block * 0.02002, waited_s=0.018)
+    assert clock.lag_s < 0.001
+    for block in range(2000, 2025):  # a second's stall, then a burst
+        clock.observe(block * 0.02, 141.04, waited_s=1.0 * (block == 2000))
+    assert clock.lag_s == pytest.approx(0.52, abs=0.01)

@@ -1,0 +1,119 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from placeloop.errors import InputError
+from placeloop.recordings import open_recording
+from placeloop.recordings.position_table import read_position_table
+from tests.helpers import cli, cli_json
+
+TABLE = "time,x,y\n0.5,10.25,20\n1.0,,\n1.5,30,40.5\n"
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        TABLE.encode(),
+        TABLE.encode("utf-16"),
+        TABLE.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
+        TABLE.replace(",", "\t").replace("\n", "\r\n\r\n").encode(),
+        ("Séance 3\n\n" + TABLE.replace("time,x,y", " Time (s) , X [cm], Y_cm")).encode("cp1252"),
+        b'frame,y,x,time\n2,"40,5",30,1.5\n0,20,10.25,0.5\n1,NA,NaN,1\n',
+    ],
+)
+def test_a_position_table_however_saved(tmp_path, raw):
+    (tmp_path / "p.csv").write_bytes(raw)
+    times, points = read_position_table(tmp_path / "p.csv")
+    np.testing.assert_array_equal(times, [0.5, 1, 1.5])
+    np.testing.assert_array_equal(points, [[10.25, 20], [np.nan, np.nan], [30, 40.5]])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1,2,3\n", "no header"),
+        ("time_ms,x,y\n1,2,3\n", "time in seconds"),
+        ("time,x,y_px\n1,2,3\n", "y_px"),
+        (TABLE + "2,left,3\n", "line 5: x is 'left'"),
+        (TABLE + "2,0,3,5,4,5\n", "line 5: has more cells"),
+        ("time,x,x\n", "several columns"),
+    ],
+)
+def test_an_unclear_table_is_refused(tmp_path, text, words):
+    (tmp_path / "p.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_position_table(tmp_path / "p.csv")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "words"),
+    [
+        ({"position": np.zeros((3, 2))}, "no position_times"),
+        ({"spike_times": [1.0, 2.0], "spike_marks": np.zeros((3, 4))}, "must have 2 rows"),
+        ({"spike_times": [1.0, np.nan]}, "finite"),
+        ({"spike_times": np.array([{}], object)}, "Object arrays"),
+        ({"signal": np.zeros((9, 2)), "signal_rate": 0}, "positive"),
+        ({"spike_times": [0.0, 1e9]}, "seven days"),
+        ({"spike_times": [1, 2], "position_times": [50, 51], "position": [0, 1]}, "one clock"),
+        ({"other": [1]}, "no spike_times"),
+    ],
+)
+def test_bad_arrays_are_named(tmp_path, arrays, words):
+    np.savez(tmp_path / "bad.npz", **arrays)
+    result = cli("info", tmp_path / "bad.npz")
+    assert result.code == 2
+    assert words in result.err and "bad.npz" in result.err
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_signal_is_scaled_and_placed_in_time(tmp_path, save, order):
+    samples = np.arange(12, dtype=">i2").reshape(6, 2).copy(order)
+    save(tmp_path / "s.npz", signal=samples, signal_rate=2, signal_start=100, signal_gain=0.5)
+    signal = open_recording(tmp_path / "s.npz").signal
+    block = signal.block(2, 4)
+    assert (block.time, block.data.tolist()) == (101, [[2, 3], [2.5, 3.5]])
+    assert isinstance(signal.samples, np.memmap) == (save is np.savez)
+
+
+def test_a_simulation_is_seeded_and_saved_with_its_truth(tmp_path):
+    for name, seed in [("a", 1), ("b", 1), ("c", 2)]:
+        assert (
+            cli("simulate", tmp_path / name, "--tetrodes", 2, "--duration", 3, "--seed", seed).code
+            == 0
+        )
+    a, b, c = (np.load(tmp_path / name) for name in "abc")
+    assert np.array_equal(a["signal"], b["signal"]) and not np.array_equal(a["signal"], c["signal"])
+    assert {"truth_position", "truth_ripples", "truth_replay_arms"} <= set(a)
+    facts = cli_json("info", tmp_path / "a")
+    assert (facts["channels"], facts["samples"], facts["spikes"]) == (
+        8,
+        90_000,
+        len(a["spike_times"]),
+    )
+    assert cli("simulate", tmp_path / "a").code == 2
+
+
+def test_an_open_ephys_folder_with_a_position_table(data, tmp_path):
+    folder = shutil.copytree(data / "open-ephys/gui-1.0.1/zmq-1.0/recording", tmp_path / "rat [é]")
+    table = tmp_path / "p.csv"
+    table.write_text("time,x,y\n" + "".join(f"{n / 30},{n},5\n" for n in range(70)))
+    facts = cli_json("info", folder, "--position", table)
+    expected = {"channels": 16, "samples": 67_512, "spikes": 260, "ttl_edges": 34, "positions": 70}
+    assert {key: facts[key] for key in expected} == expected
+    assert isinstance(open_recording(folder).signal.samples, np.memmap)
+    result = cli(
+        "replay",
+        folder,
+        "--position",
+        table,
+        "--speed",
+        "max",
+        "--headless",
+        "--out",
+        tmp_path / "run",
+    )
+    assert result.code == 0
+    assert {key: cli_json("info", tmp_path / "run")[key] for key in expected} == expected
+    assert "several recordings" in cli("info", data / "open-ephys/gui-0.6.7/binary").err
