@@ -16,7 +16,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-EXTRAS = {"test": "dev,hardware", "lint": "dev,hardware", "benchmark": "benchmarks"}
+EXTRAS = {
+    "test": "dev,hardware,train",
+    "lint": "dev,hardware,train",
+    "benchmark": "benchmarks,train",
+    "pulse": "hardware",
+    "run": "hardware",
+}
 
 
 def install(extras: str) -> None:
@@ -60,7 +66,8 @@ def main() -> int:
     if len(sys.argv) < 2 or sys.argv[1:] == ["benchmark"]:
         sys.exit(__doc__)
     command, *options = sys.argv[1:]
-    install(EXTRAS.get(command, ""))
+    trains = command == "analyse" or (command in ("train", "evaluate") and "lstm" in str(options))
+    install("train" if trains else EXTRAS.get(command, ""))
     if command == "test":
         return call("pytest", *options, folder=ROOT)
     if command == "lint":

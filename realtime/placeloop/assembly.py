@@ -4,15 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from placeloop.config.config import Config
-from placeloop.config.decoder import DecoderConfig
+from placeloop.config.config import AnyDecoder, Config
+from placeloop.config.decoder import BASELINE_BIN_CM, DecoderConfig
 from placeloop.config.detectors import DetectionConfig
-from placeloop.config.loading import validate
+from placeloop.config.loading import revised, validate
+from placeloop.config.lstm import LstmConfig
 from placeloop.config.space import SpaceConfig
+from placeloop.decoding.bayes import BayesDecoder
 from placeloop.decoding.decoder import Decoder, PoissonDecoder
 from placeloop.decoding.encoding import EncodingModel
 from placeloop.engine import Engine
 from placeloop.errors import InputError
+from placeloop.networks.bundle import load_bundle, save_bundle
+from placeloop.networks.lstm import LstmDecoder
 from placeloop.spaces import Space, build_space
 from placeloop.storage.folders import read_manifest
 from placeloop.storage.model import load_model, model_settings, model_space, save_model
@@ -29,40 +33,61 @@ class Assembly:
     def engine(self, decode: bool = True) -> Engine:
         return Engine(self.config, self.space, self.decoders, decode)
 
-    def save(self, decoder: Decoder, path: Path, force: bool = False) -> None:
-        assert self.config.space is not None and isinstance(decoder, PoissonDecoder)
+    @property
+    def networks(self) -> list[LstmDecoder]:
+        return [decoder for decoder in self.decoders if isinstance(decoder, LstmDecoder)]
+
+    def save(
+        self, decoder: Decoder, path: Path, force: bool = False, spikes: str | None = None
+    ) -> None:
+        """`spikes` says where the training spikes came from, if not as the config has it."""
+        assert self.config.space is not None
         preprocessing = {
-            "spikes": self.config.source.spikes,
+            "spikes": spikes or self.config.source.spikes,
             "detection": self.config.detection.model_dump(mode="json"),
         }
-        save_model(path, decoder.model, self.config.space, preprocessing, force)
+        if isinstance(decoder, LstmDecoder):
+            save_bundle(path, decoder.bundle, self.config.space, preprocessing, force)
+        else:
+            assert isinstance(decoder, PoissonDecoder)
+            save_model(path, decoder.model, self.config.space, preprocessing, force)
 
 
 def assemble(config: Config, default_space: Callable[[], SpaceConfig | None]) -> Assembly:
-    """The space is the config's, or else a saved model's, or else `default_space()`."""
-    space_config = config.space
     for path in [decoder.model for decoder in config.decoders if decoder.model]:
-        trained_in = model_space(path)
-        space_config = space_config or trained_in
-        if trained_in != space_config:
-            raise InputError(
-                f"{path}: was trained in the space "
-                f"{trained_in.model_dump_json(exclude_defaults=True)}"
-                ", which differs from this run's. Remove [space] to use the model's, or train "
-                "with --config."
-            )
         config = _with_detection_of(path, config)
-    space_config = space_config or default_space()
+    space_config = _choose_space(config, default_space)
     if space_config is None:
         if config.decoders:
             raise InputError("decoding needs a space; add a [space] table to the config.")
         return Assembly(config, None, [])
     space = build_space(space_config)
-    settings = [
-        model_settings(each.model, each) if each.model else each for each in config.decoders
-    ]
+    decoders = [_decoder(each, space) for each in config.decoders]
+    settings = [decoder.config for decoder in decoders]
     config = config.model_copy(update={"space": space_config, "decoders": settings})
-    return Assembly(config, space, [_decoder(each, space) for each in settings])
+    return Assembly(config, space, list(decoders))
+
+
+def _choose_space(config: Config, default: Callable[[], SpaceConfig | None]) -> SpaceConfig | None:
+    """The config's, or else a saved model's, or else the default.
+
+    A Bayesian model is tied to its bins. A network speaks in centimetres, and suits any.
+    """
+    paths = [each.model for each in config.decoders if each.model and each.kind != "lstm"]
+    networks = [each.model for each in config.decoders if each.model and each.kind == "lstm"]
+    space = config.space or next(map(model_space, paths + networks), None) or default()
+    baselines = [isinstance(each, DecoderConfig) and each.is_baseline for each in config.decoders]
+    if space and space.bin_cm is None and baselines and all(baselines):
+        space = revised(space, {"bin_cm": BASELINE_BIN_CM}, "[space]")
+    for path in paths:
+        trained_in = model_space(path)
+        if trained_in.model_dump() != (space and space.model_dump()):
+            raise InputError(
+                f"{path}: was trained in the space "
+                f"{trained_in.model_dump_json(exclude_defaults=True)}, which differs from this "
+                "run's. Remove [space] to use the model's, or train with --config."
+            )
+    return space
 
 
 def _with_detection_of(path: Path, config: Config) -> Config:
@@ -81,7 +106,11 @@ def _with_detection_of(path: Path, config: Config) -> Config:
     return config.model_copy(update={"detection": detection})
 
 
-def _decoder(config: DecoderConfig, space: Space) -> Decoder:
+def _decoder(config: AnyDecoder, space: Space) -> PoissonDecoder | LstmDecoder:
+    if isinstance(config, LstmConfig):
+        return LstmDecoder(load_bundle(config), space)
     if config.model:
-        return PoissonDecoder(load_model(config.model, space, config))
-    return PoissonDecoder(EncodingModel(space, config))
+        model = load_model(config.model, space, model_settings(config.model, config))
+    else:
+        model = EncodingModel(space, config)
+    return BayesDecoder(model) if model.config.is_baseline else PoissonDecoder(model)

@@ -153,6 +153,7 @@ class Estimate(Struct, frozen=True):
 
     The 90% credible region is the bins where `posterior >= credible_level`; `credible_size` is
     its length or area. An estimate is `blanked` if a gap or a stimulus hid part of its step.
+    It describes the moment `time - lag_s`.
     """
 
     time: float
@@ -165,6 +166,7 @@ class Estimate(Struct, frozen=True):
     spikes: int
     trained: bool
     blanked: bool
+    lag_s: float = 0.0
 
     def summary(self) -> dict[str, Any]:
         """Everything but the posterior, as it is published and logged."""

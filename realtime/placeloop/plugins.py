@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from placeloop.config.section import Section, suggest
 
-Group = Literal["sources", "trackers", "servers", "outputs", "conditions"]
+Group = Literal["sources", "trackers", "servers", "outputs", "conditions", "trainers", "analyses"]
 
 
 @cache

@@ -14,7 +14,11 @@ _MARKS = [
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; failing those, Windows-1252."""
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    A legacy code page cannot be told from another, so its letters become U+FFFD. That is harmless
+    in a comment or a title.
+    """
     try:
         with path.open("rb") as file:
             if path.stat().st_size > max_bytes:
@@ -28,8 +32,4 @@ def read_text(path: Path, max_bytes: int) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return raw.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")

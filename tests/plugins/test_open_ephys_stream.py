@@ -70,6 +70,8 @@ def test_the_stream_over_zmq_equals_what_the_gui_recorded(folder, capture):
         heartbeat.bind(heartbeat_address(address))
         source.open(with_signal=True)
         gui.recv()
+        for junk in ([b"hello"], capture[0][:2], [b"a", b"b", b"c", b"d"]):
+            gui.send_multipart(junk)
         for frames in capture:
             gui.send_multipart(frames)
         eventually(
@@ -88,7 +90,7 @@ def test_the_stream_over_zmq_equals_what_the_gui_recorded(folder, capture):
         "channels": 16,
         "samples": 77_256,
         "messages_lost": 0,
-        "messages_invalid": 0,
+        "messages_invalid": 3,
     }
     recording = open_recording(folder / "recording")
     signal = np.hstack([block.data for block in of_type(Block, received)])

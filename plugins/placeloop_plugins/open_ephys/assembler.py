@@ -204,5 +204,5 @@ class Assembler:
         ]
         times = [(spike.sample_num + self._offset) / rate for spike, _ in waiting]
         groups = [_group_of(spike.electrode) for spike, _ in waiting]
-        units = [spike.sorted_id or -1 for spike, _ in waiting]
+        units = [spike.sorted_id - 1 for spike, _ in waiting]
         self.ready.append(Spikes.of(times, groups, marks, units, widths))

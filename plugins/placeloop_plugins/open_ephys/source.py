@@ -14,8 +14,10 @@ from placeloop.config.section import TcpAddress, split_address
 from placeloop.electrodes import measure_waveform
 from placeloop.live.plugin_types import SourceCounts
 from placeloop.messages import Clock, Message
+from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
 
+_ENVELOPES = (wire.DATA, wire.EVENT)
 _HEARTBEAT_S = 2.0
 _MAX_MESSAGE_BYTES = 4_000_000
 _MAX_QUEUED = 50_000  # about nine seconds of 128 channels
@@ -52,6 +54,7 @@ class OpenEphysSource:
         self._data.rcvhwm, self._data.maxmsgsize = _MAX_QUEUED, _MAX_MESSAGE_BYTES
         self._data.subscribe(b"")
         self._data.connect(settings.address)
+        self._carried: list[bytes] = []
         self._poller = zmq.Poller()
         self._poller.register(self._data, zmq.POLLIN)
 
@@ -70,24 +73,41 @@ class OpenEphysSource:
         self._poller.poll(math.ceil(timeout_s * 1000))
 
     def read(self) -> list[Message]:
-        assembler, receive, option = self._assembler, self._data.recv, self._data.get
+        assembler = self._assembler
         for _ in range(_MAX_AT_ONCE):
-            try:
-                frames = [receive(_NOBLOCK)]
-            except zmq.Again:
+            if not (frames := self._receive()):
                 break
-            while option(_RCVMORE):
-                frames.append(receive())
             assembler.feed(frames)
             if assembler.ready and isinstance(assembler.ready[-1], Clock):
-                break
-        if not assembler.ready or not isinstance(assembler.ready[-1], Clock):
-            return []
-        messages, assembler.ready = assembler.ready, []
-        return messages
+                messages, assembler.ready = assembler.ready, []
+                return messages
+        return []
 
     def close(self) -> None:
         self._context.destroy(linger=0)
+
+    def _receive(self) -> list[bytes]:
+        """The next message, or no frames.
+
+        Asking pyzmq whether more frames follow costs more than receiving one. So an envelope is
+        taken to start three frames, and a message that is short shows by the next envelope.
+        """
+        frames, self._carried = self._carried, []
+        try:
+            frames = frames or [self._data.recv(_NOBLOCK)]
+            if frames[0] not in _ENVELOPES:
+                while self._data.get(_RCVMORE):
+                    frames.append(self._data.recv())
+                return frames
+            while len(frames) < 3:
+                frame = self._data.recv(_NOBLOCK)
+                if frame in _ENVELOPES:
+                    self._carried = [frame]
+                    break
+                frames.append(frame)
+        except zmq.Again:
+            pass
+        return frames
 
     def _send_heartbeat(self) -> None:
         """It only colours the client in the GUI, so no reply is waited for."""

@@ -26,6 +26,7 @@ for command in (
     files.info,
     offline.train,
     offline.evaluate,
+    offline.analyse,
     files.export,
     bench.pulse,
     bench.tune,

@@ -63,12 +63,7 @@ def tune(
         raise InputError(
             f'{config}: has no trigger "{trigger or ""}"; {suggest(trigger, triggers)}'
         )
-    try:
-        thresholds = [float(value) for value in values.split(",")] if values else None
-    except ValueError as error:
-        raise InputError(
-            f'--values is "{values}"; give numbers between commas, as in 3,4,5.'
-        ) from error
+    thresholds = opt.parse_values(values)
     names = (Path(f"tune-{number}.png" if number > 1 else "tune.png") for number in count(1))
     out = out or next(name for name in names if not name.exists())
     if out.suffix.lower() not in (".png", ".pdf", ".svg"):

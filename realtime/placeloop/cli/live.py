@@ -28,6 +28,7 @@ def assemble_from(
         assembly.engine()
     except InputError as error:
         raise InputError(f"{origin}: {error}" if origin else str(error)) from error
+    opt.note_devices(assembly)
     return assembly
 
 
@@ -75,6 +76,9 @@ def replay(
     out: opt.RunOut = None,
     headless: opt.Headless = False,
     duration: opt.Duration = None,
+    model: Annotated[
+        list[Path] | None, Option(help="Decode with this saved model; repeatable.")
+    ] = None,
     drive_outputs: Annotated[
         bool, Option("--drive-outputs", help="Send real stimuli to the config's outputs.")
     ] = False,
@@ -88,6 +92,7 @@ def replay(
     from placeloop.live.playback_source import PlaybackSource
     from placeloop.live.session import Session
     from placeloop.messages import Command
+    from placeloop.networks.stream_check import check_signal, check_spikes
     from placeloop.recordings import open_recording
     from placeloop.recordings.playback import space_of, suit_to_recording
     from placeloop.storage.folders import kind_of
@@ -99,7 +104,9 @@ def replay(
             "--drive-outputs works only at --speed 1, where lock-outs last as long as they say."
         )
     data = open_recording(recording, position)
-    repeat = kind_of(recording) == "run" and config is None
+    repeat = kind_of(recording) == "run" and config is None and not model
+    if model:
+        settings = _with_models(settings, model)
     if repeat:
         settings = Run(recording).config().with_spikes("stream")
         settings = settings.model_copy(update={"publish": PublishConfig()})
@@ -123,6 +130,11 @@ def replay(
         settings = suit_to_recording(settings, data, default_decoder=True)
     needs_space = settings.decoders or data.tracked.any()
     assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
+    for network in assembly.networks:
+        if settings.source.spikes == "stream":
+            check_spikes(network.bundle, data.spikes, data.span()[1] - data.span()[0])
+        elif data.signal:
+            check_signal(network.bundle, data.signal.rate, data.signal.channels)
     session = Session(
         assembly,
         PlaybackSource(data, pace),
@@ -136,6 +148,23 @@ def replay(
         force=force,
     )
     attend(session, headless)
+
+
+def _with_models(config: "Config", paths: list[Path]) -> "Config":
+    """These models, unchanged by learning, in the place of the config's decoders."""
+    from placeloop.config.config import decoder_settings
+    from placeloop.storage.folders import read_manifest
+
+    decoders: list[Any] = []
+    for path in paths:
+        manifest = read_manifest(path, "model")
+        kind = manifest["decoder"]["kind"]
+        name = kind + f"-{len(decoders) + 1}" * any(each.kind == kind for each in decoders)
+        fixed = {} if kind == "lstm" else {"learn": False}
+        decoders.append(decoder_settings({"kind": kind, "name": name, "model": path, **fixed}))
+        if manifest["preprocessing"]["spikes"] == "detect":
+            config = config.with_spikes("detect")
+    return config.model_copy(update={"decoders": decoders})
 
 
 def serve(

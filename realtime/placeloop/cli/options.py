@@ -11,6 +11,7 @@ from typer import Argument, BadParameter, Option
 from placeloop.errors import InputError
 
 if TYPE_CHECKING:
+    from placeloop.assembly import Assembly
     from placeloop.config.config import Config
 
 
@@ -50,6 +51,16 @@ def parse_speed(text: str) -> float | None:
     raise InputError(f'--speed is "{text}"; give a positive number, or "max".')
 
 
+def parse_values(text: str | None) -> list[float] | None:
+    try:
+        values = [float(value) for value in text.split(",")] if text else []
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise InputError(f'--values is "{text}"; give numbers between commas, as in 3,4,5.')
+    return values or None
+
+
 def checked_address(address: str, scheme: str = "tcp") -> str:
     from placeloop.config.section import check_address
 
@@ -69,6 +80,13 @@ def optional_config(path: Path | None) -> "Config":
 def note(text: str) -> None:
     """Progress and warnings go to standard error, which leaves standard output to results."""
     print(text, file=sys.stderr, flush=True)
+
+
+def note_devices(assembly: "Assembly") -> None:
+    if any(
+        each.config.device == "auto" and "CUDA" not in each.provider for each in assembly.networks
+    ):
+        note("No CUDA device is available, so networks run on the CPU.")
 
 
 def show(result: dict[str, Any], as_json: bool) -> None:

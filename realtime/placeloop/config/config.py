@@ -1,16 +1,29 @@
 """A whole config, and the checks that span its tables."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from placeloop.config.decoder import DecoderConfig
+from placeloop.config.decoder import DecoderConfig, DecoderKind
 from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
+from placeloop.config.lstm import LstmConfig
 from placeloop.config.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
 from placeloop.config.section import Section, suggest
 from placeloop.config.space import SpaceConfig
 from placeloop.config.triggers import InterlockConfig, TriggerConfig, split_trigger
 from placeloop.plugins import plugin_settings
+
+AnyDecoder = DecoderConfig | LstmConfig
+DECODER_KINDS = (*get_args(DecoderKind), "lstm")
+
+
+def decoder_settings(table: Any) -> Any:
+    kind = table.get("kind", "clusterless") if isinstance(table, dict) else None
+    if isinstance(table, AnyDecoder):
+        return table
+    if kind is not None and kind not in DECODER_KINDS:
+        raise ValueError(f'unknown kind "{kind}"; {suggest(kind, DECODER_KINDS)}')
+    return (LstmConfig if kind == "lstm" else DecoderConfig).model_validate(table)
 
 
 def _source(table: Any) -> Any:
@@ -36,7 +49,9 @@ class Config(Section):
     )
     space: SpaceConfig | None = None
     detection: DetectionConfig = DetectionConfig()
-    decoders: list[DecoderConfig] = Field(default_factory=lambda: [DecoderConfig()])
+    decoders: list[Annotated[SerializeAsAny[AnyDecoder], BeforeValidator(decoder_settings)]] = (
+        Field(default_factory=lambda: [decoder_settings({})])
+    )
     ripples: RippleConfig | None = None
     bursts: BurstConfig | None = None
     theta: ThetaConfig | None = None

@@ -1,14 +1,19 @@
-"""The [[decoders]] tables."""
+"""The [[decoders]] tables of the Bayesian decoders."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from placeloop.config.section import FileName, Fraction, NonNegative, Positive, Section
+from placeloop.config.section import (
+    FileName,
+    Fraction,
+    NonNegative,
+    Positive,
+    WithDependentDefaults,
+)
 
-DecoderKind = Literal["clusterless", "mua", "sorted"]
-DECODER_KINDS: tuple[str, ...] = get_args(DecoderKind)
+DecoderKind = Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"]
 
 # Independent bins default to the method of Kloosterman et al. (2014) as published.
 _PAPER_DEFAULTS = {
@@ -23,6 +28,18 @@ _PAPER_DEFAULTS = {
     "min_speed_cm_s": 10.0,
 }
 
+# The baselines of Tampuu et al. (2019): σ is 1.5 bins, and each has the window that served it best.
+BASELINE_BIN_CM = 2.0
+_BASELINE_WINDOWS_MS = {"bayes": 2800, "bayes-memory": 2000}
+_BASELINE_DEFAULTS = {
+    **_PAPER_DEFAULTS,
+    "filter": "independent",
+    "position_bandwidth_cm": 1.5 * BASELINE_BIN_CM,
+    "kernel_cutoff": 4.0,
+    "rate_offset_hz": 0.001,
+    "min_speed_cm_s": 0.0,
+}
+
 # A saved model fixes these, since its kernels and rates were built with them.
 ENCODING_KEYS = (
     "kind",
@@ -35,7 +52,7 @@ ENCODING_KEYS = (
 )
 
 
-class DecoderConfig(Section):
+class DecoderConfig(WithDependentDefaults):
     kind: DecoderKind = "clusterless"
     name: FileName = "clusterless"
     model: Path | None = None
@@ -56,19 +73,36 @@ class DecoderConfig(Section):
 
     filter: Literal["state", "independent"] = "state"
     step_ms: Annotated[float, Field(ge=5, le=2000, multiple_of=1)] = 20.0
+    window_ms: Annotated[float, Field(ge=5, le=10_000)] | None = None
     likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
     diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
     turn_rate_hz: Annotated[float, Field(ge=0, le=100)] = 1.0
     jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.002
     jump_duration_s: Positive = 0.1
 
-    @model_validator(mode="before")
+    @property
+    def is_baseline(self) -> bool:
+        return self.kind in _BASELINE_WINDOWS_MS
+
     @classmethod
-    def _fill_dependent_defaults(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            return table
-        defaults = _PAPER_DEFAULTS if table.get("filter") == "independent" else {}
-        if "model" in table:
-            defaults = {key: value for key, value in defaults.items() if key not in ENCODING_KEYS}
-        kind = table.get("kind")
-        return {**defaults, **({"name": kind} if kind in DECODER_KINDS else {}), **table}
+    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        kind = str(table.get("kind"))
+        named = {"name": kind} if kind in get_args(DecoderKind) else {}
+        if kind not in _BASELINE_WINDOWS_MS:
+            return {**named, **(_PAPER_DEFAULTS if table.get("filter") == "independent" else {})}
+        window_ms = table.get("window_ms", _BASELINE_WINDOWS_MS[kind])
+        # Windows overlap by half, where that keeps the steps on multiples of 200 ms.
+        halved = isinstance(window_ms, int | float) and window_ms % 400 == 0
+        step_ms = window_ms / 2 if halved else 200
+        return {**named, **_BASELINE_DEFAULTS, "window_ms": window_ms, "step_ms": step_ms}
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if not self.is_baseline:
+            if self.window_ms is not None:
+                raise ValueError(f'"{self.kind}" has no window_ms; set step_ms instead')
+        elif self.filter != "independent" or self.directionality:
+            raise ValueError(f'"{self.kind}" has no filter or headings; use "sorted" for those')
+        elif (self.window_ms or 0) % self.step_ms and not self.model:
+            raise ValueError(f"make window_ms a multiple of step_ms ({self.step_ms:g})")
+        return self

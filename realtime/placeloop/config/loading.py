@@ -22,6 +22,8 @@ def load_config(path: Path) -> Config:
             f"{path}: not valid TOML: {error}. Correct that line; text needs straight quotes, "
             "decimals a point, and a Windows path 'single quotes'."
         ) from error
+    if "\N{REPLACEMENT CHARACTER}" in str(table):
+        raise InputError(f"{path}: a value has letters in an unknown encoding; save it as UTF-8.")
     config = validate(Config, table, path)
     decoders = [
         decoder.model_copy(update={"model": path.parent / decoder.model.expanduser()})
@@ -39,6 +41,14 @@ def validate(schema: type[Table], table: Any, origin: object) -> Table:
     except ValidationError as error:
         faults = "\n  ".join(_describe(fault) for fault in error.errors())
         raise InputError(f"{origin}: {faults}") from error
+
+
+def revised(table: Table, changes: dict[str, Any], origin: object) -> Table:
+    """A checked copy, as if `changes` had been written into it. None removes a key."""
+    stated = {**table.model_dump(exclude_unset=True), **changes}
+    return validate(
+        type(table), {key: each for key, each in stated.items() if each is not None}, origin
+    )
 
 
 def _describe(fault: Any) -> str:

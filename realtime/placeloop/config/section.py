@@ -35,6 +35,23 @@ class Section(BaseModel):
         return table
 
 
+class WithDependentDefaults(Section):
+    """A table where some defaults follow other keys. They do not count as having been stated."""
+
+    @classmethod
+    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _fill_defaults(cls, table: Any, validate: Any) -> Any:
+        if not isinstance(table, dict):
+            return validate(table)
+        section = validate({**cls.dependent_defaults(table), **table})
+        section.model_fields_set.intersection_update(table)
+        return section
+
+
 def split_address(address: str) -> tuple[str, int]:
     """The host and port of scheme://host:port."""
     host, port = address.partition("://")[2].rsplit(":", 1)

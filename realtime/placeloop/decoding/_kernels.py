@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from placeloop.compiled import exp32, f32, kernel, log32
+from placeloop.compiled import exp32, f32, kernel, log32, strict_kernel
 from placeloop.messages import Array
 
 # Floors far below anything that matters. Their product is still a normal float32.
@@ -47,6 +47,16 @@ def smooth(
             for place in range(source.shape[1]):
                 target[heading, place] += weight * source[other, place]
     histogram[:] = 0
+
+
+@strict_kernel
+def count_marks(marks: Array) -> Array:
+    """Each spike's number of channels, leaving out NaN padding."""
+    counts = np.zeros(len(marks), np.int64)
+    for row in range(len(marks)):
+        for channel in range(marks.shape[1]):
+            counts[row] += not np.isnan(marks[row, channel])
+    return counts
 
 
 @kernel

@@ -48,9 +48,12 @@ def add_mark_weights(
         total += likeness[centre] * masses[centre]
     for chunk in range(len(owners)):
         height = likeness[owners[chunk]]
-        if height > 0 and filled[chunk]:
-            for slot in range(CHUNK):  # spare slots weigh 0, and a fixed length unrolls
+        if height > 0 and filled[chunk] == CHUNK:
+            for slot in range(CHUNK):  # the usual case, where the fixed length unrolls
                 histogram[states[chunk, slot]] += height * weights[chunk, slot]
+        elif height > 0:
+            for used in range(filled[chunk]):
+                histogram[states[chunk, used]] += height * weights[chunk, used]
     return float(total)
 
 
@@ -89,7 +92,7 @@ def insert(
             if room >= 0:
                 chunk, slot = room, int(np.int64(filled[room]))
                 owners[chunk] = centre
-                weights[chunk, slot:] = 0
+                weights[chunk, slot] = 0
                 filled[chunk] += 1
         _merge(chunk, slot, state, 1.0, draw, states, weights, totals)
 

@@ -12,7 +12,7 @@ from placeloop.messages import Array, Estimate, Spikes
 
 CREDIBLE_MASS = 0.9
 # A model that recognises no spike for this long does not describe the stream it is given.
-_MAX_SILENCE_S = 2.0
+MAX_SILENCE_S = 2.0
 
 
 class Decoder(Protocol):
@@ -36,7 +36,7 @@ class PoissonDecoder:
     def __init__(self, model: EncodingModel) -> None:
         self.model = model
         self.config = config = model.config
-        self.name = config.name
+        self.name, self.lag_s = config.name, 0.0
         self.step_s = config.step_ms / 1000
         self._filter = StateFilter(model) if config.filter == "state" else None
         self._likelihood = np.zeros(model.grid.size, np.float32)
@@ -56,20 +56,11 @@ class PoissonDecoder:
         model, space = self.model, self.model.grid.space
         if model.log_likelihood(spikes, self.step_s - hidden_s, self._likelihood):
             self._last_recognised = time
-        to_likelihood(self._likelihood, self.config.likelihood_weight, model.prior)
-
-        if self._filter is None:
-            posterior, jumping = self._likelihood.reshape(model.grid.headings, -1).sum(axis=0), 0.0
-            posterior /= posterior.sum()
-            position = self._peak(posterior)
-        else:
-            posterior, jumping = self._filter.step(self._likelihood)
-            position = space.median(posterior)
-
+        posterior, position, jumping = self._infer(self._likelihood)
         level, bins = credible_region(posterior, CREDIBLE_MASS)
         trained = (
             model.learnt_s > self.config.min_learnt_s
-            and time - self._last_recognised <= _MAX_SILENCE_S
+            and time - self._last_recognised <= MAX_SILENCE_S
         )
         return Estimate(
             time=time,
@@ -82,7 +73,16 @@ class PoissonDecoder:
             spikes=len(spikes),
             trained=trained,
             blanked=hidden_s > 0,
+            lag_s=self.lag_s,
         )
 
-    def _peak(self, posterior: Array) -> tuple[float, ...]:
-        return tuple(self.model.grid.space.centers[posterior.argmax()].tolist())
+    def _infer(self, log_likelihood: Array) -> tuple[Array, tuple[float, ...], float]:
+        """The posterior, the position and the probability of jumping. Overwrites its argument."""
+        grid, likelihood = self.model.grid, log_likelihood
+        to_likelihood(likelihood, self.config.likelihood_weight, self.model.prior)
+        if self._filter is not None:
+            posterior, jumping = self._filter.step(likelihood)
+            return posterior, grid.space.median(posterior), jumping
+        posterior = likelihood.reshape(grid.headings, -1).sum(axis=0)
+        posterior /= posterior.sum()
+        return posterior, tuple(grid.space.centers[posterior.argmax()].tolist()), 0.0

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from placeloop.config.decoder import DecoderConfig
-from placeloop.decoding._kernels import add_log_rate
+from placeloop.decoding._kernels import add_log_rate, count_marks
 from placeloop.decoding.states import StateGrid
 from placeloop.decoding.stores import CountStore, KernelStore, Store, fade
 from placeloop.messages import Array, Spikes
@@ -76,7 +76,7 @@ class EncodingModel:
         self.speed_cm_s = float(self.speed_sums[1] / max(self.speed_sums[0], 1e-9))
         self._shrinkage_share = shrinkage / seconds
 
-        occupancy = grid.smoothed(self.occupancy_s)
+        self.smoothed_occupancy_s = occupancy = grid.smoothed(self.occupancy_s)
         self._per_second = 1 / np.maximum(occupancy + np.float32(shrinkage), np.float32(1e-6))
         extra = np.float32(self.spike_counts.sum() * self._shrinkage_share)
         self._total_rate = (grid.smoothed(self.spike_counts) + extra) * self._per_second
@@ -112,11 +112,11 @@ class EncodingModel:
         add_log_rate(self._smoothed, extra, self._per_second, self.config.rate_offset_hz, out)
 
     def _keys(self, spikes: Spikes) -> list[Key]:
-        """The group, with the number of marks (clusterless), the unit (sorted) or 0 (mua)."""
+        """The group, with the number of marks (clusterless), 0 (mua) or else the unit."""
         if not len(spikes):
             return []
         if self.config.kind == "clusterless":
-            details = np.isfinite(spikes.marks).sum(axis=1).tolist()
+            details = count_marks(spikes.marks).tolist()
         else:
-            details = spikes.units.tolist() if self.config.kind == "sorted" else [0] * len(spikes)
+            details = [0] * len(spikes) if self.config.kind == "mua" else spikes.units.tolist()
         return list(zip(spikes.groups.tolist(), details, strict=True))

@@ -44,6 +44,11 @@ class Reporter:
             ],
         }
         self._faults: dict[str, str | None] = {}
+        for network in assembly.networks:
+            log.add(
+                "events",
+                {"type": "provider", "decoder": network.name, "provider": network.provider},
+            )
 
     def publish_estimates(self, products: list[Product], arrival: float) -> None:
         """The one part of reporting that is urgent."""

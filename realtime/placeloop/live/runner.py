@@ -23,13 +23,17 @@ from placeloop.messages import (
     Message,
     Position,
     Product,
+    Spikes,
     Ttl,
 )
+from placeloop.networks.lstm import LstmDecoder
+from placeloop.networks.stream_check import check_signal, check_spikes
 from placeloop.tracking import MAX_DROPOUT_S
 
 _WAKE_S = 0.005  # bounds the error of a position's stamp, and the wait for a disarm
 _STATUS_S = 0.25
 _SILENCE_S = 0.5
+_CHECKED_S = 5.0  # how long the stream is compared with what the networks were trained on
 _YIELD_S = 0.0005
 
 
@@ -125,6 +129,10 @@ class Runner:
         products: list[Product] = []
         for message in messages:
             products += self.engine.push(message)
+        if self.engine.time - (self._start or 0) < _CHECKED_S:
+            self._check_networks(
+                [*(each for each in messages if isinstance(each, Block)), *products]
+            )
         fired = [each for each in products if isinstance(each, Decision) and each.outcome == "fire"]
         for decision in fired:
             due = self._clock.wall_time(decision.due) if self.real_time else perf_counter()
@@ -139,6 +147,14 @@ class Runner:
             self._record(message)
         self.reporter.record_products(products)
         self.engine.prepare()
+
+    def _check_networks(self, items: list[Message | Product]) -> None:
+        for decoder in [each for each in self.engine.decoders if isinstance(each, LstmDecoder)]:
+            for item in items:
+                if isinstance(item, Block):
+                    check_signal(decoder.bundle, item.rate, item.channels)
+                elif isinstance(item, Spikes):
+                    check_spikes(decoder.bundle, item)
 
     def _take_commands(self, stream_time: float) -> list[Command]:
         behind = self.real_time and self._clock.lag_s * 1000 > self.config.interlock.max_delay_ms

@@ -56,7 +56,7 @@ class Tally:
         if (
             tracked
             and (tracked.speed_cm_s or 0) >= RUNNING_CM_S
-            and abs(estimate.time - tracked.time) < 0.25
+            and abs(estimate.time - estimate.lag_s - tracked.time) < 0.25
         ):
             pairs = self._pairs.setdefault(estimate.decoder, deque(maxlen=_RECENT_ERRORS))
             pairs.append(estimate.position + tracked.position)

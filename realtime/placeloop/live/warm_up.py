@@ -24,7 +24,7 @@ def warm_up(assembly: Assembly) -> None:
             **{name: table if config.uses(name) else None for name, table in detectors.items()},
         }
     )
-    eager = {"learn": True, "min_speed_cm_s": 0.0, "step_ms": 250.0}
+    eager = {"learn": True, "min_speed_cm_s": 0.0, "step_ms": 250.0, "window_ms": None}
     decoders = [
         PoissonDecoder(EncodingModel(space, decoder.config.model_copy(update=eager)))
         for decoder in assembly.decoders

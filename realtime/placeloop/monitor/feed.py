@@ -65,7 +65,9 @@ class Feed:
                 self._clear()  # another run has taken over the address
             self.status, self._heard = record, time.monotonic()
         elif topic == b"estimate":
-            self.decoded[record["decoder"]].append((record["time"], *record["position"]))
+            self.decoded[record["decoder"]].append(
+                (record["time"] - record["lag_s"], *record["position"])
+            )
         elif topic == b"posterior":
             self.posteriors[record["decoder"]].append(
                 (record["time"], np.frombuffer(payload[0], "<f4"))

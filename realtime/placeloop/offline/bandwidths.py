@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from placeloop.config.config import Config
+from placeloop.config.decoder import DecoderConfig
 from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.offline.training import Span, decode, fit, only_positions_in
 from placeloop.recordings.playback import space_of
@@ -19,6 +20,7 @@ _CANDIDATES = {
 }
 _PIECES = 8  # folds alternate in time, so that each sees the whole space and the whole session
 _MAX_PIECE_S = 120.0
+_SCORED_CM_S = 5.0
 _STEP_MS = 100.0
 _MARGIN = 0.995  # a smaller gain is noise, and no reason to move further from the default
 
@@ -29,10 +31,11 @@ def choose_bandwidths(recording: Recording, config: Config, spans: Sequence[Span
     Each is searched in turn, downhill from its default.
     """
     decoder = config.decoders[0]
+    assert isinstance(decoder, DecoderConfig)
     open_keys = [key for key in _CANDIDATES if key not in decoder.model_fields_set]
     if decoder.kind != "clusterless" and "mark_bandwidth_uv" in open_keys:
         open_keys.remove("mark_bandwidth_uv")
-    if decoder.model or not open_keys:
+    if decoder.model or decoder.is_baseline or not open_keys:
         return config
     recording = only_positions_in(recording, spans)
     space, pieces = config.space or space_of(recording), _cut(spans)
@@ -80,7 +83,7 @@ def _mean_error(recording: Recording, config: Config, pieces: list[Span]) -> flo
         ]
         if rows:
             table = np.array(rows)
-            truth = true_positions(track, table[:, 0], config.decoders[0].min_speed_cm_s)
+            truth = true_positions(track, table[:, 0], _SCORED_CM_S)
             errors += errors_cm(assembly.space, table[:, 1:], truth).tolist()
     scored = [error for error in errors if not math.isnan(error)]
     return sum(scored) / len(scored) if scored else math.inf

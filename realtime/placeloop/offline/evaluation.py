@@ -11,6 +11,7 @@ from placeloop.config.config import Config
 from placeloop.errors import InputError
 from placeloop.messages import Array, Estimate
 from placeloop.offline.bandwidths import choose_bandwidths
+from placeloop.offline.networks import Checkpoints, fit_network
 from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.offline.training import Span, decode, fit, require_learnt
 from placeloop.recordings.recording import Recording
@@ -36,8 +37,15 @@ class FoldResult:
     config: Config
 
 
-def train(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
+def train(
+    recording: Recording,
+    config: Config,
+    spans: Sequence[Span],
+    checkpoints: Checkpoints | None = None,
+) -> Assembly:
     """Tune and fit the config's one decoder on `spans` alone."""
+    if config.decoders[0].kind == "lstm":
+        return fit_network(recording, config, spans, checkpoints)
     assembly = fit(recording, choose_bandwidths(recording, config, spans), spans)
     require_learnt(assembly, recording)
     return assembly

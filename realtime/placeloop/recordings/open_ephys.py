@@ -106,7 +106,7 @@ def _spikes(folder: Path, electrodes: list[Any], version: float, rate: float) ->
         widths = np.array(list(map(measure_waveform, shaped, marks))) / rate
         group = group_of(electrode["name"])
         names[group] = electrode["name"]
-        units = np.where(stored.clusters > 0, stored.clusters.astype(np.int64), -1)
+        units = stored.clusters.astype(np.int64) - 1  # Open Ephys has 0 for unsorted
         batches.append(
             Spikes.of(stored.sample_numbers / rate, [group] * count, marks, units, widths)
         )

@@ -74,9 +74,11 @@ def suit_to_recording(
                 f"{recording.path}: its spikes have no amplitudes (spike_marks), which "
                 '"clusterless" needs. Use the "sorted" or "mua" decoder.'
             )
-        if decoder.kind == "sorted" and (detecting or (recording.spikes.units < 0).all()):
+        if decoder.kind in ("sorted", "bayes", "bayes-memory") and (
+            detecting or (recording.spikes.units < 0).all()
+        ):
             raise InputError(
-                f'{recording.path}: has no sorted units, which "sorted" needs. Use the '
+                f'{recording.path}: has no sorted units, which "{decoder.kind}" needs. Use the '
                 '"clusterless" or "mua" decoder.'
             )
     return config

@@ -33,7 +33,7 @@ def read_position_table(path: Path) -> tuple[Array, Array]:
         rows = [
             _parse_row(cells, columns, width, f"{path}, line {header + 1 + reader.line_num}")
             for cells in reader
-            if "".join(cells).strip() and not cells[0].startswith("#")
+            if "".join(cells).strip() and not cells[0].startswith("# ")
         ]
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error}); save it as CSV.") from error

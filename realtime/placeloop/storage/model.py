@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from placeloop.config.decoder import ENCODING_KEYS, DecoderConfig
-from placeloop.config.loading import validate
+from placeloop.config.loading import revised, validate
 from placeloop.config.space import SpaceConfig
 from placeloop.decoding._store_kernels import CHUNK
 from placeloop.decoding.encoding import EncodingModel
@@ -40,7 +40,10 @@ def model_space(path: Path) -> SpaceConfig:
 
 def model_settings(path: Path, given: DecoderConfig) -> DecoderConfig:
     """The settings it was saved with, under those that the config gives."""
-    saved = validate(DecoderConfig, read_manifest(path, "model").get("decoder"), path)
+    table = read_manifest(path, "model").get("decoder")
+    if isinstance(table, dict) and table.get("kind") == "lstm":
+        raise InputError(f'{path}: is a network; add kind = "lstm" to its [[decoders]] table.')
+    saved = validate(DecoderConfig, table, path)
     stated = given.model_dump(exclude_unset=True)
     for key in ENCODING_KEYS:
         if key in stated and stated[key] != getattr(saved, key):
@@ -48,7 +51,7 @@ def model_settings(path: Path, given: DecoderConfig) -> DecoderConfig:
                 f"{path}: was trained with {key} = {getattr(saved, key)!r}, but the config has "
                 f"{stated[key]!r}. Remove that key, or train again."
             )
-    return saved.model_copy(update={**stated, "name": given.name})
+    return revised(saved, {**stated, "name": given.name}, path)
 
 
 def load_model(path: Path, space: Space, config: DecoderConfig) -> EncodingModel:

@@ -140,6 +140,7 @@ class Run:
                 each["reason"] or each["outcome"] for each in self.events("decision")
             ),
             "deliveries": Counter(each["outcome"] for each in deliveries),
+            "providers": {each["decoder"]: each["provider"] for each in self.events("provider")},
             "finished": bool(self.events("end")),
         }
 

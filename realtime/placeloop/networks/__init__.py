@@ -1,0 +1,1 @@
+"""Trained networks, run in ONNX Runtime. Nothing here imports TensorFlow."""

@@ -1,0 +1,37 @@
+"""ONNX Runtime sessions that choose their device quietly."""
+
+import contextlib
+import io
+from typing import Any
+
+from placeloop.errors import InputError
+
+_CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
+_FATAL_ONLY = 4
+
+
+def open_session(graph: bytes, device: str) -> Any:
+    """A session on one thread, which leaves the other cores to acquisition."""
+    import onnxruntime  # only here, since a run without networks should not pay for it
+
+    onnxruntime.set_default_logger_severity(_FATAL_ONLY)
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = _FATAL_ONLY
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    if device != "cpu" and _CUDA in onnxruntime.get_available_providers():
+        # The GPU build lists CUDA whether or not it is there, and prints when it fails to start.
+        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
+            session = onnxruntime.InferenceSession(graph, options, [_CUDA, _CPU])
+            if session.get_providers()[0] == _CUDA:
+                return session
+    if device == "cuda":
+        raise InputError(
+            'device is "cuda", but CUDA is not available to ONNX Runtime. Install an NVIDIA '
+            'driver, CUDA and cuDNN, or set device = "auto" or "cpu".'
+        )
+    try:
+        return onnxruntime.InferenceSession(graph, options, [_CPU])
+    except Exception as error:  # its errors share no other base
+        raise InputError(
+            f"the network cannot be loaded ({error}); copy or train it again."
+        ) from error

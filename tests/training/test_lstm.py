@@ -1,0 +1,300 @@
+import csv
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from placeloop.config.config import Config
+from placeloop.errors import InputError, RunError
+from placeloop.messages import Estimate
+from placeloop.networks.bundle import Bundle, SignalFacts
+from placeloop.networks.stream_check import check_signal
+from placeloop.offline.networks import Checkpoints, trainer_for
+from placeloop.recordings.npz import write_npz
+from placeloop.simulator.simulation import simulate
+from placeloop.storage.run import Run
+from tests.helpers import cli, cli_json, finish, of_type, posteriors, run_engine, tcp, udp
+
+REPLAY = ("--speed", "max", "--headless")
+
+
+@pytest.fixture(scope="module")
+def field():
+    return simulate("open-field", 3, 200, seed=1, signal=False)
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """Fold 0 of a simulated track: the recording, its model, its score and its predictions."""
+    folder = tmp_path_factory.mktemp("lstm")
+    write_npz(simulate("linear", 4, 240, seed=3, signal=False), folder / "track.npz")
+    options = ("--decoder", "lstm", "--updates", 160, "--folds", 4, "--fold", 0, "--warmup", 2)
+    saving = ("--out", folder / "model", "--predictions", folder / "p.csv")
+    score = cli_json("evaluate", folder / "track.npz", *options, *saving)
+    return (
+        folder / "track.npz",
+        folder / "model",
+        score,
+        np.genfromtxt(folder / "p.csv", delimiter=",", names=True),
+    )
+
+
+def small(recording, **settings):
+    config = Config.model_validate(
+        {"decoders": [{"kind": "lstm", "width": 8, "updates": 12, **settings}]}
+    )
+    return trainer_for(recording, config, [recording.span()])
+
+
+def test_it_learns_and_knows_how_well(trained):
+    assert trained[2]["median_error_cm"] < 8
+    assert trained[2]["coverage"] > 0.75
+
+
+def test_replay_reproduces_evaluate_without_tensorflow(trained, tmp_path):
+    recording, model, _, predictions = trained
+    script = "import sys; sys.modules['tensorflow'] = None; from placeloop.cli import main; main()"
+
+    def without_tensorflow(*arguments):
+        environment = {**os.environ, "CUDA_VISIBLE_DEVICES": ""}
+        command = [sys.executable, "-c", script, *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, env=environment)
+
+    result = without_tensorflow(
+        "replay", recording, "--model", model, *REPLAY, "--out", tmp_path / "run"
+    )
+    assert (
+        result.returncode == 0 and result.stderr.count("CUDA") == 1 and "rror:" not in result.stderr
+    )
+    times, positions = Run(tmp_path / "run").estimates("lstm")
+    np.testing.assert_allclose(times[: len(predictions)], predictions["time"])
+    np.testing.assert_allclose(positions[: len(predictions), 0], predictions["x"], atol=1e-4)
+    assert cli_json("info", tmp_path / "run")["providers"] == {"lstm": "CPUExecutionProvider"}
+
+    result = without_tensorflow("train", recording, "--decoder", "lstm", "--out", tmp_path / "new")
+    assert (
+        result.returncode == 2
+        and "train extra" in result.stderr
+        and "Traceback" not in result.stderr
+    )
+    (tmp_path / "c.toml").write_text(
+        f"[[decoders]]\nkind = 'lstm'\nmodel = '{model}'\ndevice = 'cuda'"
+    )
+    result = without_tensorflow("replay", recording, "--config", tmp_path / "c.toml", *REPLAY)
+    assert result.returncode == 2 and "CUDA is not available" in result.stderr
+
+
+def test_decoders_run_side_by_side_live_and_a_trigger_names_one(trained, processes, tmp_path):
+    recording, model, _, _ = trained
+    (tmp_path / "c.toml").write_text(
+        f"""source.address = "{tcp()}"
+        position.address = "{udp()}"
+        publish.address = "{tcp()}"
+        decoders = [
+            {{ kind = "lstm", model = '{model}' }},
+            {{ kind = "lstm", name = "late", model = '{model}', lag_s = 0.7 }},
+            {{ kind = "clusterless", min_learnt_s = 1000 }},
+        ]
+        triggers = [{{ kind = "zone", decoder = "lstm", center_cm = [190], radius_cm = 20 }}]
+        """
+    )
+    processes.start("serve", recording, "--config", "c.toml", "--speed", 5)
+    finish(
+        processes.start("run", "c.toml", "--arm", "--headless", "--duration", 15, "--out", "run")
+    )
+    run = Run(tmp_path / "run")
+    assert run.counts()["triggers"] >= 1
+    (now, _), (late, places) = run.estimates("lstm"), run.estimates("late")
+    np.testing.assert_allclose(now - late, 0.7)
+    times, points = run.positions()
+    assert np.nanmedian(np.abs(places[:, 0] - np.interp(late, times, points[:, 0]))) < 10
+    assert len(run.estimates("clusterless")[0]) > 700
+    assert cli("replay", run.path, *REPLAY, "--out", tmp_path / "again").code == 0
+    assert list(Run(tmp_path / "again").records("estimates")) == list(run.records("estimates"))
+
+
+def test_it_is_causal_and_independent_of_blocks(trained):
+    recording = simulate("linear", 4, 240, seed=3, signal=False)
+    table = {"decoders": [{"kind": "lstm", "model": trained[1]}]}
+    whole = run_engine(recording, table, 20, 20)
+    early = run_engine(replace(recording, spikes=recording.spikes.between(0, 10)), table, 0.013, 20)
+    np.testing.assert_array_equal(posteriors(whole)[:50], posteriors(early)[:50])
+    assert [of_type(Estimate, early)[step].trained for step in (0, 49, 99)] == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("tetrodes", "words"), [(5, "unit 32 of group 4"), (3, "which the stream lacks")]
+)
+def test_other_units_are_refused_by_name(trained, tmp_path, tetrodes, words):
+    write_npz(simulate("linear", tetrodes, 60, seed=3, signal=False), tmp_path / "other.npz")
+    result = cli(
+        "replay", tmp_path / "other.npz", "--model", trained[1], *REPLAY, "--out", tmp_path / "run"
+    )
+    assert result.code == 2 and words in result.err and not (tmp_path / "run").exists()
+
+
+def test_a_live_stream_of_other_units_is_refused(trained, processes, tmp_path):
+    write_npz(simulate("linear", 5, 20, seed=3, signal=False), tmp_path / "other.npz")
+    addresses = (
+        f"source.address = '{tcp()}'\nposition.address = '{udp()}'\npublish.address = '{tcp()}'"
+    )
+    (tmp_path / "c.toml").write_text(
+        f"{addresses}\n[[decoders]]\nkind = 'lstm'\nmodel = '{trained[1]}'"
+    )
+    processes.start("serve", "other.npz", "--config", "c.toml")
+    assert "of group 4" in finish(processes.start("run", "c.toml", "--headless"), code=2)
+
+
+def test_another_rate_or_channel_set_is_refused():
+    bundle = Bundle(
+        Config.model_validate({"decoders": [{"kind": "lstm"}]}).decoders[0],
+        None,
+        b"",
+        SignalFacts(30_000, [0, 1, 2]),
+    )
+    check_signal(bundle, 30_000, (0, 1, 2))
+    with pytest.raises(InputError, match="runs at 20000 Hz"):
+        check_signal(bundle, 20_000, (0, 1, 2))
+    with pytest.raises(InputError, match="channels 2, 3 differ"):
+        check_signal(bundle, 30_000, (0, 1, 3))
+
+
+def test_wide_band_trains_on_mark_clusters_and_replays(tmp_path):
+    cli("simulate", tmp_path / "s.npz", "--tetrodes", 1, "--duration", 30)
+    (tmp_path / "c.toml").write_text(
+        "source.spikes = 'detect'\ndecoders = [{kind = 'lstm', width = 8, members = 2}]"
+    )
+    options = ("--config", tmp_path / "c.toml", "--decoder", "lstm", "--updates", 4)
+    assert cli("train", tmp_path / "s.npz", *options, "--out", tmp_path / "model").code == 0
+    assert (
+        cli(
+            "replay",
+            tmp_path / "s.npz",
+            "--model",
+            tmp_path / "model",
+            *REPLAY,
+            "--out",
+            tmp_path / "run",
+        ).code
+        == 0
+    )
+    run = Run(tmp_path / "run")
+    assert run.manifest["config"]["source"]["spikes"] == "detect"
+    assert [each["trained"] for each in run.records("estimates")][-1]
+
+
+def test_a_resumed_training_ends_as_an_unbroken_one(field, tmp_path, monkeypatch):
+    monkeypatch.setattr("placeloop_training.loop.CHECKPOINT_S", 0)
+    path, unbroken = tmp_path / "checkpoint", small(field)
+    one_round, done = unbroken.recipe.one_round, []
+
+    def keep_first_checkpoint(random):
+        done.append(path.exists() and path.read_bytes())
+        return one_round(random)
+
+    unbroken.recipe.one_round = keep_first_checkpoint
+    unbroken.train(Checkpoints(path, resume=False))
+    path.write_bytes(done[1])
+    resumed = small(field)
+    resumed.train(Checkpoints(path, resume=True))
+    assert resumed.export().graph == unbroken.export().graph
+    with pytest.raises(InputError, match="other data or settings"):
+        small(field, seed=1).train(Checkpoints(path, resume=True))
+
+
+def test_export_refuses_a_graph_that_differs(field, monkeypatch):
+    trainer = small(field)
+    monkeypatch.setattr("placeloop_training.lstm.export.ROOT_OFFSET", 0.1)
+    with pytest.raises(RunError, match="differs from the Keras network"):
+        trainer.export()
+
+
+def test_simulated_training_data_resembles_the_real(field):
+    trainer = small(field)
+    counts, targets = trainer.recipe._imagination.draw(200, 100, np.random.default_rng(0))
+    np.testing.assert_allclose(
+        counts.mean(axis=(0, 1)) / 0.2, trainer.inputs.rates_hz, rtol=0.35, atol=0.1
+    )
+    speed = np.linalg.norm(np.diff(targets[:, :, 0], axis=1), axis=2).mean() / 0.2
+    real = np.nanmean(np.linalg.norm(np.diff(field.position[::6], axis=0), axis=1)) / 0.2
+    assert speed == pytest.approx(real, rel=0.25)
+
+
+def test_the_paper_preset_has_the_published_size_and_runs(data, tmp_path):
+    recording = data / "recordings" / "open-field-R2192.npz"
+    options = (
+        "--decoder",
+        "lstm",
+        "--preset",
+        "paper",
+        "--updates",
+        1,
+        "--out",
+        tmp_path / "model",
+    )
+    assert cli("train", recording, *options).code == 0
+    # 3,279,874 weights of four bytes, and ONNX's second set of biases.
+    assert (tmp_path / "model" / "network.onnx").stat().st_size == pytest.approx(
+        4 * 3_279_874, rel=0.003
+    )
+    assert (
+        cli(
+            "replay",
+            recording,
+            "--model",
+            tmp_path / "model",
+            *REPLAY,
+            "--duration",
+            4,
+            "--out",
+            tmp_path / "run",
+        ).code
+        == 0
+    )
+    assert next(Run(tmp_path / "run").records("estimates"))["lag_s"] == 0.7
+
+
+def analyse(name, recording, folder, *options):
+    result = cli("analyse", name, recording, "--folds", 2, "--fold", 1, "--out", folder, *options)
+    assert result.code == 0, result.err
+    assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    with (folder / f"{name}.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_error_tables_add_up_to_the_score(track_file, tmp_path):
+    score = cli_json("evaluate", track_file, "--decoder", "bayes", "--folds", 2, "--fold", 1)
+    cells = analyse("errors", track_file, tmp_path, "--decoder", "bayes")
+    classes = [
+        row
+        for row in analyse("covariates", track_file, tmp_path, "--decoder", "bayes")
+        if "wall" in row["against"]
+    ]
+    for rows in (cells, classes):
+        total = sum(int(row["n"]) * float(row["mean_error_cm"]) for row in rows)
+        assert total == pytest.approx(score["n"] * score["mean_error_cm"])
+
+
+def test_scans_show_what_they_should(track_file, tmp_path):
+    def errors(rows):
+        return [float(row["mean_error_cm"]) for row in rows]
+
+    short, long = errors(
+        analyse("window", track_file, tmp_path, "--decoder", "bayes", "--values", "0.4,4")
+    )
+    assert short < long  # in four seconds this rat runs the whole track
+    quick = ("--decoder", "bayes", "--window", 0.4, "--lag", 0.2)
+    *few, everything = errors(analyse("neurons", track_file, tmp_path, *quick, "--values", "2,32"))
+    assert len(few) == 3 and min(few) > everything
+    knocked = analyse("knockout", track_file, tmp_path, *quick)
+    assert len(knocked) == 32 and float(knocked[0]["increase_cm"]) > 0
+
+
+def test_sensitivity_fades_into_the_past(trained, tmp_path):
+    rows = analyse("sensitivity", trained[0], tmp_path, "--updates", 40)
+    by_step = [float(row["sensitivity_cm2"]) for row in rows if row["by"].startswith("Seconds")]
+    assert len(by_step) == 100 and by_step[0] > 10 * by_step[-1]
+    assert sum(row["by"] == "Neuron" for row in rows) == 32

@@ -1,0 +1,71 @@
+"""Ten-fold errors on the rats of Tampuu et al. (2019), as `evaluate --folds 10 --warmup 20`.
+
+Each fold's network is trained once and scored at both of its lags, which gives the same figures
+as two runs of `evaluate`. Folds run two at a time, each on one thread.
+"""
+
+import argparse
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+from placeloop.networks.lstm import LstmDecoder
+from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
+from tools.benchmarks.common import decoder_config, print_table, shared_recording
+
+FOLDS, WARMUP_S = 10, 20
+RATS = ["open-field-R2192", "open-field-R2217", "z-track-R2192"]
+LAGS_S = {"lstm": [0.7, 0.0], "bayes": [1.4], "bayes-memory": [1.0], "sorted": [0.0]}
+
+
+def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
+    """The seconds that training took, and the result at each lag."""
+    recording = shared_recording(name)
+    training, testing = split(recording, FOLDS, fold)
+    start = time.perf_counter()
+    assembly = train(
+        recording,
+        decoder_config(kind=kind, **({"step_ms": 200} if kind == "sorted" else {})),
+        training,
+    )
+    seconds, results = time.perf_counter() - start, []
+    for lag_s in LAGS_S[kind]:
+        for network in assembly.networks:
+            assert assembly.space is not None
+            bundle = replace(
+                network.bundle, config=network.config.model_copy(update={"lag_s": lag_s})
+            )
+            assembly = replace(assembly, decoders=[LstmDecoder(bundle, assembly.space)])
+        results.append(score_span(recording, assembly, testing, Scoring(lag_s, 0, WARMUP_S)))
+    return seconds, results
+
+
+def rows(names: list[str], kinds: list[str]) -> Iterator[list[Any]]:
+    os.environ.update(
+        TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1", OPENBLAS_NUM_THREADS="1"
+    )
+    for name in names:
+        shared_recording(name)
+        for kind in kinds:
+            with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+                seconds, folds = zip(
+                    *pool.map(partial(one_fold, name, kind), range(FOLDS)), strict=True
+                )
+            for lag_s, results in zip(LAGS_S[kind], zip(*folds, strict=True), strict=True):
+                score = summarise(results, name)
+                errors = [score["mean_error_cm"], score["median_error_cm"]]
+                yield [name, kind, lag_s, *errors, f"{score['coverage']:.0%}", max(seconds)]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--recordings", nargs="+", default=RATS)
+    parser.add_argument("--decoders", nargs="+", default=list(LAGS_S), choices=list(LAGS_S))
+    arguments = parser.parse_args()
+    header = ["Recording", "Decoder", "Lag (s)", "Mean (cm)", "Median (cm)", "In 90% region"]
+    print_table([*header, "Slowest fold (s)"], rows(arguments.recordings, arguments.decoders))

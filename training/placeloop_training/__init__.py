@@ -1,0 +1,1 @@
+"""Training, export and analysis of placeloop's networks."""

@@ -1,0 +1,111 @@
+"""A recording as the steps that a network is trained on."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+from placeloop.config.lstm import LstmConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Spikes
+from placeloop.networks.inputs import SpikeInputs
+from placeloop.offline.training import Span
+from placeloop.recordings import Recording
+from placeloop.tracking import interpolate
+
+_CLUSTERS = 12  # on each group
+_SPIKES_A_CLUSTER = 50
+_MAX_CLUSTERED = 20_000
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Unbroken stretches, laid end to end. `ends` holds the row after each stretch's last.
+
+    `points` is the position in the middle of each step, and `targets` (steps, lags, dims) that at
+    each lag before its end. Both are NaN where the animal was not tracked.
+    """
+
+    counts: Array
+    points: Array
+    targets: Array
+    ends: Array
+
+    def hold_out(self, count: int) -> tuple["Steps", "Steps"]:
+        """These steps less the last `count` of their longest stretch, and those by themselves."""
+        longest = int(np.diff(self.ends, prepend=0).argmax())
+        held = np.zeros(len(self.counts), bool)
+        held[self.ends[longest] - count : self.ends[longest]] = True
+        ends = self.ends - count * (np.arange(len(self.ends)) >= longest)
+        return (
+            Steps(self.counts[~held], self.points[~held], self.targets[~held], ends),
+            Steps(self.counts[held], self.points[held], self.targets[held], np.array([count])),
+        )
+
+    def starts(self, length: int) -> Array:
+        """The rows from which `length` steps stay within one stretch."""
+        begins = [0, *self.ends[:-1]]
+        return np.concatenate(
+            [np.arange(a, b - length + 1) for a, b in zip(begins, self.ends, strict=True)]
+        )
+
+
+def choose_inputs(recording: Recording, config: LstmConfig, spans: Sequence[Span]) -> SpikeInputs:
+    """The sorted units of the training spans or, without a sorter, k-means clusters of marks."""
+    spikes = Spikes.join([recording.spikes.between(*span) for span in spans])
+    sorted_spikes = spikes[spikes.units >= 0]
+    use_units = config.inputs == "units" or (config.inputs == "auto" and len(sorted_spikes) > 0)
+    inputs = SpikeInputs("units" if use_units else "marks", [], [], [])
+    usable = sorted_spikes if use_units else spikes
+    if not len(usable):
+        raise InputError(
+            f"{recording.path}: the training data has no {'sorted ' * use_units}spikes; choose "
+            "other --inputs, or another recording."
+        )
+    keys, random = inputs.keys_of(usable), np.random.default_rng(config.seed)
+    for group, detail in np.unique(keys, axis=0).tolist():
+        marks = usable.marks[(keys == (group, detail)).all(axis=1)]
+        centres = [[]] if use_units else _cluster(marks, detail, random).tolist()
+        inputs.keys.extend([(group, detail)] * len(centres))
+        inputs.centres.extend(centres)
+    counts = np.bincount(inputs.index(usable), minlength=len(inputs))
+    return replace(inputs, rates_hz=(counts / sum(end - start for start, end in spans)).tolist())
+
+
+def _cluster(marks: Array, channels: int, random: np.random.Generator) -> Array:
+    marks = np.nan_to_num(random.permutation(marks)[:_MAX_CLUSTERED]).astype(float)
+    count = min(_CLUSTERS, len(marks) // _SPIKES_A_CLUSTER, len(np.unique(marks, axis=0)))
+    if count < 2 or not channels:
+        return marks.mean(axis=0, keepdims=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an empty cluster is only an idle input
+        return kmeans2(marks, count, iter=20, minit="++", seed=random)[0]
+
+
+def cut_steps(
+    recording: Recording, inputs: SpikeInputs, config: LstmConfig, spans: Sequence[Span], dims: int
+) -> Steps:
+    """Steps end on whole multiples of `step_ms`, exactly as the engine's do."""
+    track, parts = (recording.position_times, recording.position[:, :dims]), []
+    for start, end in spans:
+        first, last = np.ceil(start * 1000 / config.step_ms), np.floor(end * 1000 / config.step_ms)
+        edges = np.arange(first, max(last, first) + 1) * config.step_ms / 1000
+        spikes = recording.spikes.between(edges[0], edges[-1])
+        indices, steps = inputs.index(spikes), edges.searchsorted(spikes.times, "right") - 1
+        counts = np.zeros((len(edges) - 1, len(inputs)), np.float32)
+        np.add.at(counts, (steps[indices >= 0], indices[indices >= 0]), 1)
+        targets = np.stack([interpolate(*track, edges[1:] - lag) for lag in config.lags_s], axis=1)
+        parts.append((counts, interpolate(*track, edges[1:] - config.step_ms / 2000), targets))
+    counts, points, targets = map(np.concatenate, zip(*parts, strict=True))
+    return Steps(
+        counts, points, targets.astype(np.float32), np.cumsum([len(part[0]) for part in parts])
+    )
+
+
+def in_windows(counts: Array, steps: int) -> Array:
+    """Each step's counts plus those of the steps before it, along the last axis but one."""
+    totals = counts.cumsum(axis=-2)
+    totals[..., steps:, :] -= totals[..., :-steps, :].copy()
+    return totals

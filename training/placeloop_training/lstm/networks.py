@@ -1,0 +1,117 @@
+"""The two Keras networks. Both give a Gaussian mixture over position, in centimetres."""
+
+from typing import Any
+
+import numpy as np
+
+from placeloop.config.lstm import LstmConfig
+from placeloop.messages import Array
+from placeloop_training.backend import keras, tf
+
+PAPER_SEQUENCE = 100
+ROOT_OFFSET = 0.375  # Anscombe's: evens out Poisson noise, and keeps the slope finite at 0
+_COMPONENTS = 3
+
+
+class Network:
+    """`members` holds each one's LSTM layers and dense head.
+
+    A head's output times `scale` plus `shift` is the mixture, of `shape` (lags, components,
+    1 + 2 dims).
+    """
+
+    members: list[tuple[list[Any], Any]]
+    shape: tuple[int, int, int]
+    scale: Array
+    shift: Array
+
+    @property
+    def layers(self) -> list[Any]:
+        return [layer for recurrent, head in self.members for layer in (*recurrent, head)]
+
+    def mixture(self, counts: Any) -> Any:
+        """From rest, the mixtures after the last step: (batch, members, *shape)."""
+        raise NotImplementedError
+
+
+class LiveNetwork(Network):
+    """One LSTM layer for each member of the ensemble, with an output at every step."""
+
+    def __init__(self, config: LstmConfig, inputs: int, points: Array) -> None:
+        dims = points.shape[1]
+        spread = max(float(np.nanstd(points, axis=0).max()), 1.0)
+        self.shape = (len(config.lags_s), _COMPONENTS, 1 + 2 * dims)
+        self.scale = np.array([1, *[spread] * dims, *[1] * dims], np.float32)
+        self.shift = np.array(
+            [0, *np.nanmean(points, axis=0), *[np.log(spread / 2)] * dims], np.float32
+        )
+        self.state_shape = (config.members, 2, config.width)
+        self.members = []
+        for _ in range(config.members):
+            layer = keras.layers.LSTM(config.width, return_sequences=True, return_state=True)
+            head = keras.layers.Dense(int(np.prod(self.shape)))
+            layer.build((None, None, inputs))
+            head.build((None, None, config.width))
+            self.members.append(([layer], head))
+
+    def advance(self, counts: Any, state: Any) -> tuple[Any, Any]:
+        """Mixtures (batch, steps, members, *shape), and the state (batch, *state_shape) after."""
+        roots = tf.sqrt(counts + ROOT_OFFSET) - ROOT_OFFSET**0.5
+        outputs, states = [], []
+        for number, ((layer,), head) in enumerate(self.members):
+            hidden, *after = layer(roots, initial_state=[state[:, number, 0], state[:, number, 1]])
+            outputs.append(tf.reshape(head(hidden), (*counts.shape[:2], *self.shape)))
+            states.append(tf.stack(after, axis=1))
+        return tf.stack(outputs, axis=2) * self.scale + self.shift, tf.stack(states, axis=1)
+
+    def mixture(self, counts: Any) -> Any:
+        return self.advance(counts, tf.zeros((counts.shape[0], *self.state_shape)))[0][:, -1]
+
+
+class PaperNetwork(Network):
+    """Tampuu et al. (2019): two LSTM layers, dropout of 0.5 after each, and a linear output.
+
+    It gives only a point. Its one component's SD is the training error, set by `set_spread`.
+    """
+
+    def __init__(self, config: LstmConfig, inputs: int, points: Array) -> None:
+        self._dims = dims = points.shape[1]
+        self.shape = (len(config.lags_s), 1, 1 + 2 * dims)
+        self.scale = np.array([0, *[1] * dims, *[0] * dims], np.float32)
+        self.shift = np.zeros(1 + 2 * dims, np.float32)
+        first = keras.layers.LSTM(config.width, return_sequences=True)
+        second, head = keras.layers.LSTM(config.width), keras.layers.Dense(int(np.prod(self.shape)))
+        self.model = keras.Sequential(
+            [
+                keras.Input((PAPER_SEQUENCE, inputs)),
+                first,
+                keras.layers.Dropout(0.5),
+                second,
+                keras.layers.Dropout(0.5),
+                head,
+            ]
+        )
+        self.members = [([first, second], head)]
+
+    def mixture(self, counts: Any, training: bool = False) -> Any:
+        raw = self.model(counts, training=training)
+        return tf.reshape(raw, (-1, 1, *self.shape)) * self.scale + self.shift
+
+    def set_spread(self, sd_cm: float) -> None:
+        self.shift[1 + self._dims :] = np.log(max(sd_cm, 1.0))
+
+
+def mixture_mean(mixture: Any) -> Any:
+    dims = mixture.shape[-1] // 2
+    weights = tf.nn.softmax(mixture[..., :1], axis=-2)
+    return tf.reduce_sum(weights * mixture[..., 1 : 1 + dims], axis=-2)
+
+
+def negative_log_likelihood(mixture: Any, targets: Any) -> Any:
+    """-ln Σ_k w_k N(target; mean_k, SD_k), less a constant."""
+    dims = mixture.shape[-1] // 2
+    means, log_sds = mixture[..., 1 : 1 + dims], mixture[..., 1 + dims :]
+    scores = (targets[..., None, :] - means) * tf.exp(-log_sds)
+    # The added variance of (0.5 cm)² keeps a resting animal from collapsing a component.
+    terms = tf.reduce_sum((scores**2 + 0.25 * tf.exp(-2 * log_sds)) / 2 + log_sds, axis=-1)
+    return -tf.reduce_logsumexp(tf.nn.log_softmax(mixture[..., 0]) - terms, axis=-1)
