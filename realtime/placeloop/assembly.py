@@ -59,7 +59,7 @@ def assemble(config: Config, default_space: Callable[[], SpaceConfig | None]) ->
     space_config = _choose_space(config, default_space)
     if space_config is None:
         if config.decoders:
-            raise InputError("decoding needs a space; add a [space] table to the config.")
+            raise InputError("decoding needs a space; add a [space] table, or set decoders = [].")
         return Assembly(config, None, [])
     space = build_space(space_config)
     decoders = [_decoder(each, space) for each in config.decoders]

@@ -6,6 +6,7 @@ import pytest
 from placeloop.errors import InputError
 from placeloop.recordings import open_recording
 from placeloop.recordings.position_table import read_position_table
+from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json
 
 TABLE = "time,x,y\n0.5,10.25,20\n1.0,,\n1.5,30,40.5\n"
@@ -93,6 +94,13 @@ def test_a_simulation_is_seeded_and_saved_with_its_truth(tmp_path):
         len(a["spike_times"]),
     )
     assert cli("simulate", tmp_path / "a").code == 2
+
+
+@pytest.mark.parametrize(("name", "decoders"), [("open-field-R2217", ["sorted"]), ("ca1-lfp", [])])
+def test_replay_needs_no_config(data, tmp_path, name, decoders):
+    options = ("--speed", "max", "--duration", 5, "--headless", "--out", tmp_path / "run")
+    assert cli("replay", data / "recordings" / f"{name}.npz", *options).code == 0
+    assert Run(tmp_path / "run").decoder_names == decoders
 
 
 def test_an_open_ephys_folder_with_a_position_table(data, tmp_path):

@@ -7,15 +7,18 @@ as two runs of `evaluate`. Folds run two at a time, each on one thread.
 import argparse
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
+
 from placeloop.networks.lstm import LstmDecoder
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
+from placeloop.tracking import interpolate
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
 
 FOLDS, WARMUP_S = 10, 20
@@ -45,6 +48,20 @@ def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
     return seconds, results
 
 
+def against_window(name: str, results: Sequence[FoldResult], half_s: float) -> float:
+    """The mean error from the animal's mean position in each window, in the place of its centre."""
+    recording, errors = shared_recording(name), []
+    offsets = np.arange(0.1 - half_s, half_s, 0.2)
+    for result in results:
+        scored = np.isfinite(result.errors_cm)
+        path = [
+            interpolate(recording.position_times, recording.position, result.times[scored] + each)
+            for each in offsets
+        ]
+        errors += np.linalg.norm(np.mean(path, axis=0) - result.positions[scored], axis=1).tolist()
+    return float(np.nanmean(errors))
+
+
 def rows(names: list[str], kinds: list[str]) -> Iterator[list[Any]]:
     os.environ.update(
         TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1", OPENBLAS_NUM_THREADS="1"
@@ -59,7 +76,16 @@ def rows(names: list[str], kinds: list[str]) -> Iterator[list[Any]]:
             for lag_s, results in zip(LAGS_S[kind], zip(*folds, strict=True), strict=True):
                 score = summarise(results, name)
                 errors = [score["mean_error_cm"], score["median_error_cm"]]
-                yield [name, kind, lag_s, *errors, f"{score['coverage']:.0%}", max(seconds)]
+                windowed = against_window(name, results, lag_s) if "bayes" in kind else ""
+                yield [
+                    name,
+                    kind,
+                    lag_s,
+                    *errors,
+                    f"{score['coverage']:.0%}",
+                    max(seconds),
+                    windowed,
+                ]
 
 
 if __name__ == "__main__":
@@ -68,4 +94,7 @@ if __name__ == "__main__":
     parser.add_argument("--decoders", nargs="+", default=list(LAGS_S), choices=list(LAGS_S))
     arguments = parser.parse_args()
     header = ["Recording", "Decoder", "Lag (s)", "Mean (cm)", "Median (cm)", "In 90% region"]
-    print_table([*header, "Slowest fold (s)"], rows(arguments.recordings, arguments.decoders))
+    print_table(
+        [*header, "Slowest fold (s)", "From the window's mean (cm)"],
+        rows(arguments.recordings, arguments.decoders),
+    )

@@ -53,7 +53,7 @@ def tune(
     from placeloop.offline import tuning
     from placeloop.offline.tuning_figure import draw_tuning
     from placeloop.recordings import open_recording
-    from placeloop.recordings.playback import space_of, suit_to_recording
+    from placeloop.recordings.playback import space_of, suit_to_recording, with_default_decoder
     from placeloop.storage.folders import check_file_free
 
     settings = load_config(config)
@@ -71,12 +71,13 @@ def tune(
     check_file_free(out, force)
 
     data = open_recording(recording, position)
+    settings = with_default_decoder(settings, data)
     parts = list(chosen.condition.walk())
     decoders = settings.decoders if any(hasattr(part, "decoder") for part in parts) else []
     settings = settings.model_copy(update={"triggers": [chosen], "decoders": decoders})
-    settings = suit_to_recording(settings, data, default_decoder=True)
+    settings = suit_to_recording(settings, data)
     space = assemble_from(
-        config, settings, lambda: space_of(data) if decoders else None
+        config, settings, lambda: space_of(data) if data.tracked.any() else None
     ).config.space
     result = tuning.tune(data, settings.model_copy(update={"space": space}), chosen, thresholds)
     draw_tuning(result, out)

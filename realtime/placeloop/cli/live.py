@@ -85,18 +85,12 @@ def replay(
     force: opt.Force = False,
 ) -> None:
     """Decode a recording as if it were live. Triggers are armed, but reach no output."""
-    from dataclasses import replace
-
     from placeloop.cli.attend import attend, default_out
-    from placeloop.config.rig import PublishConfig
     from placeloop.live.playback_source import PlaybackSource
     from placeloop.live.session import Session
-    from placeloop.messages import Command
-    from placeloop.networks.stream_check import check_signal, check_spikes
-    from placeloop.recordings import open_recording
-    from placeloop.recordings.playback import space_of, suit_to_recording
+    from placeloop.recordings import open_recording, replaying
+    from placeloop.recordings.playback import space_of
     from placeloop.storage.folders import kind_of
-    from placeloop.storage.run import Run
 
     pace, settings = opt.parse_speed(speed), opt.optional_config(config)
     if drive_outputs and pace != 1:
@@ -105,36 +99,19 @@ def replay(
         )
     data = open_recording(recording, position)
     repeat = kind_of(recording) == "run" and config is None and not model
-    if model:
-        settings = _with_models(settings, model)
     if repeat:
-        settings = Run(recording).config().with_spikes("stream")
-        settings = settings.model_copy(update={"publish": PublishConfig()})
+        settings = replaying.config_of_run(recording)
         if settings.needs_signal:
             opt.note("A run holds no continuous signal, so ripple and theta triggers stay silent.")
     else:
-        if kind_of(recording) == "run":
-            settings = settings.with_spikes("stream")
-        data = replace(
-            data, changes=[each for each in data.changes if not isinstance(each, Command)]
-        )
-        if (
-            not data.tracked.any()
-            and not settings.space
-            and "decoders" not in settings.model_fields_set
-        ):
+        data, settings = replaying.afresh(data, settings, model or [])
+        if not settings.decoders and not config:
             opt.note(
-                "The recording has no position, so nothing is decoded; give it with --position."
+                "Nothing is decoded: that needs spikes or wide-band, and position (--position)."
             )
-            settings = settings.model_copy(update={"decoders": []})
-        settings = suit_to_recording(settings, data, default_decoder=True)
     needs_space = settings.decoders or data.tracked.any()
     assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
-    for network in assembly.networks:
-        if settings.source.spikes == "stream":
-            check_spikes(network.bundle, data.spikes, data.span()[1] - data.span()[0])
-        elif data.signal:
-            check_signal(network.bundle, data.signal.rate, data.signal.channels)
+    replaying.check_networks(assembly, data)
     session = Session(
         assembly,
         PlaybackSource(data, pace),
@@ -148,23 +125,6 @@ def replay(
         force=force,
     )
     attend(session, headless)
-
-
-def _with_models(config: "Config", paths: list[Path]) -> "Config":
-    """These models, unchanged by learning, in the place of the config's decoders."""
-    from placeloop.config.config import decoder_settings
-    from placeloop.storage.folders import read_manifest
-
-    decoders: list[Any] = []
-    for path in paths:
-        manifest = read_manifest(path, "model")
-        kind = manifest["decoder"]["kind"]
-        name = kind + f"-{len(decoders) + 1}" * any(each.kind == kind for each in decoders)
-        fixed = {} if kind == "lstm" else {"learn": False}
-        decoders.append(decoder_settings({"kind": kind, "name": name, "model": path, **fixed}))
-        if manifest["preprocessing"]["spikes"] == "detect":
-            config = config.with_spikes("detect")
-    return config.model_copy(update={"decoders": decoders})
 
 
 def serve(

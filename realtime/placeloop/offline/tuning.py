@@ -43,7 +43,7 @@ _KNOBS = {
 
 def dry_run(recording: Recording, config: Config) -> list[Decision]:
     """What an armed run would have done, less the decisions that were held."""
-    engine = assemble(config, lambda: space_of(recording) if config.decoders else None).engine()
+    engine = assemble(config, lambda: recording.space).engine()
     start, end = recording.span()
     engine.push(Command(start, "arm"))
     return [

@@ -25,7 +25,10 @@ def draw_tuning(result: dict[str, Any], path: Path) -> None:
         axes.plot(column[x], column[y], "o-", color=_BLUE, clip_on=False)
         axes.set(xlabel=x_label, ylabel=y_label, ylim=(0, 1.05 if y == "hit_rate" else None))
         axes.spines[["top", "right"]].set_visible(False)
+    labels: dict[tuple[float, float], list[str]] = {}
     for row in rows if known else ():
         point = (row["false_alarms_per_minute"], row["hit_rate"])
-        panels[2].annotate(f"{row['threshold']:g}", point, (5, -11), textcoords="offset points")
+        labels.setdefault(point, []).append(f"{row['threshold']:g}")
+    for point, names in labels.items():
+        panels[2].annotate("\n".join(names), point, (0, -6), textcoords="offset points", va="top")
     figure.savefig(path, dpi=130)

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Generator
 
 from placeloop.config.config import Config
-from placeloop.config.decoder import DecoderConfig
+from placeloop.config.decoder import DecoderConfig, DecoderKind
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
 from placeloop.messages import Clock, Message, Position
@@ -38,25 +38,34 @@ def play(
         yield [*messages, Clock(finish)]
 
 
-def suit_to_recording(
-    config: Config, recording: Recording, default_decoder: bool = False
-) -> Config:
-    """Detect spikes if the recording has only wide-band, and check that it has what is needed.
-
-    With `default_decoder`, a config that names no decoder gets one that the spikes allow.
-    """
+def with_default_decoder(config: Config, recording: Recording) -> Config:
+    """If the config lists no decoder, give it the best that the recording allows, or none."""
     spikes = recording.spikes
-    unnamed = (
-        default_decoder
-        and config.decoders == [DecoderConfig()]
-        and "kind" not in config.decoders[0].model_fields_set
-    )
-    if unnamed and len(spikes) and not spikes.marks.shape[1]:
-        kind = "sorted" if (spikes.units >= 0).any() else "mua"
-        config = config.model_copy(update={"decoders": [DecoderConfig(kind=kind)]})
-    wide_band = recording.signal is not None and recording.signal.rate >= MIN_RATE_HZ
-    if not len(recording.spikes) and wide_band:
+    if "decoders" in config.model_fields_set:
+        return config
+    kinds: list[DecoderKind] = []
+    if _has_wide_band(recording) or (len(spikes) and spikes.marks.shape[1]):
+        kinds = ["clusterless"]
+    elif len(spikes):
+        kinds = ["sorted" if (spikes.units >= 0).any() else "mua"]
+    has_space = config.space or recording.space or recording.tracked.any()
+    decoders = [DecoderConfig(kind=kind) for kind in kinds if has_space]
+    return config.model_copy(update={"decoders": decoders})
+
+
+def _has_wide_band(recording: Recording) -> bool:
+    return recording.signal is not None and recording.signal.rate >= MIN_RATE_HZ
+
+
+def suit_to_recording(config: Config, recording: Recording) -> Config:
+    """Detect spikes if the recording has only wide-band, and check that it has what is needed."""
+    if not len(recording.spikes) and _has_wide_band(recording):
         config = config.with_spikes("detect")
+    if config.space and recording.tracked.any() and config.space.dims > recording.position.shape[1]:
+        raise InputError(
+            f"{recording.path}: its positions have one coordinate, but [space] has two. Give a "
+            "linear space, as in bounds_cm = [[0, 200]]."
+        )
     if config.needs_signal and recording.signal is None:
         raise InputError(
             f"{recording.path}: has no continuous signal, which spike detection, ripples and "

@@ -1,0 +1,56 @@
+"""What a recording is replayed with."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from placeloop.assembly import Assembly
+from placeloop.config.config import Config, decoder_settings
+from placeloop.config.rig import PublishConfig
+from placeloop.errors import InputError
+from placeloop.messages import Command
+from placeloop.networks.stream_check import check_signal, check_spikes
+from placeloop.recordings.playback import suit_to_recording, with_default_decoder
+from placeloop.recordings.recording import Recording
+from placeloop.storage.folders import kind_of, read_manifest
+from placeloop.storage.run import Run
+
+
+def config_of_run(path: Path) -> Config:
+    """The run's own config, for its logged spikes, without the address that it published on."""
+    return Run(path).config().with_spikes("stream").model_copy(update={"publish": PublishConfig()})
+
+
+def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Recording, Config]:
+    """Replay under another config. A run's logged commands belonged to its own, and are dropped."""
+    config = _with_models(config, models) if models else with_default_decoder(config, recording)
+    if kind_of(recording.path) == "run":
+        config = config.with_spikes("stream")
+    changes = [change for change in recording.changes if not isinstance(change, Command)]
+    return replace(recording, changes=changes), suit_to_recording(config, recording)
+
+
+def check_networks(assembly: Assembly, recording: Recording) -> None:
+    start, end = recording.span()
+    for network in assembly.networks:
+        if assembly.config.source.spikes == "stream":
+            check_spikes(network.bundle, recording.spikes, end - start)
+        elif recording.signal:
+            check_signal(network.bundle, recording.signal.rate, recording.signal.channels)
+
+
+def _with_models(config: Config, paths: list[Path]) -> Config:
+    """These models, unchanged by learning, in the place of the config's decoders."""
+    decoders: list[Any] = []
+    for path in paths:
+        manifest = read_manifest(path, "model")
+        try:
+            kind, spikes = manifest["decoder"]["kind"], manifest["preprocessing"]["spikes"]
+            name = kind + f"-{len(decoders) + 1}" * any(each.kind == kind for each in decoders)
+            fixed = {} if kind == "lstm" else {"learn": False}
+            decoders.append(decoder_settings({"kind": kind, "name": name, "model": path, **fixed}))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path}: model.json is damaged; copy or train it again.") from error
+        if spikes == "detect":
+            config = config.with_spikes("detect")
+    return config.model_copy(update={"decoders": decoders})
