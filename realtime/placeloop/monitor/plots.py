@@ -22,6 +22,7 @@ _TRACKED, _REGION = "#000000", "#009E73"
 _DECODERS = ("#D55E00", "#CC79A7", "#E69F00", "#56B4E9")
 _SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#6BAED6", "#08306B"])
 _COLUMNS = 500
+_JUMP_CM = 20.0
 _TRAIL_S = 2.0
 _TRACK_WIDTH_CM = 4.0
 
@@ -118,14 +119,12 @@ class Plots(pg.GraphicsLayoutWidget):
     def _draw_path(self, items: tuple[Any, Any, Any], rows: Array, now: float) -> None:
         trail, head, trace = items
         points = _on_map(rows[rows[:, 0] > now - _TRAIL_S, 1:])
-        trail.setData(*points.T)
+        trail.setData(*points.T, connect=_without_jumps(points))
         head.setData(*points[-1:].T)
         place = rows[:, 1]
         if isinstance(self.space, Track) and len(rows):
             place = (self.space.nearest_bins(rows[:, 1:]) + 0.5) * self.space.bin_cm
-        # A jump between edges is not drawn as a journey.
-        joined = np.abs(np.diff(place, append=np.inf)) < 15
-        trace.setData(rows[:, 0] - now, place, connect=joined if len(rows) else "all")
+        trace.setData(rows[:, 0] - now, place, connect=_without_jumps(place[:, None]))
 
     def _add_path(self, colour: str) -> tuple[Any, Any, Any]:
         return (
@@ -165,6 +164,12 @@ class Plots(pg.GraphicsLayoutWidget):
                 self._map.plot(
                     *inside.T, pen=None, symbolBrush=_REGION, symbolPen=None, symbolSize=4
                 )
+
+
+def _without_jumps(points: Array) -> Array | str:
+    """Which points to join to their successor, so that a jump is not drawn as a journey."""
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    return np.append(steps < _JUMP_CM, False) if len(points) else "all"
 
 
 def _shade(posteriors: Array) -> Array:
