@@ -70,7 +70,7 @@ def test_the_stream_over_zmq_equals_what_the_gui_recorded(folder, capture):
         heartbeat.bind(heartbeat_address(address))
         source.open(with_signal=True)
         gui.recv()
-        for junk in ([b"hello"], capture[0][:2], [b"a", b"b", b"c", b"d"]):
+        for junk in ([b"hello"], [b"a", b"b", b"c", b"d"], capture[0][:2]):
             gui.send_multipart(junk)
         for frames in capture:
             gui.send_multipart(frames)
