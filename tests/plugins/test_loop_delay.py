@@ -48,6 +48,9 @@ def config(tmp_path):
             kind = "network-events"
             address = "{laser.address}"
             loopback_line = 5
+            timeout_ms = 2000
+            [interlock]
+            max_delay_ms = 300
             """
         )
         yield tmp_path / "rig.toml", laser

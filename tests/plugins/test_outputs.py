@@ -26,6 +26,8 @@ posix = pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
 
 @contextlib.contextmanager
 def output(**table):
+    if table["kind"] in ("network-events", "acquisition-board"):
+        table["timeout_ms"] = 1500  # the stand-in shares this process, and may pause with it
     reports = []
     worker = OutputWorker("out", plugin_settings("outputs", table), reports.append)
 

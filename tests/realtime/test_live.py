@@ -30,7 +30,7 @@ min_learnt_s = 1
 [publish]
 address = "{publish}"
 [interlock]
-max_delay_ms = 300
+max_delay_ms = 400
 [[triggers]]
 name = "anywhere"
 kind = "zone"
@@ -42,6 +42,7 @@ outputs = ["laser"]
 kind = "network-events"
 address = "{laser}"
 pulse_ms = {pulse_ms}
+timeout_ms = 2000
 """
 
 

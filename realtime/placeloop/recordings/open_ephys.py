@@ -85,6 +85,7 @@ def _signal(folder: Path, stream: dict[str, Any], version: float) -> Signal:
 def _ttls(folder: Path, rate: float) -> list[Ttl]:
     recording = BinaryRecording(str(folder))
     recording.directory = glob.escape(str(folder))  # the library uses it as a pattern
+    recording.sort_events = False  # it sorts by timestamps, which may be -1
     if recording.events is None:
         return []
     edges = [
