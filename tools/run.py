@@ -16,10 +16,15 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+NETWORKS = ("lstm", "cnn")
 EXTRAS = {
-    "test": "dev,hardware,train",
-    "lint": "dev,hardware,train",
-    "benchmark": "benchmarks,train",
+    "test": "cluster,dev,hardware,train",
+    "lint": "cluster,dev,hardware,train",
+    "benchmark": "benchmarks,cluster,train",
+    "analyse": "train",
+    "classify": "train",
+    "infer-spiking": "train",
+    "sweep": "cluster,train",
     "pulse": "hardware",
     "run": "hardware",
 }
@@ -66,7 +71,7 @@ def main() -> int:
     if len(sys.argv) < 2 or sys.argv[1:] == ["benchmark"]:
         sys.exit(__doc__)
     command, *options = sys.argv[1:]
-    trains = command == "analyse" or (command in ("train", "evaluate") and "lstm" in str(options))
+    trains = command in ("train", "evaluate") and any(kind in str(options) for kind in NETWORKS)
     install("train" if trains else EXTRAS.get(command, ""))
     if command == "test":
         return call("pytest", *options, folder=ROOT)

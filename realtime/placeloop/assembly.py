@@ -17,6 +17,7 @@ from placeloop.engine import Engine
 from placeloop.errors import InputError
 from placeloop.networks.bundle import load_bundle, save_bundle
 from placeloop.networks.lstm import LstmDecoder
+from placeloop.networks.stages import build_stages
 from placeloop.spaces import Space, build_space
 from placeloop.storage.folders import read_manifest
 from placeloop.storage.model import load_model, model_settings, model_space, save_model
@@ -31,7 +32,7 @@ class Assembly:
     decoders: list[Decoder]
 
     def engine(self, decode: bool = True) -> Engine:
-        return Engine(self.config, self.space, self.decoders, decode)
+        return Engine(self.config, self.space, self.decoders, decode, build_stages(self.config))
 
     @property
     def networks(self) -> list[LstmDecoder]:

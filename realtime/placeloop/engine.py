@@ -5,15 +5,17 @@ from bisect import insort
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec import structs
 
 from placeloop.config.config import Config
-from placeloop.decoding.decoder import Decoder
+from placeloop.decoding.decoder import Decoder, SignalDecoder, Stage
 from placeloop.decoding.learning import Learner
 from placeloop.intervals import Intervals
 from placeloop.messages import (
     Block,
     Clock,
     Command,
+    Estimate,
     Gap,
     Message,
     Position,
@@ -42,13 +44,21 @@ class Engine:
     """
 
     def __init__(
-        self, config: Config, space: Space | None, decoders: Sequence[Decoder], decode: bool = True
+        self,
+        config: Config,
+        space: Space | None,
+        decoders: Sequence[Decoder],
+        decode: bool = True,
+        stages: Sequence[Stage] = (),
     ) -> None:
         self.time = -math.inf
         self.decoders = list(decoders)
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
         self.frozen = False
         self._decode = decode
+        self._stages = list(stages)
+        self._listeners = [each for each in decoders if isinstance(each, SignalDecoder)]
+        self._max_delay_s = config.interlock.max_delay_ms / 1000
         self._camera_delay_s = config.position.camera_delay_ms / 1000
         self._path = Path(2 if space is None else space.centers.shape[1])
         self._hidden = Intervals()
@@ -74,8 +84,15 @@ class Engine:
                 return self._advance(float(message.time))
             case Block():
                 self._detectors.push(message)
-                if self._spike_detector:
-                    return self._accept(self._spike_detector.push(message))
+                for listener in self._listeners:
+                    listener.push(message)
+                products = (
+                    self._accept(self._spike_detector.push(message)) if self._spike_detector else []
+                )
+                return products + [each for stage in self._stages for each in stage.push(message)]
+            case Estimate():  # of a decoder that runs off the loop
+                self._moment.estimates[message.decoder] = message
+                return [message]
             case Spikes() if not self._spike_detector:
                 return self._accept(message)
             case Position():
@@ -162,9 +179,18 @@ class Engine:
                 seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
                 if hidden_s:
                     seen = seen[np.flatnonzero(self._hidden.excludes(seen.times))]
-                moment.estimates[decoder.name] = estimate = decoder.step(time, seen, hidden_s)
-                products.append(estimate)
+                if estimate := decoder.step(time, seen, hidden_s):
+                    moment.estimates[decoder.name] = estimate
+                    products.append(estimate)
+        self._mark_overdue(time)
         if self._detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
             products += self._detectors.tick(time, spikes.times, blanked, moment.tracked)
         products += self._triggers.check(moment)
+
+    def _mark_overdue(self, time: float) -> None:
+        """An estimate from off the loop stands until its successor is `max_delay_ms` late."""
+        for decoder in self._listeners:
+            latest = self._moment.estimates.get(decoder.name)
+            if latest and time - latest.time > decoder.step_s + self._max_delay_s + 1e-9:
+                self._moment.estimates[decoder.name] = structs.replace(latest, behind=True)

@@ -153,7 +153,8 @@ class Estimate(Struct, frozen=True):
 
     The 90% credible region is the bins where `posterior >= credible_level`; `credible_size` is
     its length or area. An estimate is `blanked` if a gap or a stimulus hid part of its step.
-    It describes the moment `time - lag_s`.
+    It describes the moment `time - lag_s`. `targets` holds what else a network decodes, by name.
+    It is `behind` if its decoder runs off the loop and has failed to keep up.
     """
 
     time: float
@@ -167,10 +168,20 @@ class Estimate(Struct, frozen=True):
     trained: bool
     blanked: bool
     lag_s: float = 0.0
+    targets: dict[str, float] = {}
+    behind: bool = False
 
     def summary(self) -> dict[str, Any]:
         """Everything but the posterior, as it is published and logged."""
         return {name: getattr(self, name) for name in self.__struct_fields__ if name != "posterior"}
+
+
+class Features(Struct, frozen=True):
+    """What a stage made of the signal before `time`: one value for each of its channels."""
+
+    time: float
+    stage: str
+    values: list[float]
 
 
 class Detection(Struct, frozen=True, tag="detection"):
@@ -196,5 +207,5 @@ class Decision(Struct, frozen=True, tag="decision"):
     evidence: dict[str, Any]
 
 
-Message = Clock | Block | Spikes | Position | Ttl | Gap | Command
-Product = Spikes | Tracked | Estimate | Detection | Decision
+Message = Clock | Block | Spikes | Position | Ttl | Gap | Command | Estimate
+Product = Spikes | Tracked | Estimate | Features | Detection | Decision

@@ -6,7 +6,17 @@ from typing import Any, Literal
 
 from placeloop.config.section import Section, suggest
 
-Group = Literal["sources", "trackers", "servers", "outputs", "conditions", "trainers", "analyses"]
+Group = Literal[
+    "sources",
+    "trackers",
+    "servers",
+    "outputs",
+    "conditions",
+    "trainers",
+    "analyses",
+    "workflows",
+    "rigs",
+]
 
 
 @cache

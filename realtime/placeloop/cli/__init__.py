@@ -5,7 +5,21 @@ import sys
 
 import typer
 
-from placeloop.cli import bench, demo, files, live, offline
+from placeloop.cli import (
+    bench,
+    cells,
+    demo,
+    files,
+    live,
+    offline,
+    prepare,
+    replay,
+    results,
+    serve,
+    spiking,
+    sweep,
+)
+from placeloop.cli.reading import with_reading_options
 from placeloop.errors import InputError, RunError
 
 app = typer.Typer(
@@ -15,23 +29,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    demo.demo,
-    files.simulate,
-    live.run,
-    live.replay,
-    live.serve,
-    live.monitor,
-    live.control,
-    files.info,
-    offline.train,
-    offline.evaluate,
-    offline.analyse,
-    files.export,
-    bench.pulse,
-    bench.tune,
-):
-    app.command()(command)
+_MODULES = (
+    demo,
+    prepare,
+    live,
+    replay,
+    serve,
+    files,
+    results,
+    offline,
+    sweep,
+    cells,
+    spiking,
+    bench,
+)
+for module in _MODULES:
+    for command in module.COMMANDS:
+        app.command()(with_reading_options(command))
 
 
 def main() -> None:

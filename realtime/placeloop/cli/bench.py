@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
+from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
 
 
@@ -35,13 +36,13 @@ def pulse(
 
 def tune(
     recording: opt.RecordingPath,
+    reading: Reading,
     config: Annotated[Path, Option(help="A TOML config.")],
     trigger: Annotated[str | None, Option(help="Its name [default: the first].")] = None,
     values: Annotated[str | None, Option(help="Thresholds to try, as in 3,4,5.")] = None,
     out: Annotated[
         Path | None, Option(help="The figure [default: tune.png, tune-2.png, ...].")
     ] = None,
-    position: opt.PositionOption = None,
     force: opt.Force = False,
     as_json: opt.AsJson = False,
 ) -> None:
@@ -52,8 +53,8 @@ def tune(
     from placeloop.config.section import suggest
     from placeloop.offline import tuning
     from placeloop.offline.tuning_figure import draw_tuning
-    from placeloop.recordings import open_recording
-    from placeloop.recordings.playback import space_of, suit_to_recording, with_default_decoder
+    from placeloop.recordings.playback import space_of
+    from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
     from placeloop.storage.folders import check_file_free
 
     settings = load_config(config)
@@ -70,7 +71,7 @@ def tune(
         raise InputError(f"{out}: end the figure's name with .png, .pdf or .svg.")
     check_file_free(out, force)
 
-    data = open_recording(recording, position)
+    data = reading.open(recording)
     settings = with_default_decoder(settings, data)
     parts = list(chosen.condition.walk())
     decoders = settings.decoders if any(hasattr(part, "decoder") for part in parts) else []
@@ -86,3 +87,6 @@ def tune(
         return
     opt.show({f"{result['key']} {row.pop('threshold'):g}": row for row in result["rows"]}, as_json)
     print(f"Wrote {out}")
+
+
+COMMANDS = (pulse, tune)

@@ -84,3 +84,6 @@ def free_port(kind: int = socket.SOCK_STREAM) -> int:
             except (OSError, OverflowError):
                 continue
             return port
+
+
+COMMANDS = (demo,)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
+from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
 
 
@@ -41,13 +42,12 @@ def simulate(
 
 def info(
     path: Annotated[Path, Argument(metavar="RECORDING|RUN|MODEL")],
-    position: opt.PositionOption = None,
+    reading: Reading,
     as_json: opt.AsJson = False,
 ) -> None:
     """Describe a recording, a run or a model."""
     import numpy as np
 
-    from placeloop.recordings import open_recording
     from placeloop.storage.folders import kind_of, read_manifest
     from placeloop.storage.run import Run
 
@@ -63,7 +63,7 @@ def info(
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}
         facts.update(run.counts())
     else:
-        recording = open_recording(path, position)
+        recording = reading.open(path)
         spikes, (start, end) = recording.spikes, recording.span()
         points, units = recording.position[recording.tracked], spikes[spikes.units >= 0]
         facts = {
@@ -78,27 +78,4 @@ def info(
     opt.show({"kind": kind or "recording", **facts}, as_json)
 
 
-def export(
-    run: Annotated[Path, Argument(metavar="RUN")],
-    out: Annotated[Path, Argument(metavar="OUT.csv")],
-    decoder: Annotated[str | None, Option(help="Whose estimates [default: the first].")] = None,
-    force: opt.Force = False,
-) -> None:
-    """Write a run's estimates as a table of time, x and y."""
-    from placeloop.config.section import suggest
-    from placeloop.storage.estimates_csv import write_estimates
-    from placeloop.storage.folders import check_file_free
-    from placeloop.storage.run import Run
-
-    if out.suffix.lower() != ".csv":
-        raise InputError(f"{out}: only CSV can be written; end the name with .csv.")
-    stored = Run(run)
-    names = stored.decoder_names
-    if not names:
-        raise InputError(f"{run}: this run had no decoder, so it has no estimates to export.")
-    if decoder is not None and decoder not in names:
-        raise InputError(f'{run}: has no decoder "{decoder}"; {suggest(decoder, names)}')
-    check_file_free(out, force)
-    times, positions = stored.estimates(decoder or names[0])
-    write_estimates(out, times, positions)
-    print(f"Wrote {len(times)} estimates of {decoder or names[0]} to {out}")
+COMMANDS = (simulate, info)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
+from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ def _decoder_settings(
 
 def _prepare(
     path: Path,
-    position: Path | None,
+    reading: Reading,
     config_path: Path | None,
     name: str,
     lags_s: list[float],
@@ -70,13 +71,18 @@ def _prepare(
 ) -> tuple["Recording", "Config"]:
     """The recording with its spikes, and a config that holds only the named decoder."""
     from placeloop.offline.training import with_detected_spikes
-    from placeloop.recordings import open_recording
-    from placeloop.recordings.playback import suit_to_recording
+    from placeloop.recordings.suitability import suit_to_recording
 
     config = opt.optional_config(config_path)
     decoders = [_decoder_settings(config, name, lags_s, flags)]
-    unused: dict[str, object] = {"triggers": [], "ripples": None, "bursts": None, "theta": None}
-    recording = open_recording(path, position)
+    unused: dict[str, object] = {
+        "triggers": [],
+        "ripples": None,
+        "bursts": None,
+        "theta": None,
+        "spiking": None,
+    }
+    recording = reading.open(path)
     recording.position_span()
     recording.span()
     config = suit_to_recording(
@@ -93,10 +99,10 @@ def _tested(folds: int, fold: int | None) -> list[int]:
 
 def train(
     recording: opt.RecordingPath,
+    reading: Reading,
     decoder: DecoderName,
     out: Annotated[Path, Option(help="Folder for the model.")],
     config: opt.ConfigOption = None,
-    position: opt.PositionOption = None,
     preset: Preset = None,
     window: Window = None,
     inputs: Inputs = None,
@@ -121,7 +127,7 @@ def train(
             "start again."
         )
     flags = {"preset": preset, "window": window, "inputs": inputs, "updates": updates, "seed": seed}
-    data, settings = _prepare(recording, position, config, decoder, lag or [], **flags)
+    data, settings = _prepare(recording, reading, config, decoder, lag or [], **flags)
     assembly = evaluation.train(data, settings, [data.span()], Checkpoints(checkpoint, resume))
     assembly.save(assembly.decoders[0], out, force, settings.source.spikes)
     checkpoint.unlink(missing_ok=True)
@@ -133,6 +139,7 @@ def train(
 
 def evaluate(
     recording: opt.RecordingPath,
+    reading: Reading,
     decoder: DecoderName,
     folds: Folds = 5,
     fold: Fold = None,
@@ -142,7 +149,6 @@ def evaluate(
     predictions: Annotated[Path | None, Option(help="A CSV file for every test estimate.")] = None,
     out: Annotated[Path | None, Option(help="With --fold: save that fold's model here.")] = None,
     config: opt.ConfigOption = None,
-    position: opt.PositionOption = None,
     preset: Preset = None,
     window: Window = None,
     inputs: Inputs = None,
@@ -160,13 +166,13 @@ def evaluate(
 
     tested = _tested(folds, fold)
     if predictions:
-        check_file_free(predictions, force=predictions not in (recording, position, config))
+        check_file_free(predictions, force=predictions not in (recording, reading.position, config))
     if out:
         if fold is None:
             raise InputError("--out saves one fold's model; choose it with --fold.")
         check_free(out, "model", force)
     flags = {"preset": preset, "window": window, "inputs": inputs, "updates": updates, "seed": seed}
-    data, settings = _prepare(recording, position, config, decoder, [lag], **flags)
+    data, settings = _prepare(recording, reading, config, decoder, [lag], **flags)
     scoring = evaluation.Scoring(lag, min_speed, warmup)
     results: list[evaluation.FoldResult] = []
     for number in tested:
@@ -196,6 +202,7 @@ def analyse(
         str, Argument(help="window, errors, covariates, neurons, knockout or sensitivity.")
     ],
     recording: opt.RecordingPath,
+    reading: Reading,
     decoder: DecoderName = "lstm",
     out: Annotated[Path, Option(help="Folder for ANALYSIS.csv and ANALYSIS.png.")] = Path(),
     values: Annotated[
@@ -207,7 +214,6 @@ def analyse(
     min_speed: MinSpeed = 0.0,
     warmup: Warmup = 0.0,
     config: opt.ConfigOption = None,
-    position: opt.PositionOption = None,
     preset: Preset = None,
     window: Window = None,
     inputs: Inputs = None,
@@ -229,7 +235,7 @@ def analyse(
         raise InputError(f"ANALYSIS: {error}") from error
     tested, scanned = _tested(folds, fold), opt.parse_values(values)
     flags = {"preset": preset, "window": window, "inputs": inputs, "updates": updates, "seed": seed}
-    data, settings = _prepare(recording, position, config, decoder, [lag], **flags)
+    data, settings = _prepare(recording, reading, config, decoder, [lag], **flags)
     out.mkdir(parents=True, exist_ok=True)
     table_path, figure_path = out / f"{analysis}.csv", out / f"{analysis}.png"
     for path in (table_path, figure_path):
@@ -244,3 +250,6 @@ def analyse(
     figure.suptitle(f"{settings.decoders[0].name} on {recording.name}", parse_math=False)
     figure.savefig(figure_path, dpi=130)
     print(f"Wrote {table_path} and {figure_path}")
+
+
+COMMANDS = (train, evaluate, analyse)

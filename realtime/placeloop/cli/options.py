@@ -26,7 +26,6 @@ RecordingPath = Annotated[
 ]
 ConfigPath = Annotated[Path, Argument(metavar="CONFIG", help="A TOML config.")]
 ConfigOption = Annotated[Path | None, Option("--config", help="A TOML config.")]
-PositionOption = Annotated[Path | None, Option(help="A CSV table of time (s), x and y (cm).")]
 RunOut = Annotated[Path | None, Option(help="Folder for the run [default: runs/<date and time>].")]
 Duration = Annotated[
     float | None, Option(min=0.01, callback=finite, help="Seconds of stream to run for.")

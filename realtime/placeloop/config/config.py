@@ -4,12 +4,14 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
+from placeloop.config.control import ControlConfig
 from placeloop.config.decoder import DecoderConfig, DecoderKind
 from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 from placeloop.config.lstm import LstmConfig
 from placeloop.config.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
 from placeloop.config.section import Section, suggest
 from placeloop.config.space import SpaceConfig
+from placeloop.config.spiking import SpikingConfig
 from placeloop.config.triggers import InterlockConfig, TriggerConfig, split_trigger
 from placeloop.plugins import plugin_settings
 
@@ -55,7 +57,9 @@ class Config(Section):
     ripples: RippleConfig | None = None
     bursts: BurstConfig | None = None
     theta: ThetaConfig | None = None
+    spiking: SpikingConfig | None = None
     publish: PublishConfig = PublishConfig()
+    control: ControlConfig = ControlConfig()
     triggers: list[Annotated[TriggerConfig, BeforeValidator(split_trigger)]] = Field(
         default_factory=list
     )
@@ -78,7 +82,11 @@ class Config(Section):
 
     @property
     def needs_signal(self) -> bool:
-        return self.source.spikes == "detect" or self.uses("ripples") or self.uses("theta")
+        return (
+            self.source.spikes == "detect"
+            or any(map(self.uses, ("ripples", "theta", "spiking")))
+            or any(decoder.needs_signal for decoder in self.decoders)
+        )
 
     def with_spikes(self, spikes: str) -> Self:
         return self.model_copy(update={"source": self.source.model_copy(update={"spikes": spikes})})

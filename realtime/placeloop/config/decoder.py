@@ -81,6 +81,10 @@ class DecoderConfig(WithDependentDefaults):
     jump_duration_s: Positive = 0.1
 
     @property
+    def needs_signal(self) -> bool:
+        return False
+
+    @property
     def is_baseline(self) -> bool:
         return self.kind in _BASELINE_WINDOWS_MS
 

@@ -31,6 +31,10 @@ class LstmConfig(WithDependentDefaults):
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
 
     @property
+    def needs_signal(self) -> bool:
+        return False
+
+    @property
     def window_steps(self) -> int:
         return self.window_ms // self.step_ms
 

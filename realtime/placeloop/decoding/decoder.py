@@ -1,14 +1,14 @@
 """One step of decoding: spikes in, estimate out."""
 
 import math
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from placeloop.decoding._kernels import credible_region, to_likelihood
 from placeloop.decoding.encoding import EncodingModel
 from placeloop.decoding.state_filter import StateFilter
-from placeloop.messages import Array, Estimate, Spikes
+from placeloop.messages import Array, Block, Estimate, Features, Spikes
 
 CREDIBLE_MASS = 0.9
 # A model that recognises no spike for this long does not describe the stream it is given.
@@ -19,11 +19,25 @@ class Decoder(Protocol):
     name: str
     step_s: float
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
-        """Decode the step that ends at `time`, of which `hidden_s` seconds were not observed."""
+    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate | None:
+        """Decode the step that ends at `time`, of which `hidden_s` seconds were not observed.
+
+        None means that the estimate will be pushed to the engine when it is ready.
+        """
 
     def reset(self) -> None:
         """Forget where the animal was."""
+
+
+@runtime_checkable
+class SignalDecoder(Decoder, Protocol):
+    def push(self, block: Block) -> None:
+        """Take continuous signal, which may reach beyond the next step."""
+
+
+class Stage(Protocol):
+    def push(self, block: Block) -> list[Features]:
+        """The features that this block completes."""
 
 
 class PoissonDecoder:

@@ -14,7 +14,16 @@ from placeloop.live.dispatcher import Dispatcher, Echo
 from placeloop.live.plugin_types import SourceCounts
 from placeloop.live.publisher import Publisher
 from placeloop.live.tally import Tally
-from placeloop.messages import Decision, Estimate, Message, Position, Product, Spikes, Tracked
+from placeloop.messages import (
+    Decision,
+    Estimate,
+    Features,
+    Message,
+    Position,
+    Product,
+    Spikes,
+    Tracked,
+)
 from placeloop.spaces import OpenField
 from placeloop.storage.run_log import RunLog
 
@@ -50,12 +59,12 @@ class Reporter:
                 {"type": "provider", "decoder": network.name, "provider": network.provider},
             )
 
-    def publish_estimates(self, products: list[Product], arrival: float) -> None:
+    def publish_estimates(self, products: list[Product], arrival: float | None) -> None:
         """The one part of reporting that is urgent."""
         estimates = [product for product in products if isinstance(product, Estimate)]
         for estimate in estimates:
             self._publisher.send(b"estimate", estimate.summary())
-        if estimates:
+        if estimates and arrival is not None:
             self.tally.latency_ms.add((perf_counter() - arrival) * 1000)
 
     def publish_triggers(self, dispatcher: Dispatcher) -> None:
@@ -79,6 +88,8 @@ class Reporter:
             elif isinstance(product, Spikes):
                 self.tally.totals["spikes"] += len(product)
                 self._log.add_spikes(product)
+            elif isinstance(product, Features):
+                self._publisher.send(b"features", product)
             elif isinstance(product, Tracked):
                 self.tally.tracked = product
                 self._publisher.send(b"position", product)

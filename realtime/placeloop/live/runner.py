@@ -12,6 +12,7 @@ from placeloop.live.control import ControlServer
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.plugin_types import Source, Tracker
 from placeloop.live.reporter import Reporter, Status
+from placeloop.live.side_lane import SideLanes
 from placeloop.live.stream_clock import StreamClock
 from placeloop.messages import (
     Action,
@@ -43,6 +44,7 @@ class Runner:
 
     config: Config
     engine: Engine
+    lanes: SideLanes
     source: Source
     tracker: Tracker | None
     dispatcher: Dispatcher
@@ -73,6 +75,7 @@ class Runner:
             messages = self.source.read()
             if messages is None or self.stopping:
                 break
+            self._take_side_estimates()
             if messages:
                 self._process(messages, waited_s)
                 waited_s = 0.0
@@ -108,6 +111,7 @@ class Runner:
             "stream": "ended" if ended else stream if started else "waiting",
             "lag_ms": self._clock.lag_s * 1000 if self.real_time else 0.0,
             "tracking": self.engine.time - self._last_position < 2 * MAX_DROPOUT_S,
+            "decoders_behind": self.lanes.behind(),
             "positions_invalid": self.tracker.invalid if self.tracker else 0,
             "armed": self.armed and not ended,
         }
@@ -147,6 +151,13 @@ class Runner:
             self._record(message)
         self.reporter.record_products(products)
         self.engine.prepare()
+        self.lanes.release()
+
+    def _take_side_estimates(self) -> None:
+        for estimate in self.lanes.collect():
+            products = self.engine.push(estimate)
+            self.reporter.publish_estimates(products, None)
+            self.reporter.record_products(products)
 
     def _check_networks(self, items: list[Message | Product]) -> None:
         for decoder in [each for each in self.engine.decoders if isinstance(each, LstmDecoder)]:

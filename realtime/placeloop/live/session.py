@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import zmq
@@ -19,6 +19,7 @@ from placeloop.live.plugin_types import Source, Tracker
 from placeloop.live.publisher import Publisher
 from placeloop.live.reporter import Reporter, Status
 from placeloop.live.runner import Runner
+from placeloop.live.side_lane import SideLanes
 from placeloop.live.warm_up import warm_up
 from placeloop.storage.folders import check_free
 from placeloop.storage.run_log import RunLog
@@ -45,8 +46,10 @@ class Session:
         """Run to the end and return the last status. `on_ready` gets the publisher's address."""
         config = self.assembly.config
         self._check_out()
-        engine = self.assembly.engine()
         with ExitStack() as stack:
+            lanes = SideLanes(self.assembly.decoders, self.real_time)
+            stack.callback(lanes.close)
+            engine = replace(self.assembly, decoders=lanes.decoders).engine()
             context = zmq.Context()
             stack.callback(context.destroy)
             publisher = Publisher(context, config.publish)
@@ -62,7 +65,7 @@ class Session:
             reporter = Reporter(self.assembly, publisher, log, on_status, fixed)
             dispatcher = Dispatcher(config, self.drive_outputs)
             runner = Runner(
-                config, engine, self.source, self.tracker, dispatcher, control, reporter,
+                config, engine, lanes, self.source, self.tracker, dispatcher, control, reporter,
                 self.real_time, self.armed, self.duration_s,
             )  # fmt: skip
             stack.enter_context(on_stop_signals(lambda: runner.obey("stop")))

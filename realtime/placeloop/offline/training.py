@@ -73,6 +73,7 @@ def decode(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Est
     for decoder in assembly.decoders:
         decoder.reset()
     engine = assembly.engine()
-    for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal=False):
+    with_signal = assembly.config.needs_signal
+    for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal):
         for message in messages:
             yield from (each for each in engine.push(message) if isinstance(each, Estimate))

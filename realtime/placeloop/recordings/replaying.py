@@ -10,8 +10,8 @@ from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
 from placeloop.messages import Command
 from placeloop.networks.stream_check import check_signal, check_spikes
-from placeloop.recordings.playback import suit_to_recording, with_default_decoder
 from placeloop.recordings.recording import Recording
+from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
 from placeloop.storage.folders import kind_of, read_manifest
 from placeloop.storage.run import Run
 

@@ -72,6 +72,8 @@ def build_condition(settings: ConditionSettings, setting: Setting) -> Condition:
 def doubt_about(estimate: Estimate) -> str | None:
     if not math.isfinite(sum(estimate.position) + estimate.posterior.sum()):
         return "non-finite estimate"
+    if estimate.behind:
+        return "decoder behind"
     if not estimate.trained:
         return "untrained model"
     return "blanked" if estimate.blanked else None

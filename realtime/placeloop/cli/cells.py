@@ -1,0 +1,3 @@
+"""The command that classifies cells."""
+
+COMMANDS = ()

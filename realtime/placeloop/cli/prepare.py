@@ -1,0 +1,3 @@
+"""The commands that set a rig up."""
+
+COMMANDS = ()

@@ -1,0 +1,73 @@
+"""The command that decodes a recording as if it were live."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from placeloop.cli import options as opt
+from placeloop.cli.live import assemble_from
+from placeloop.cli.reading import Reading
+from placeloop.errors import InputError
+
+
+def replay(
+    recording: opt.RecordingPath,
+    reading: Reading,
+    config: opt.ConfigOption = None,
+    speed: opt.Speed = "1",
+    out: opt.RunOut = None,
+    headless: opt.Headless = False,
+    duration: opt.Duration = None,
+    model: Annotated[
+        list[Path] | None, Option(help="Decode with this saved model; repeatable.")
+    ] = None,
+    drive_outputs: Annotated[
+        bool, Option("--drive-outputs", help="Send real stimuli to the config's outputs.")
+    ] = False,
+    force: opt.Force = False,
+) -> None:
+    """Decode a recording as if it were live. Triggers are armed, but reach no output."""
+    from placeloop.cli.attend import attend, default_out
+    from placeloop.live.playback_source import PlaybackSource
+    from placeloop.live.session import Session
+    from placeloop.recordings import replaying
+    from placeloop.recordings.playback import space_of
+    from placeloop.storage.folders import kind_of
+
+    pace, settings = opt.parse_speed(speed), opt.optional_config(config)
+    if drive_outputs and pace != 1:
+        raise InputError(
+            "--drive-outputs works only at --speed 1, where lock-outs last as long as they say."
+        )
+    data = reading.open(recording)
+    repeat = kind_of(recording) == "run" and config is None and not model
+    if repeat:
+        settings = replaying.config_of_run(recording)
+        if settings.needs_signal:
+            opt.note("A run holds no continuous signal, so ripple and theta triggers stay silent.")
+    else:
+        data, settings = replaying.afresh(data, settings, model or [])
+        if not settings.decoders and not config:
+            opt.note(
+                "Nothing is decoded: that needs spikes or wide-band, and position (--position)."
+            )
+    needs_space = settings.decoders or data.tracked.any()
+    assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
+    replaying.check_networks(assembly, data)
+    session = Session(
+        assembly,
+        PlaybackSource(data, pace),
+        None,
+        out or default_out(),
+        str(recording),
+        armed=not repeat,
+        drive_outputs=drive_outputs,
+        real_time=drive_outputs,
+        duration_s=duration,
+        force=force,
+    )
+    attend(session, headless)
+
+
+COMMANDS = (replay,)

@@ -1,0 +1,40 @@
+"""The command that stands in for a rig."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from placeloop.cli import options as opt
+from placeloop.cli.reading import Reading
+from placeloop.errors import InputError
+
+
+def serve(
+    recording: opt.RecordingPath,
+    reading: Reading,
+    address: Annotated[str | None, Option(help="[default: tcp://127.0.0.1:5556]")] = None,
+    speed: opt.Speed = "1",
+    config: Annotated[Path | None, Option(help="Send to this config's source and tracker.")] = None,
+    wait: Annotated[bool, Option(help="Start when the first client connects.")] = True,
+) -> None:
+    """Stand in for Open Ephys and the tracker, playing a recording once."""
+    from placeloop.plugins import load_plugin
+
+    pace, settings = opt.parse_speed(speed), opt.optional_config(config)
+    if address:
+        source = settings.source.model_copy(update={"address": opt.checked_address(address)})
+        settings = settings.model_copy(update={"source": source})
+    data = reading.open(recording)
+    try:
+        server = load_plugin("servers", settings.source.kind)(settings)
+    except ValueError as error:
+        raise InputError(f"{config}: serve cannot stand in for this source: {error}") from error
+    if data.tracked.any():
+        points = data.position[data.tracked]
+        bounds = [[int(axis.min() // 1), int(axis.max() // 1) + 1] for axis in points.T]
+        opt.note(f"Positions lie within bounds_cm = {bounds}")
+    server.serve(data, pace, wait, opt.note)
+
+
+COMMANDS = (serve,)

@@ -1,0 +1,3 @@
+"""The command that infers spiking from LFP."""
+
+COMMANDS = ()

@@ -1,0 +1,48 @@
+"""One HTML file of headings, text, tables and figures. All text is escaped."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
+
+_DPI = 130
+
+
+@dataclass
+class Page:
+    title: str
+    parts: list[dict[str, Any]] = field(default_factory=list)
+
+    def heading(self, text: str) -> None:
+        self.parts.append({"kind": "heading", "text": text})
+
+    def text(self, text: str) -> None:
+        self.parts.append({"kind": "text", "text": text})
+
+    def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        """The columns are the rows' keys, in the order in which they first appear."""
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        cells = [[_cell(row.get(column)) for column in columns] for row in rows]
+        self.parts.append({"kind": "table", "columns": columns, "rows": cells})
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=_DPI)
+        encoded = base64.b64encode(image.getvalue()).decode()
+        self.parts.append({"kind": "figure", "png": encoded, "text": caption})
+
+    def write(self, path: Path) -> None:
+        templates = Environment(loader=PackageLoader("placeloop.reports", "."), autoescape=True)
+        html = templates.get_template("page.html").render(title=self.title, parts=self.parts)
+        path.write_text(html, "utf-8", "replace")
+
+
+def _cell(value: Any) -> str:
+    if value is None or value != value:
+        return "–"
+    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else str(value)
