@@ -3,24 +3,31 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from placeloop.config.cnn import CnnConfig
 from placeloop.config.config import AnyDecoder, Config
 from placeloop.config.decoder import BASELINE_BIN_CM, DecoderConfig
 from placeloop.config.detectors import DetectionConfig
 from placeloop.config.loading import revised, validate
 from placeloop.config.lstm import LstmConfig
+from placeloop.config.network import NetworkConfig
 from placeloop.config.space import SpaceConfig
 from placeloop.decoding.bayes import BayesDecoder
 from placeloop.decoding.decoder import Decoder, PoissonDecoder
 from placeloop.decoding.encoding import EncodingModel
 from placeloop.engine import Engine
 from placeloop.errors import InputError
-from placeloop.networks.bundle import load_bundle, save_bundle
+from placeloop.networks.bundle import Bundle, load_bundle, save_bundle
+from placeloop.networks.cnn import CnnDecoder, WaveletInputs
+from placeloop.networks.inputs import SpikeInputs
 from placeloop.networks.lstm import LstmDecoder
 from placeloop.networks.stages import build_stages
 from placeloop.spaces import Space, build_space
 from placeloop.storage.folders import read_manifest
 from placeloop.storage.model import load_model, model_settings, model_space, save_model
+
+Network = LstmDecoder | CnnDecoder
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,8 @@ class Assembly:
         return Engine(self.config, self.space, self.decoders, decode, build_stages(self.config))
 
     @property
-    def networks(self) -> list[LstmDecoder]:
-        return [decoder for decoder in self.decoders if isinstance(decoder, LstmDecoder)]
+    def networks(self) -> list[Network]:
+        return [decoder for decoder in self.decoders if isinstance(decoder, Network)]
 
     def save(
         self, decoder: Decoder, path: Path, force: bool = False, spikes: str | None = None
@@ -47,7 +54,7 @@ class Assembly:
             "spikes": spikes or self.config.source.spikes,
             "detection": self.config.detection.model_dump(mode="json"),
         }
-        if isinstance(decoder, LstmDecoder):
+        if isinstance(decoder, Network):
             save_bundle(path, decoder.bundle, self.config.space, preprocessing, force)
         else:
             assert isinstance(decoder, PoissonDecoder)
@@ -74,8 +81,8 @@ def _choose_space(config: Config, default: Callable[[], SpaceConfig | None]) -> 
 
     A Bayesian model is tied to its bins. A network speaks in centimetres, and suits any.
     """
-    paths = [each.model for each in config.decoders if each.model and each.kind != "lstm"]
-    networks = [each.model for each in config.decoders if each.model and each.kind == "lstm"]
+    paths = [each.model for each in config.decoders if each.model and not _is_network(each)]
+    networks = [each.model for each in config.decoders if each.model and _is_network(each)]
     space = config.space or next(map(model_space, paths + networks), None) or default()
     baselines = [isinstance(each, DecoderConfig) and each.is_baseline for each in config.decoders]
     if space and space.bin_cm is None and baselines and all(baselines):
@@ -107,9 +114,19 @@ def _with_detection_of(path: Path, config: Config) -> Config:
     return config.model_copy(update={"detection": detection})
 
 
-def _decoder(config: AnyDecoder, space: Space) -> PoissonDecoder | LstmDecoder:
+def network_decoder(bundle: Bundle[Any, Any], space: Space) -> Network:
+    return (CnnDecoder if isinstance(bundle.config, CnnConfig) else LstmDecoder)(bundle, space)
+
+
+def _is_network(config: AnyDecoder) -> bool:
+    return isinstance(config, NetworkConfig)
+
+
+def _decoder(config: AnyDecoder, space: Space) -> PoissonDecoder | Network:
     if isinstance(config, LstmConfig):
-        return LstmDecoder(load_bundle(config), space)
+        return LstmDecoder(load_bundle(config, SpikeInputs), space)
+    if isinstance(config, CnnConfig):
+        return CnnDecoder(load_bundle(config, WaveletInputs), space)
     if config.model:
         model = load_model(config.model, space, model_settings(config.model, config))
     else:

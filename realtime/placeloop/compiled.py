@@ -16,12 +16,12 @@ f32 = np.float32
 
 def kernel(function: Function) -> Function:
     """Compile for finite input only: the optimiser may reorder sums and assume no NaN."""
-    return numba.njit(cache=True, fastmath=True, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
 
 
 def strict_kernel(function: Function) -> Function:
     """Compile with IEEE arithmetic, for input that may hold NaN."""
-    return numba.njit(cache=True, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
 
 
 def _bit_cast(source: Any, target: Any) -> Any:

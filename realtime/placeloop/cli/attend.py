@@ -76,6 +76,10 @@ class _Progress:
         ]
         if status["log_fault"]:
             alarms.append(f"the run is not being saved: {status['log_fault']}")
+        alarms += [
+            f'decoder "{name}" is behind, so its triggers are held'
+            for name in status["decoders_behind"]
+        ]
         if self.window and self.window.poll():
             alarms.append("the window has failed; the run goes on")
         self._lines.extend(f"WARNING: {alarm}" for alarm in alarms if alarm not in self._alarms)

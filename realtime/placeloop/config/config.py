@@ -4,10 +4,12 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
+from placeloop.config.cnn import CnnConfig
 from placeloop.config.control import ControlConfig
 from placeloop.config.decoder import DecoderConfig, DecoderKind
 from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 from placeloop.config.lstm import LstmConfig
+from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
 from placeloop.config.section import Section, suggest
 from placeloop.config.space import SpaceConfig
@@ -15,8 +17,9 @@ from placeloop.config.spiking import SpikingConfig
 from placeloop.config.triggers import InterlockConfig, TriggerConfig, split_trigger
 from placeloop.plugins import plugin_settings
 
-AnyDecoder = DecoderConfig | LstmConfig
-DECODER_KINDS = (*get_args(DecoderKind), "lstm")
+AnyDecoder = DecoderConfig | LstmConfig | CnnConfig
+DECODER_KINDS = (*get_args(DecoderKind), *NETWORK_KINDS)
+_NETWORK_TABLES: dict[Any, type[Section]] = {"lstm": LstmConfig, "cnn": CnnConfig}
 
 
 def decoder_settings(table: Any) -> Any:
@@ -25,7 +28,7 @@ def decoder_settings(table: Any) -> Any:
         return table
     if kind is not None and kind not in DECODER_KINDS:
         raise ValueError(f'unknown kind "{kind}"; {suggest(kind, DECODER_KINDS)}')
-    return (LstmConfig if kind == "lstm" else DecoderConfig).model_validate(table)
+    return _NETWORK_TABLES.get(kind, DecoderConfig).model_validate(table)
 
 
 def _source(table: Any) -> Any:

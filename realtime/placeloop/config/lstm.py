@@ -1,22 +1,16 @@
 """A [[decoders]] table of kind "lstm"."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.config.section import FileName, WithDependentDefaults
-
-Lag = Annotated[float, Field(ge=0, le=5)]
-RUN_KEYS = ("name", "model", "device", "lag_s")  # every other key is fixed by training
+from placeloop.config.network import Lag, NetworkConfig
+from placeloop.config.section import FileName
 
 
-class LstmConfig(WithDependentDefaults):
+class LstmConfig(NetworkConfig):
     kind: Literal["lstm"] = "lstm"
     name: FileName = "lstm"
-    model: Path | None = None
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    lag_s: Lag | None = None
 
     preset: Literal["live", "paper"] = "live"
     inputs: Literal["auto", "units", "marks"] = "auto"
@@ -27,8 +21,6 @@ class LstmConfig(WithDependentDefaults):
     )
     width: Annotated[int, Field(ge=4, le=2048)] = 80
     members: Annotated[int, Field(ge=1, le=16)] = 3
-    updates: Annotated[int, Field(ge=1)] | None = None
-    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
 
     @property
     def needs_signal(self) -> bool:

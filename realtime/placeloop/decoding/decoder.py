@@ -13,6 +13,7 @@ from placeloop.messages import Array, Block, Estimate, Features, Spikes
 CREDIBLE_MASS = 0.9
 # A model that recognises no spike for this long does not describe the stream it is given.
 MAX_SILENCE_S = 2.0
+SETTLE_S = 2.0  # a network's fresh state has seen too little to be acted on
 
 
 class Decoder(Protocol):

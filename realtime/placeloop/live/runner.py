@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import cast
 
-from placeloop.config.config import Config
+from placeloop.assembly import Assembly
 from placeloop.engine import Engine
 from placeloop.live.control import ControlServer
 from placeloop.live.dispatcher import Dispatcher
@@ -27,7 +27,6 @@ from placeloop.messages import (
     Spikes,
     Ttl,
 )
-from placeloop.networks.lstm import LstmDecoder
 from placeloop.networks.stream_check import check_signal, check_spikes
 from placeloop.tracking import MAX_DROPOUT_S
 
@@ -42,7 +41,7 @@ _YIELD_S = 0.0005
 class Runner:
     """With `real_time` off, as in a rehearsal, the wall clock decides nothing."""
 
-    config: Config
+    assembly: Assembly
     engine: Engine
     lanes: SideLanes
     source: Source
@@ -55,6 +54,7 @@ class Runner:
     duration_s: float | None
 
     def __post_init__(self) -> None:
+        self.config = self.assembly.config
         self.stopping = False
         self._clock = StreamClock()
         self._commands: list[Action] = ["arm"] if self.armed else []
@@ -111,7 +111,7 @@ class Runner:
             "stream": "ended" if ended else stream if started else "waiting",
             "lag_ms": self._clock.lag_s * 1000 if self.real_time else 0.0,
             "tracking": self.engine.time - self._last_position < 2 * MAX_DROPOUT_S,
-            "decoders_behind": self.lanes.behind(),
+            "decoders_behind": self.lanes.behind(self.config.interlock.max_delay_ms / 1000),
             "positions_invalid": self.tracker.invalid if self.tracker else 0,
             "armed": self.armed and not ended,
         }
@@ -160,7 +160,7 @@ class Runner:
             self.reporter.record_products(products)
 
     def _check_networks(self, items: list[Message | Product]) -> None:
-        for decoder in [each for each in self.engine.decoders if isinstance(each, LstmDecoder)]:
+        for decoder in self.assembly.networks:
             for item in items:
                 if isinstance(item, Block):
                     check_signal(decoder.bundle, item.rate, item.channels)

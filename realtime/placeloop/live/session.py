@@ -65,7 +65,7 @@ class Session:
             reporter = Reporter(self.assembly, publisher, log, on_status, fixed)
             dispatcher = Dispatcher(config, self.drive_outputs)
             runner = Runner(
-                config, engine, lanes, self.source, self.tracker, dispatcher, control, reporter,
+                self.assembly, engine, lanes, self.source, self.tracker, dispatcher, control, reporter,
                 self.real_time, self.armed, self.duration_s,
             )  # fmt: skip
             stack.enter_context(on_stop_signals(lambda: runner.obey("stop")))

@@ -1,56 +1,66 @@
 """A trained network with everything needed to run it: model.json and network.onnx."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
 from placeloop.config.loading import validate
-from placeloop.config.lstm import RUN_KEYS, LstmConfig
+from placeloop.config.network import RUN_KEYS, NetworkConfig
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
-from placeloop.networks.inputs import SpikeInputs
-from placeloop.storage.folders import create, read_manifest
+from placeloop.storage.folders import check_kind, create, read_inside, read_manifest
+
+Settings = TypeVar("Settings", bound=NetworkConfig)
+Inputs = TypeVar("Inputs")
+MAX_GRAPH_BYTES = 1_000_000_000
 
 
 @dataclass(frozen=True)
 class SignalFacts:
-    """The wide-band signal that spikes were detected in."""
+    """The continuous signal that a network's input was made from."""
 
     rate_hz: float
     channels: list[int]
 
 
 @dataclass(frozen=True)
-class Bundle:
-    """The graph maps ("counts", "state") to ("mixture", "next_state").
+class Bundle(Generic[Settings, Inputs]):
+    """`inputs` says how the graph's input is made. Each decoder describes its own graph."""
 
-    "counts" is (1, 1, inputs). "mixture" is (members, lags, components, 1 + 2 dims): a Gaussian
-    component's logit, its mean in cm and the logarithm of its SD on each axis.
-    """
-
-    config: LstmConfig
-    inputs: SpikeInputs
+    config: Settings
+    inputs: Inputs
     graph: bytes
     signal: SignalFacts | None = None
 
+    def lag_s(self) -> float:
+        """The output that the run has chosen, or else the least lagged."""
+        config: Any = self.config
+        lag_s: float = min(config.lags_s) if config.lag_s is None else config.lag_s
+        if lag_s not in config.lags_s:
+            raise InputError(
+                f"{config.model}: has outputs for lag_s = {config.lags_s}, not {lag_s:g}. "
+                "Choose one of them, or train with --lag."
+            )
+        return lag_s
+
 
 def save_bundle(
-    path: Path, bundle: Bundle, space: SpaceConfig, preprocessing: Any, force: bool
+    path: Path, bundle: Bundle[Any, Any], space: SpaceConfig, preprocessing: Any, force: bool
 ) -> None:
     manifest = {
         "decoder": bundle.config.model_dump(mode="json", exclude=set(RUN_KEYS)),
         "space": space.model_dump(mode="json", exclude_none=True),
         "preprocessing": preprocessing,
-        "signal": bundle.signal and asdict(bundle.signal),
-        "inputs": asdict(bundle.inputs),
+        "signal": msgspec.to_builtins(bundle.signal),
+        "inputs": msgspec.to_builtins(bundle.inputs),
     }
     create(path, "model", force, manifest)
     (path / "network.onnx").write_bytes(bundle.graph)
 
 
-def load_bundle(given: LstmConfig) -> Bundle:
+def load_bundle(given: Settings, kind_of_inputs: type[Inputs]) -> Bundle[Settings, Inputs]:
     """The bundle that `given` names, with its choices of name, device and lag."""
     path = given.model
     if path is None:
@@ -59,15 +69,14 @@ def load_bundle(given: LstmConfig) -> Bundle:
             "and give its folder as model."
         )
     manifest = read_manifest(path, "model")
+    check_kind(path, manifest, given.model_dump()["kind"])
     try:
-        inputs = msgspec.convert(manifest["inputs"], SpikeInputs)
+        inputs = msgspec.convert(manifest["inputs"], kind_of_inputs)
         signal = msgspec.convert(manifest["signal"], SignalFacts | None)
-        graph = (path / "network.onnx").read_bytes()
+        graph = read_inside(path, "network.onnx", MAX_GRAPH_BYTES)
     except (KeyError, OSError, msgspec.ValidationError) as error:
-        raise InputError(
-            f"{path}: not a whole LSTM model ({error}); copy or train it again."
-        ) from error
-    saved = validate(LstmConfig, manifest.get("decoder"), path)
+        raise InputError(f"{path}: not a whole model ({error}); copy or train it again.") from error
+    saved = validate(type(given), manifest.get("decoder"), path)
     for key in given.model_fields_set - set(RUN_KEYS):
         if getattr(given, key) != getattr(saved, key):
             raise InputError(

@@ -4,30 +4,30 @@ from collections import deque
 
 import numpy as np
 
+from placeloop.config.lstm import LstmConfig
 from placeloop.decoding._kernels import credible_region
-from placeloop.decoding.decoder import CREDIBLE_MASS, MAX_SILENCE_S
+from placeloop.decoding.decoder import CREDIBLE_MASS, MAX_SILENCE_S, SETTLE_S
 from placeloop.errors import InputError
 from placeloop.messages import Array, Estimate, Spikes
 from placeloop.networks.bundle import Bundle
+from placeloop.networks.inputs import SpikeInputs
 from placeloop.networks.runtime import open_session
 from placeloop.spaces import Space
 
-_SETTLE_S = 2.0  # a fresh state has seen too little to be acted on
-
 
 class LstmDecoder:
-    """The posterior is the network's Gaussian mixture, evaluated on the space's bins."""
+    """The posterior is the network's Gaussian mixture, evaluated on the space's bins.
 
-    def __init__(self, bundle: Bundle, space: Space) -> None:
+    The graph maps ("counts", "state") to ("mixture", "next_state"). "counts" is (1, 1, inputs).
+    "mixture" is (members, lags, components, 1 + 2 dims): a Gaussian component's logit, its mean
+    in cm and the logarithm of its SD on each axis.
+    """
+
+    def __init__(self, bundle: Bundle[LstmConfig, SpikeInputs], space: Space) -> None:
         self.bundle = bundle
         self.config = config = bundle.config
         self.name, self.step_s = config.name, config.step_ms / 1000
-        self.lag_s = min(config.lags_s) if config.lag_s is None else config.lag_s
-        if self.lag_s not in config.lags_s:
-            raise InputError(
-                f"{config.model}: has outputs for lag_s = {config.lags_s}, not {self.lag_s:g}. "
-                "Choose one of them, or train with --lag."
-            )
+        self.lag_s = bundle.lag_s()
         self._output = config.lags_s.index(self.lag_s)
         self._space = space
         self._axes = np.ascontiguousarray(space.centers.T, np.float32)
@@ -84,7 +84,7 @@ class LstmDecoder:
             credible_size=count * self._space.bin_size,
             jump_probability=0.0,
             spikes=len(spikes),
-            trained=self._seen_s >= _SETTLE_S and time - self._last_recognised <= MAX_SILENCE_S,
+            trained=self._seen_s >= SETTLE_S and time - self._last_recognised <= MAX_SILENCE_S,
             blanked=hidden_s > 0,
             lag_s=self.lag_s,
         )

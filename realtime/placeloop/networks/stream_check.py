@@ -2,17 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from placeloop.errors import InputError
 from placeloop.messages import Spikes
 from placeloop.networks.bundle import Bundle
-from placeloop.networks.inputs import UNKNOWN
+from placeloop.networks.inputs import UNKNOWN, SpikeInputs
 
 _SURELY_SEEN = 100  # spikes; an input expected to fire this often is not merely quiet
 _REMEDY = "Train a model on this rig's data."
 
 
-def check_signal(bundle: Bundle, rate_hz: float, channels: Sequence[int]) -> None:
+def check_signal(bundle: Bundle[Any, Any], rate_hz: float, channels: Sequence[int]) -> None:
     trained = bundle.signal
     if trained is None:
         return
@@ -28,9 +29,11 @@ def check_signal(bundle: Bundle, rate_hz: float, channels: Sequence[int]) -> Non
     raise InputError(f"{bundle.config.model}: was trained {difference}. {_REMEDY}")
 
 
-def check_spikes(bundle: Bundle, spikes: Spikes, seconds: float = 0.0) -> None:
+def check_spikes(bundle: Bundle[Any, Any], spikes: Spikes, seconds: float = 0.0) -> None:
     """With `seconds`, these are all the spikes of that long, so that absences count as well."""
     inputs, origin = bundle.inputs, bundle.config.model
+    if not isinstance(inputs, SpikeInputs):
+        return
     keys = inputs.keys_of(spikes)
     if unknown := set(map(tuple, keys[inputs.index(spikes) == UNKNOWN].tolist())):
         names = _list(map(inputs.describe, sorted(unknown)))

@@ -8,11 +8,13 @@ import numpy as np
 
 from placeloop.assembly import Assembly
 from placeloop.config.config import Config
+from placeloop.config.network import NetworkConfig
 from placeloop.errors import InputError
 from placeloop.messages import Array, Estimate
 from placeloop.offline.bandwidths import choose_bandwidths
 from placeloop.offline.networks import Checkpoints, fit_network
 from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.offline.targets import chance_scores, scores, true_targets
 from placeloop.offline.training import Span, decode, fit, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import Space
@@ -35,6 +37,8 @@ class FoldResult:
     errors_cm: Array
     covered: Array  # whether the credible region held the true position
     config: Config
+    decoded: dict[str, Array]  # every target, position among them
+    true: dict[str, Array]  # NaN where the estimate is not scored
 
 
 def train(
@@ -44,7 +48,7 @@ def train(
     checkpoints: Checkpoints | None = None,
 ) -> Assembly:
     """Tune and fit the config's one decoder on `spans` alone."""
-    if config.decoders[0].kind == "lstm":
+    if isinstance(config.decoders[0], NetworkConfig):
         return fit_network(recording, config, spans, checkpoints)
     assembly = fit(recording, choose_bandwidths(recording, config, spans), spans)
     require_learnt(assembly, recording)
@@ -64,9 +68,10 @@ def score_span(
     space = assembly.space
     assert space is not None
     # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
-    rows, regions = [], []
+    rows, regions, others = [], [], []
     for estimate in decode(recording, assembly, span):
         rows.append((estimate.time, *estimate.position))
+        others.append(estimate.targets)
         regions.append(_credible_bits(estimate))
     table = np.array(rows).reshape(-1, 1 + space.centers.shape[1])
     times, positions = table[:, 0] - scoring.lag_s, table[:, 1:]
@@ -75,7 +80,15 @@ def score_span(
     truth[times < span[0] + scoring.warmup_s] = np.nan
     errors = errors_cm(space, positions, truth)
     covered = _covered(space, regions, truth[:, : positions.shape[1]])
-    return FoldResult(times, positions, truth, errors, covered, assembly.config)
+    decoded = {"position": positions}
+    for name in others[0] if others else ():
+        decoded[name] = np.array([[each[name]] for each in others])
+    true = true_targets(recording, assembly.config.decoders[0], times)
+    true = {
+        name: np.where(np.isfinite(errors)[:, None], true[name][:, : values.shape[1]], np.nan)
+        for name, values in decoded.items()
+    }
+    return FoldResult(times, positions, truth, errors, covered, assembly.config, decoded, true)
 
 
 def _credible_bits(estimate: Estimate) -> bytes:
@@ -98,9 +111,19 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
             f"{origin}: no estimate is left to score; lower --min-speed, --warmup, "
             "--lag or --folds."
         )
+    decoded, true = joined([each.decoded for each in results]), joined([each.true for each in results])
+    decoder = results[0].config.decoders[0]
     return {
         "mean_error_cm": float(errors[scored].mean()),
         "median_error_cm": float(np.median(errors[scored])),
         "n": int(scored.sum()),
         "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
+        "r2": scores(decoded, true, decoder),
+        "r2_chance": chance_scores(decoded, true, decoder),
     }
+
+
+def joined(folds: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """The targets that every fold has, end to end."""
+    names = [name for name in folds[0] if all(name in fold for fold in folds)]
+    return {name: np.concatenate([fold[name] for fold in folds]) for name in names}

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from placeloop.assembly import Assembly
+from placeloop.assembly import Assembly, network_decoder
 from placeloop.config.config import Config
-from placeloop.config.lstm import LstmConfig
 from placeloop.errors import InputError
-from placeloop.networks.lstm import LstmDecoder
 from placeloop.offline.training import Span, only_positions_in
 from placeloop.plugins import load_plugin
 from placeloop.recordings import Recording
@@ -39,9 +37,8 @@ def fit_network(
     recording: Recording, config: Config, spans: Sequence[Span], checkpoints: Checkpoints | None
 ) -> Assembly:
     """Train, export, and load the export: what is scored is the graph that runs live."""
-    assert isinstance(config.decoders[0], LstmConfig)
     trainer = trainer_for(recording, config, spans)
     trainer.train(checkpoints)
     bundle, space = trainer.export(), build_space(trainer.config.space)
     config = trainer.config.with_spikes("stream").model_copy(update={"decoders": [bundle.config]})
-    return Assembly(config, space, [LstmDecoder(bundle, space)])
+    return Assembly(config, space, [network_decoder(bundle, space)])

@@ -9,7 +9,7 @@ from placeloop.assembly import Assembly, assemble
 from placeloop.config.config import Config
 from placeloop.decoding.decoder import PoissonDecoder
 from placeloop.errors import InputError
-from placeloop.messages import Block, Command, Estimate, Spikes
+from placeloop.messages import Array, Block, Command, Estimate, Spikes
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.signal.spike_detector import SpikeDetector
@@ -34,13 +34,24 @@ def with_detected_spikes(recording: Recording, config: Config) -> Recording:
 
 def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
     """The recording without any position outside `spans`, so that none can leak in."""
-    times = recording.position_times
-    kept = np.zeros(len(times), bool)
-    for start, end in spans:
-        kept |= (times >= start) & (times < end)
-    changes = [change for change in recording.changes if not isinstance(change, Command)]
+
+    def within(times: Array) -> Array:
+        kept = np.zeros(len(times), bool)
+        for start, end in spans:
+            kept |= (times >= start) & (times < end)
+        return kept
+
+    kept = within(recording.position_times)
     return replace(
-        recording, position_times=times[kept], position=recording.position[kept], changes=changes
+        recording,
+        position_times=recording.position_times[kept],
+        position=recording.position[kept],
+        heading=None if recording.heading is None else recording.heading[kept],
+        columns={
+            name: (times[within(times)], values[within(times)])
+            for name, (times, values) in recording.columns.items()
+        },
+        changes=[change for change in recording.changes if not isinstance(change, Command)],
     )
 
 

@@ -14,7 +14,7 @@ from placeloop.messages import Array, Block, Command, Gap, Spikes, Ttl
 MAX_SPAN_S = 7 * 86_400
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Signal:
     """Continuous data that may be far larger than memory.
 
@@ -55,10 +55,14 @@ class Recording:
     electrodes: dict[int, str] = field(default_factory=dict)  # names, by group
     position_times: Array = field(default_factory=lambda: np.zeros(0))
     position: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    heading: Array | None = None  # of the head at each position, in radians
+    columns: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # times and values
     changes: Sequence[Ttl | Gap | Command] = field(default_factory=list)
     space: SpaceConfig | None = None
     stated_span: tuple[float, float] | None = None
     truth: dict[str, Array] = field(default_factory=dict)  # of a simulation
+    geometry: Array | None = None  # (channels, 2), µm
+    notes: tuple[str, ...] = ()  # what the reader found missing or had to leave out
 
     @property
     def tracked(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 from placeloop.assembly import Assembly
 from placeloop.config.config import Config, decoder_settings
+from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
 from placeloop.messages import Command
@@ -35,7 +36,7 @@ def check_networks(assembly: Assembly, recording: Recording) -> None:
     for network in assembly.networks:
         if assembly.config.source.spikes == "stream":
             check_spikes(network.bundle, recording.spikes, end - start)
-        elif recording.signal:
+        if recording.signal and (network.config.needs_signal or assembly.config.source.spikes == "detect"):
             check_signal(network.bundle, recording.signal.rate, recording.signal.channels)
 
 
@@ -47,7 +48,7 @@ def _with_models(config: Config, paths: list[Path]) -> Config:
         try:
             kind, spikes = manifest["decoder"]["kind"], manifest["preprocessing"]["spikes"]
             name = kind + f"-{len(decoders) + 1}" * any(each.kind == kind for each in decoders)
-            fixed = {} if kind == "lstm" else {"learn": False}
+            fixed = {} if kind in NETWORK_KINDS else {"learn": False}
             decoders.append(decoder_settings({"kind": kind, "name": name, "model": path, **fixed}))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: model.json is damaged; copy or train it again.") from error

@@ -39,8 +39,8 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
         )
     if config.needs_signal and recording.signal is None:
         raise InputError(
-            f"{recording.path}: has no continuous signal, which spike detection, ripples and "
-            "theta need. Remove them from the config, or give another recording."
+            f"{recording.path}: has no continuous signal, which spike detection, ripples, "
+            "theta and the CNN need. Remove them from the config, or give another recording."
         )
     detecting = config.source.spikes == "detect"
     for decoder in (each for each in config.decoders if not (each.model or each.needs_signal)):

@@ -10,6 +10,7 @@ from placeloop.errors import InputError
 
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}
+_MAX_MANIFEST_BYTES = 50_000_000
 
 
 def kind_of(path: Path) -> Kind | None:
@@ -48,16 +49,46 @@ def create(path: Path, kind: Kind, force: bool, manifest: dict[str, Any]) -> Non
         raise InputError(f"{path}: cannot be written ({error}); choose another --out.") from error
 
 
+def inside(folder: Path, name: str) -> Path:
+    """A file or folder that stored data names. Neither ".." nor a link may lead elsewhere."""
+    path = folder / name
+    if "\0" in name or not path.resolve().is_relative_to(folder.resolve()):
+        raise InputError(
+            f"{folder}: {name!r} leads outside this folder. Replace it with a copy of the file."
+        )
+    return path
+
+
+def read_inside(folder: Path, name: str, max_bytes: int) -> bytes:
+    path = inside(folder, name)
+    if path.stat().st_size > max_bytes or not path.is_file():
+        raise InputError(
+            f"{path}: not a file within the limit of {max_bytes / 1e6:g} MB; copy it again."
+        )
+    return path.read_bytes()
+
+
+def check_kind(path: Path, manifest: dict[str, Any], *kinds: str) -> None:
+    """Refuse a model of another kind than its table in the config expects."""
+    table = manifest.get("decoder")
+    if not isinstance(table, dict):
+        raise InputError(f'{path}: holds no decoder; give a model made by "placeloop train".')
+    if (kind := table.get("kind")) not in kinds:
+        raise InputError(
+            f'{path}: is a model of another kind; set kind = "{kind}" in its [[decoders]] table.'
+        )
+
+
 def read_manifest(path: Path, kind: Kind) -> dict[str, Any]:
     file = path / f"{kind}.json"
     if not file.is_file():
         raise InputError(f"{path}: not a {kind}, as it holds no {file.name}; check the path.")
     try:
-        manifest = json.loads(file.read_bytes())
+        manifest = json.loads(read_inside(path, file.name, _MAX_MANIFEST_BYTES))
         if manifest["format"] != f"placeloop-{kind}":
             raise ValueError("it belongs to another program")
         newer = manifest["format_version"] > FORMAT_VERSIONS[kind]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{file}: cannot be read ({error}); copy the {kind} again.") from error
     if newer:
         raise InputError(

@@ -3,11 +3,11 @@
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from placeloop.config.decoder import ENCODING_KEYS, DecoderConfig
+from placeloop.config.decoder import ENCODING_KEYS, DecoderConfig, DecoderKind
 from placeloop.config.loading import revised, validate
 from placeloop.config.space import SpaceConfig
 from placeloop.decoding._store_kernels import CHUNK
@@ -16,7 +16,7 @@ from placeloop.decoding.stores import centre_count
 from placeloop.errors import InputError
 from placeloop.messages import Array
 from placeloop.spaces import Space
-from placeloop.storage.folders import create, read_manifest
+from placeloop.storage.folders import check_kind, create, inside, read_manifest
 
 
 def save_model(
@@ -40,10 +40,9 @@ def model_space(path: Path) -> SpaceConfig:
 
 def model_settings(path: Path, given: DecoderConfig) -> DecoderConfig:
     """The settings it was saved with, under those that the config gives."""
-    table = read_manifest(path, "model").get("decoder")
-    if isinstance(table, dict) and table.get("kind") == "lstm":
-        raise InputError(f'{path}: is a network; add kind = "lstm" to its [[decoders]] table.')
-    saved = validate(DecoderConfig, table, path)
+    manifest = read_manifest(path, "model")
+    check_kind(path, manifest, *get_args(DecoderKind))
+    saved = validate(DecoderConfig, manifest["decoder"], path)
     stated = given.model_dump(exclude_unset=True)
     for key in ENCODING_KEYS:
         if key in stated and stated[key] != getattr(saved, key):
@@ -61,7 +60,7 @@ def load_model(path: Path, space: Space, config: DecoderConfig) -> EncodingModel
     try:
         for group, detail in read_manifest(path, "model")["stores"]:
             model.store((group, detail))
-        with np.load(path / "arrays.npz", allow_pickle=False) as saved:
+        with np.load(inside(path, "arrays.npz"), allow_pickle=False) as saved:
             for name, array in _arrays(model).items():
                 array[...] = _checked(name, saved[name], array, limits)
     except (

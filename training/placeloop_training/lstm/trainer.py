@@ -4,7 +4,8 @@ import hashlib
 from collections.abc import Sequence
 
 from placeloop.config.config import Config
-from placeloop.config.lstm import RUN_KEYS, LstmConfig
+from placeloop.config.lstm import LstmConfig
+from placeloop.config.network import RUN_KEYS
 from placeloop.errors import InputError
 from placeloop.networks.bundle import Bundle, SignalFacts
 from placeloop.offline.networks import Checkpoints

@@ -1,0 +1,90 @@
+"""What decoders are taught and scored on, and how much of its variance they account for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from placeloop.config.cnn import CnnConfig
+from placeloop.messages import Array
+from placeloop.recordings import Recording
+from placeloop.tracking import interpolate, velocity
+
+_MOVING_CM_S = 5.0  # below this, the direction of travel is tracking noise
+_SHIFTS = 20
+
+
+def is_circular(name: str, config: object) -> bool:
+    listed = config.circular_targets if isinstance(config, CnnConfig) else []
+    return name == "head_direction" or name in listed
+
+
+def true_targets(recording: Recording, config: object, times: Array) -> dict[str, Array]:
+    """Each target as (times, size), NaN where it is unknown.
+
+    Without two markers on the head, head direction is the direction of travel.
+    """
+    track = (recording.position_times, recording.position)
+    moves = velocity(*track, times)
+    speed = np.linalg.norm(moves, axis=1, keepdims=True)
+    targets = {"position": interpolate(*track, times), "speed": speed}
+    if recording.heading is not None:
+        targets["head_direction"] = _angles(recording.position_times, recording.heading, times)
+    elif moves.shape[1] == 2:
+        travel = np.arctan2(moves[:, 1:], moves[:, :1])
+        targets["head_direction"] = np.where(speed >= _MOVING_CM_S, travel, np.nan)
+    if isinstance(config, CnnConfig):
+        for name in config.targets:
+            stamps, values = recording.columns[name]
+            targets[name] = interpolate(stamps, values[:, None], times)
+        for name in config.circular_targets:
+            targets[name] = _angles(*recording.columns[name], times)
+    return targets
+
+
+def _angles(stamps: Array, radians: Array, times: Array) -> Array:
+    circle = interpolate(stamps, np.column_stack([np.cos(radians), np.sin(radians)]), times)
+    return np.arctan2(circle[:, 1:], circle[:, :1])
+
+
+def wrapped(radians: Array) -> Array:
+    return (radians + np.pi) % (2 * np.pi) - np.pi
+
+
+def r_squared(predicted: Array, true: Array, circular: bool = False) -> float | None:
+    """The fraction of variance accounted for, 1 - Σ(ŷ - y)² / Σ(y - ȳ)², averaged over axes.
+
+    For angles, differences are taken the short way round, and ȳ is the circular mean.
+    """
+    known = np.isfinite(true).all(axis=1) & np.isfinite(predicted).all(axis=1)
+    predicted, true = predicted[known], true[known]
+    if len(true) < 2:
+        return None
+    errors, deviations = predicted - true, true - true.mean(axis=0)
+    if circular:
+        errors, deviations = wrapped(errors), wrapped(true - np.angle(np.exp(1j * true).mean()))
+    variances = (deviations**2).sum(axis=0)
+    varies = variances > 1e-9
+    shares = (errors**2).sum(axis=0)[varies] / variances[varies]
+    return float(1 - shares.mean()) if varies.any() else None
+
+
+def scores(
+    predicted: Mapping[str, Array], true: Mapping[str, Array], config: object
+) -> dict[str, float | None]:
+    return {
+        name: r_squared(values, true[name], is_circular(name, config))
+        for name, values in predicted.items()
+    }
+
+
+def chance_scores(
+    predicted: Mapping[str, Array], true: Mapping[str, Array], config: object
+) -> dict[str, float | None]:
+    """The mean R² against labels that are shifted in time, by a tenth to nine tenths."""
+    shifts = np.linspace(0.1, 0.9, _SHIFTS) * len(true["position"])
+    trials = [
+        scores(predicted, {key: np.roll(true[key], int(shift), axis=0) for key in true}, config)
+        for shift in shifts
+    ]
+    found = {name: [t[name] for t in trials if t[name] is not None] for name in predicted}
+    return {name: float(np.mean(np.array(each))) if each else None for name, each in found.items()}

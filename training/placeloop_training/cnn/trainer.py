@@ -1,0 +1,140 @@
+"""The trainer that the core finds through its entry point."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi
+
+from placeloop.config.cnn import CnnConfig
+from placeloop.config.config import Config
+from placeloop.config.network import RUN_KEYS
+from placeloop.decoding.decoder import CREDIBLE_MASS
+from placeloop.errors import InputError
+from placeloop.messages import Array
+from placeloop.networks.bundle import Bundle, SignalFacts
+from placeloop.networks.cnn import WaveletInputs
+from placeloop.offline.networks import Checkpoints
+from placeloop.offline.training import Span
+from placeloop.recordings import Recording
+from placeloop_training.backend import keras, tf
+from placeloop_training.cnn.examples import Examples
+from placeloop_training.cnn.model import Model
+from placeloop_training.cnn.networks import H
+from placeloop_training.loop import run_rounds
+
+_PAPER_EPOCH, _PAPER_EPOCHS, _PAPER_BATCH, _PAPER_RATE = 150, 15, 8, 7e-4
+_PATIENCE, _SLOWING = 3, 0.2
+_LIVE_ROUND = 25
+_UNSETTLED = 32  # frames at the start of a run of the live network that are not taught
+_HELD_RUNS = 96
+
+
+class CnnTrainer:
+    """Trains the config's one decoder on `spans` of the recording.
+
+    The paper's networks use Adam with AMSGrad, slowed when the held-out loss stalls. The live
+    one uses AdamW on a cosine schedule.
+    """
+
+    def __init__(self, recording: Recording, config: Config, spans: Sequence[Span]) -> None:
+        settings = config.decoders[0]
+        assert isinstance(settings, CnnConfig) and config.space and recording.signal
+        self.config, self.settings = config, settings
+        self._signal = SignalFacts(recording.signal.rate, list(recording.signal.channels))
+        self.examples = examples = Examples(recording, settings, spans, config.space.dims)
+        keras.utils.set_random_seed(settings.seed)
+        self.model = Model(settings, examples.frames.shape, examples.inputs.targets, examples.labels)
+        self._live, trunk = settings.preset == "live", self.model.trunk
+        self._length = H["crop"] if self._live else trunk.reach
+        self._steps = trunk.steps(self._length)[_UNSETTLED if self._live else -4 if settings.preset == "paper" else -_UNSETTLED:]
+        self._firsts = examples.firsts(self._length, ~examples.held)
+        if not len(self._firsts):
+            seconds = self._length * examples.frames.bank.step_s
+            raise InputError(
+                f"{recording.path}: too little to train on; it needs an unbroken {seconds:.0f} s "
+                "of signal and position outside the test fold. Give a longer recording."
+            )
+        self._updates = settings.updates or (H["updates"] if self._live else _PAPER_EPOCH * _PAPER_EPOCHS)
+        self._per_round = min(_LIVE_ROUND if self._live else _PAPER_EPOCH, self._updates)
+        self._optimiser = self._new_optimiser()
+        self._random = tf.random.Generator.from_seed(settings.seed)
+        self._plateau = tf.Variable([np.inf, 0.0])  # the best held-out loss, and rounds since
+        self._update = tf.function(self._one_update, jit_compile=self._live)
+        self.predict = tf.function(self.model.__call__)
+
+    def train(self, checkpoints: Checkpoints | None) -> None:
+        examples, settings = self.examples, self.settings
+        digest = hashlib.sha256(settings.model_dump_json(exclude=set(RUN_KEYS)).encode())
+        digest.update(examples.frames.path.name.encode() + np.hstack(examples.labels).tobytes())
+        state = [*self.model.variables, *self._optimiser.variables, self._plateau]
+        rounds = math.ceil(self._updates / self._per_round)
+        run_rounds(self._one_round, rounds, state, settings.seed, digest.hexdigest(), checkpoints)
+        self._widen()
+
+    def export(self) -> Bundle[CnnConfig, WaveletInputs]:
+        examples = self.examples
+        scores = examples.inputs.scores(examples.frames.read(self._firsts[:1], self._length)[0])
+        return Bundle(self.settings, examples.inputs, self.model.export(scores), self._signal)
+
+    def _new_optimiser(self) -> Any:
+        if self._live:
+            warm = self._updates // 20
+            rate = keras.optimizers.schedules.CosineDecay(
+                0.0 if warm else H["rate"], self._updates - warm, warmup_target=H["rate"], warmup_steps=warm
+            )
+            optimiser = keras.optimizers.AdamW(rate, H["decay"], global_clipnorm=50.0)
+        else:
+            optimiser = keras.optimizers.Adam(_PAPER_RATE, amsgrad=True)
+        optimiser.build(self.model.variables)
+        return optimiser
+
+    def _one_update(self, scores: Any, labels: list[Any]) -> Any:
+        with tf.GradientTape() as tape:
+            outputs = self.model(scores, self._random)[:, -len(self._steps) :]
+            loss = self.model.loss(outputs, labels)
+        self._optimiser.apply(tape.gradient(loss, self.model.variables), self.model.variables)
+        return loss
+
+    def _one_round(self, random: np.random.Generator) -> float:
+        self._random.reset_from_seed(int(random.integers(2**31)))
+        examples, losses = self.examples, []
+        for _ in range(self._per_round):
+            firsts = random.choice(self._firsts, H["batch"] if self._live else _PAPER_BATCH)
+            losses.append(self._update(*examples.batch(firsts, self._length, self._steps, ~examples.held)))
+        if not self._live:
+            self._follow_plateau()
+        return float(np.mean(losses))
+
+    def _follow_plateau(self) -> None:
+        if (held := self._held_out()) is None:
+            return
+        loss, (best, stalled) = float(self.model.loss(*held)), self._plateau.numpy()
+        stalled = 0 if loss < best else stalled + 1
+        if stalled == _PATIENCE:
+            self._optimiser.learning_rate = self._optimiser.learning_rate * _SLOWING
+        self._plateau.assign([min(loss, best), stalled % _PATIENCE])
+
+    def _held_out(self) -> tuple[Array, list[Array]] | None:
+        examples = self.examples
+        firsts = examples.firsts(self._length, examples.held)
+        if not len(firsts):
+            return None
+        firsts = firsts[np.linspace(0, len(firsts) - 1, _HELD_RUNS).astype(int)]
+        outputs, labels = [], []
+        for some in firsts.reshape(-1, _PAPER_BATCH):
+            scores, known = examples.batch(some, self._length, self._steps, examples.held)
+            outputs.append(self.predict(scores).numpy()[:, -len(self._steps) :])
+            labels.append(known)
+        return np.concatenate(outputs), [np.concatenate(each) for each in zip(*labels, strict=True)]
+
+    def _widen(self) -> None:
+        """Scale the posterior so that its credible region holds the held-out positions."""
+        if held := self._held_out():
+            outputs, (true, *_) = held
+            dims = true.shape[-1]
+            ratios = np.linalg.norm(outputs[..., :dims] - true, axis=-1) / np.exp(outputs[..., -1])
+            needed = np.nanquantile(ratios, CREDIBLE_MASS) / chi.ppf(CREDIBLE_MASS, dims)
+            self.model.widening = math.log(max(needed, 1e-3))
