@@ -5,6 +5,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
 from placeloop.config.section import Section, suggest
+from placeloop.errors import InputError
 
 Group = Literal[
     "sources",
@@ -35,6 +36,14 @@ def load_plugin(group: Group, kind: object) -> Any:
         return installed[kind].load()
     except ImportError as error:
         raise ValueError(f'kind "{kind}" cannot be loaded: {error}') from error
+
+
+def require_plugin(group: Group, kind: str) -> Any:
+    """As `load_plugin`, for a kind that no config named."""
+    try:
+        return load_plugin(group, kind)
+    except ValueError as error:
+        raise InputError(str(error)) from error
 
 
 def plugin_settings(group: Group, table: Any, default_kind: str | None = None) -> Any:

@@ -19,7 +19,7 @@ from placeloop.cli import (
     spiking,
     sweep,
 )
-from placeloop.cli.reading import with_reading_options
+from placeloop.cli.shared_options import with_shared_options
 from placeloop.errors import InputError, RunError
 
 app = typer.Typer(
@@ -45,7 +45,7 @@ _MODULES = (
 )
 for module in _MODULES:
     for command in module.COMMANDS:
-        app.command()(with_reading_options(command))
+        app.command()(with_shared_options(command))
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -58,6 +59,17 @@ def parse_values(text: str | None) -> list[float] | None:
     if not all(map(math.isfinite, values)):
         raise InputError(f'--values is "{text}"; give numbers between commas, as in 3,4,5.')
     return values or None
+
+
+def parse_channels(text: str) -> list[int]:
+    """Numbers and inclusive ranges, as in 0-15,20."""
+    channels: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?", part)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise InputError(f'--channels is "{text}"; count from 0, and write it like 0-15,20.')
+        channels += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return channels
 
 
 def checked_address(address: str, scheme: str = "tcp") -> str:

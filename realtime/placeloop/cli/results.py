@@ -17,9 +17,9 @@ def export(
 ) -> None:
     """Write a run's estimates as a table of time, x and y."""
     from placeloop.config.section import suggest
-    from placeloop.storage.estimates_csv import write_estimates
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.run import Run
+    from placeloop.storage.tables import write_estimates
 
     if out.suffix.lower() != ".csv":
         raise InputError(f"{out}: only CSV can be written; end the name with .csv.")

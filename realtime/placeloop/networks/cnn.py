@@ -57,7 +57,9 @@ class WaveletInputs:
         values, first = {}, 0
         for target in self.targets:
             part, first = outputs[..., first : first + target.size], first + target.size
-            values[target.name] = np.arctan2(part[..., 1:], part[..., :1]) if target.circular else part
+            values[target.name] = (
+                np.arctan2(part[..., 1:], part[..., :1]) if target.circular else part
+            )
         return values
 
 
@@ -155,7 +157,9 @@ class CnnDecoder:
         if not (
             signal
             and 1 <= signal.rate_hz <= 1e6
-            and np.isin(np.round(inputs.frequencies_hz, 6), band_frequencies(signal.rate_hz).round(6)).all()
+            and np.isin(
+                np.round(inputs.frequencies_hz, 6), band_frequencies(signal.rate_hz).round(6)
+            ).all()
             and inputs.targets[:1] == [Target("position", dims)]
             and self._graph.frame_shape == shape
             and self._graph.size == sum(target.size for target in inputs.targets) + 1

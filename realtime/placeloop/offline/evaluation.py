@@ -39,6 +39,7 @@ class FoldResult:
     config: Config
     decoded: dict[str, Array]  # every target, position among them
     true: dict[str, Array]  # NaN where the estimate is not scored
+    linear: dict[str, Array] | None = None  # the same targets by ridge regression
 
 
 def train(
@@ -111,8 +112,12 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
             f"{origin}: no estimate is left to score; lower --min-speed, --warmup, "
             "--lag or --folds."
         )
-    decoded, true = joined([each.decoded for each in results]), joined([each.true for each in results])
+    decoded, true = (
+        joined([each.decoded for each in results]),
+        joined([each.true for each in results]),
+    )
     decoder = results[0].config.decoders[0]
+    linear = [each.linear for each in results if each.linear]
     return {
         "mean_error_cm": float(errors[scored].mean()),
         "median_error_cm": float(np.median(errors[scored])),
@@ -120,6 +125,7 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
         "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
         "r2": scores(decoded, true, decoder),
         "r2_chance": chance_scores(decoded, true, decoder),
+        **({"r2_linear": scores(joined(linear), true, decoder)} if linear else {}),
     }
 
 

@@ -7,9 +7,8 @@ from typing import Any
 
 from placeloop.assembly import Assembly, network_decoder
 from placeloop.config.config import Config
-from placeloop.errors import InputError
 from placeloop.offline.training import Span, only_positions_in
-from placeloop.plugins import load_plugin
+from placeloop.plugins import require_plugin
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import space_of
 from placeloop.spaces import build_space
@@ -25,10 +24,7 @@ class Checkpoints:
 
 def trainer_for(recording: Recording, config: Config, spans: Sequence[Span]) -> Any:
     recording = only_positions_in(recording, spans)
-    try:
-        trainer = load_plugin("trainers", config.decoders[0].kind)
-    except ValueError as error:
-        raise InputError(str(error)) from error
+    trainer = require_plugin("trainers", config.decoders[0].kind)
     space = config.space or space_of(recording)
     return trainer(recording, config.model_copy(update={"space": space}), spans)
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from placeloop.assembly import Assembly
+from placeloop.config.cnn import CnnConfig
 from placeloop.config.config import Config
 from placeloop.errors import InputError
 from placeloop.messages import Array
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
+from placeloop.offline.networks import trainer_for
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording
 
@@ -31,11 +33,18 @@ class Study:
             training, testing = split(self.recording, self.folds, fold)
             yield train(self.recording, self.config, training), testing
 
+    def test(self, fold: int) -> tuple[Assembly, FoldResult]:
+        """One fold's decoder and its scores. A CNN is scored beside its linear baseline."""
+        training, testing = split(self.recording, self.folds, fold)
+        assembly = train(self.recording, self.config, training)
+        result = score_span(self.recording, assembly, testing, self.scoring)
+        if isinstance(self.config.decoders[0], CnnConfig):
+            baseline = trainer_for(self.recording, assembly.config, training).linear_baseline
+            result = replace(result, linear=baseline(result.times + self.scoring.lag_s))
+        return assembly, result
+
     def results(self) -> list[FoldResult]:
-        return [
-            score_span(self.recording, assembly, span, self.scoring)
-            for assembly, span in self.fitted()
-        ]
+        return [self.test(fold)[1] for fold in self.tested]
 
     def errors(self, results: list[FoldResult]) -> dict[str, float]:
         summary = summarise(results, self.recording.path)

@@ -74,6 +74,7 @@ def scores(
     return {
         name: r_squared(values, true[name], is_circular(name, config))
         for name, values in predicted.items()
+        if name in true
     }
 
 

@@ -36,7 +36,9 @@ def check_networks(assembly: Assembly, recording: Recording) -> None:
     for network in assembly.networks:
         if assembly.config.source.spikes == "stream":
             check_spikes(network.bundle, recording.spikes, end - start)
-        if recording.signal and (network.config.needs_signal or assembly.config.source.spikes == "detect"):
+        if recording.signal and (
+            network.config.needs_signal or assembly.config.source.spikes == "detect"
+        ):
             check_signal(network.bundle, recording.signal.rate, recording.signal.channels)
 
 

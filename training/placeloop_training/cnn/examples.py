@@ -22,14 +22,18 @@ class Examples:
     for the learning-rate schedule and the posterior's width.
     """
 
-    def __init__(self, recording: Recording, settings: CnnConfig, spans: Sequence[Span], dims: int) -> None:
+    def __init__(
+        self, recording: Recording, settings: CnnConfig, spans: Sequence[Span], dims: int
+    ) -> None:
         self.frames = frames = frames_of(recording, settings)
         self.usable = np.zeros(len(frames.times), bool)
         for start, end in spans:
             self.usable |= (frames.times >= start + FOLD_GAP_S) & (frames.times < end - FOLD_GAP_S)
         labels = true_targets(recording, settings, frames.times - settings.lags_s[0])
         labels["position"] = labels["position"][:, :dims]
-        labels = {name: np.where(self.usable[:, None], each, np.nan) for name, each in labels.items()}
+        labels = {
+            name: np.where(self.usable[:, None], each, np.nan) for name, each in labels.items()
+        }
         for name in ["position", *settings.targets, *settings.circular_targets]:
             if np.isfinite(labels[name][:, 0]).sum() < _PIECES:
                 raise InputError(
@@ -40,7 +44,9 @@ class Examples:
         self.labels = [each.astype(np.float32) for each in labels.values()]
         rows = np.flatnonzero(np.isfinite(labels["position"][:, 0]))
         self.held = np.zeros_like(self.usable)
-        self.held[np.concatenate(np.array_split(rows, _PIECES)[_HELD_EVERY // 2 :: _HELD_EVERY])] = True
+        self.held[
+            np.concatenate(np.array_split(rows, _PIECES)[_HELD_EVERY // 2 :: _HELD_EVERY])
+        ] = True
         medians, gains = frames.normalisation(rows)
         targets = [
             Target(name, 2, True) if is_circular(name, settings) else Target(name, each.shape[1])
@@ -57,8 +63,12 @@ class Examples:
         whole = counts[length:] - counts[:-length] == length
         return np.flatnonzero(whole & (ending_in & np.isfinite(self.labels[0][:, 0]))[length - 1 :])
 
-    def batch(self, firsts: Array, length: int, steps: Array, among: Array) -> tuple[Array, list[Array]]:
+    def batch(
+        self, firsts: Array, length: int, steps: Array, among: Array
+    ) -> tuple[Array, list[Array]]:
         """The runs' scores, and their labels at `steps`; NaN for frames outside the mask."""
         rows = firsts[:, None] + steps
-        labels = [np.where(among[rows, None], each[rows], np.float32("nan")) for each in self.labels]
+        labels = [
+            np.where(among[rows, None], each[rows], np.float32("nan")) for each in self.labels
+        ]
         return self.inputs.scores(self.frames.read(firsts, length)), labels

@@ -79,7 +79,10 @@ def frames_of(recording: Recording, settings: CnnConfig) -> Frames:
     for module in (wavelets, _wavelet_kernels):  # another release's frames may differ
         key.update(Path(str(module.__file__)).read_bytes())
     folder = Path(os.environ.get("PLACELOOP_CACHE") or user_cache_path("placeloop"))
-    path, frame_bytes = folder / f"{key.hexdigest()[:32]}.frames", 4 * len(channels) * len(frequencies)
+    path, frame_bytes = (
+        folder / f"{key.hexdigest()[:32]}.frames",
+        4 * len(channels) * len(frequencies),
+    )
     if not path.exists():
         _write(path, signal, bank, frame_bytes)
     first = int(np.floor(signal.start / bank.step_s + 1e-6)) + 1

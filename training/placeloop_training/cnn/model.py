@@ -25,12 +25,18 @@ class Model:
     """
 
     def __init__(
-        self, settings: CnnConfig, shape: tuple[int, int], targets: list[Target], labels: list[Array]
+        self,
+        settings: CnnConfig,
+        shape: tuple[int, int],
+        targets: list[Target],
+        labels: list[Array],
     ) -> None:
         self.shape, self.targets = shape, targets
         live, width = settings.preset == "live", settings.width
         self.trunk: Trunk = (
-            LiveTrunk(*shape, width) if live else PaperTrunk(*shape, width, settings.preset == "streaming")
+            LiveTrunk(*shape, width)
+            if live
+            else PaperTrunk(*shape, width, settings.preset == "streaming")
         )
         self._heads = [
             [Dense(width if live else 16 * width, "elu"), Dense(target.size)] for target in targets
@@ -45,7 +51,11 @@ class Model:
         self.scale = np.array([*scales, 1], np.float32)
         self.widening = 0.0  # added to ln SD, once held-out errors are known
         self(tf.zeros((1, self.trunk.reach, *shape)))
-        layers = [*self.trunk.layers, *(each for head in self._heads for each in head), self._spread]
+        layers = [
+            *self.trunk.layers,
+            *(each for head in self._heads for each in head),
+            self._spread,
+        ]
         self.variables = [each for layer in layers for each in layer.trainable_variables]
 
     def __call__(self, scores: Any, random: Any = None) -> Any:
@@ -67,7 +77,9 @@ class Model:
                 errors = tf.abs(tf.math.floormod(turn + np.pi, 2 * np.pi) - np.pi)
                 errors += 0.1 * (tf.norm(part, axis=-1) - 1) ** 2  # an angle needs a length
             else:
-                errors = tf.sqrt(tf.reduce_sum((part - label) ** 2, -1) + 1e-6 * self.scale[first] ** 2)
+                errors = tf.sqrt(
+                    tf.reduce_sum((part - label) ** 2, -1) + 1e-6 * self.scale[first] ** 2
+                )
             costs = errors * _WEIGHTS.get(target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first])
             if target.name == "position":  # the spread follows the error, and does not move it
                 costs += outputs[..., -1] + tf.stop_gradient(errors) * tf.exp(-outputs[..., -1])
@@ -80,7 +92,9 @@ class Model:
         graph = Graph("placeloop-cnn", frame=self.shape)
         features = self.trunk.to_graph(graph)
         hidden = [graph.dense(first, features) for first, _ in self._heads]
-        parts = [graph.dense(last, each) for (_, last), each in zip(self._heads, hidden, strict=True)]
+        parts = [
+            graph.dense(last, each) for (_, last), each in zip(self._heads, hidden, strict=True)
+        ]
         raw = graph.op("Concat", *parts, graph.dense(self._spread, hidden[0]), axis=1)
         widening = np.append(np.zeros(len(self.shift) - 1), self.widening)
         outputs = graph.op("Add", graph.op("Mul", raw, self.scale), self.shift + widening)

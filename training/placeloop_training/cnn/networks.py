@@ -61,14 +61,20 @@ class LiveTrunk:
 
     def __call__(self, scores: Any, random: Any = None) -> Any:
         batch, length = scores.shape[:2]
-        spectra = self._spectral(tf.asinh(scores))
+        values = tf.asinh(scores)
+        if random is not None:
+            values += H["band"] * random.normal((batch, 1, 1, scores.shape[3]))
+            values += H["white"] * random.normal((batch, length, 1, scores.shape[3]))
+        spectra = self._spectral(values)
         spectra = _dropout(spectra, H["channel"], random, (batch, 1, *spectra.shape[2:]))
         hidden = self._mixing(tf.reshape(spectra, (batch, length, -1)))
         if random is not None:
             hidden += H["noise"] * random.normal(hidden.shape)
         for layer, dilation in zip(self._temporal, self._dilations, strict=True):
             change = layer(tf.concat(_past_and_present(hidden, dilation), -1))
-            hidden = (hidden + _dropout(change, H["drop"], random, (batch, 1, self._width))) * 0.5**0.5
+            hidden = (
+                hidden + _dropout(change, H["drop"], random, (batch, 1, self._width))
+            ) * 0.5**0.5
         return hidden
 
     def steps(self, length: int) -> Array:
@@ -114,9 +120,13 @@ class PaperTrunk:
             scores += random.normal(scores.shape)
         values = tf.reshape(tf.transpose(scores, (0, 2, 1, 3)), (-1, length, bands, 1))
         for layer, dilation in zip(self._shared, self._dilations, strict=True):
-            values = layer(tf.concat(_past_and_present(values, dilation), -1) if self._causal else values)
+            values = layer(
+                tf.concat(_past_and_present(values, dilation), -1) if self._causal else values
+            )
         steps, bands, width = values.shape[1:]
-        values = tf.transpose(tf.reshape(values, (batch, channels, steps, bands, width)), (0, 2, 3, 1, 4))
+        values = tf.transpose(
+            tf.reshape(values, (batch, channels, steps, bands, width)), (0, 2, 3, 1, 4)
+        )
         values = tf.reshape(values, (-1, bands, channels, width))
         for layer in self._across:
             values = layer(values)
@@ -129,10 +139,16 @@ class PaperTrunk:
         shape = [self._channels, 1, 1, self._bands]  # channels are the batch
         values = graph.op("Reshape", "frame", shape)
         if not self._causal:
-            values = graph.op("Concat", *graph.remembered(values, shape, range(WINDOW - 1, 0, -1)), axis=2)
-        for layer, strides, dilation in zip(self._shared, self._strides, self._dilations, strict=True):
+            values = graph.op(
+                "Concat", *graph.remembered(values, shape, range(WINDOW - 1, 0, -1)), axis=2
+            )
+        for layer, strides, dilation in zip(
+            self._shared, self._strides, self._dilations, strict=True
+        ):
             if self._causal:
-                values = graph.op("Concat", *graph.remembered(values, shape, [2 * dilation, dilation]), axis=1)
+                values = graph.op(
+                    "Concat", *graph.remembered(values, shape, [2 * dilation, dilation]), axis=1
+                )
             values = graph.convolve(layer, values, strides=strides, auto_pad="SAME_UPPER")
             shape = [self._channels, layer.filters, 1, -(-shape[3] // strides[1])]
         newest = graph.op("Slice", values, [-1], [WINDOW], [2])
@@ -141,7 +157,21 @@ class PaperTrunk:
             values = graph.convolve(layer, values, strides=(1, 2), auto_pad="SAME_UPPER")
         return graph.op("Reshape", graph.op("Transpose", values, perm=[0, 2, 3, 1]), [1, -1])
 
+
 import json
 import os
 
-H = {"channel": 0.3, "noise": 0.5, "drop": 0.2, "rate": 3e-3, "decay": 0.1, "updates": 1000, "batch": 12, "crop": 160, **json.loads(os.environ.get("H", "{}"))}
+H = {
+    "band": 0.0,
+    "white": 0.0,
+    "lasso": 0.0,
+    "channel": 0.3,
+    "noise": 0.5,
+    "drop": 0.2,
+    "rate": 3e-3,
+    "decay": 0.1,
+    "updates": 1000,
+    "batch": 12,
+    "crop": 160,
+    **json.loads(os.environ.get("H", "{}")),
+}

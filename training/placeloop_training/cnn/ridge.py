@@ -30,7 +30,9 @@ def ridge_predictions(examples: Examples, times: Array) -> dict[str, Array]:
         for target, label in zip(examples.inputs.targets, examples.labels, strict=True)
     ]
     labels = np.hstack(columns)[rows].astype(float)
-    means = np.nan_to_num(np.nansum(labels, axis=0) / np.maximum(np.isfinite(labels).sum(axis=0), 1))
+    means = np.nan_to_num(
+        np.nansum(labels, axis=0) / np.maximum(np.isfinite(labels).sum(axis=0), 1)
+    )
     labels = np.nan_to_num(labels - means)
     penalties = _PENALTIES * 100 * gram.diagonal().mean() + 1e-9
     errors = np.zeros((len(penalties), labels.shape[1]))
@@ -39,7 +41,9 @@ def ridge_predictions(examples: Examples, times: Array) -> dict[str, Array]:
         values, vectors = eigh(gram[np.ix_(kept, kept)].astype(np.float32), driver="evd")
         across, projected = gram[np.ix_(held, kept)] @ vectors, vectors.T @ labels[kept]
         for error, penalty in zip(errors, penalties, strict=True):
-            error += ((across @ (projected / (values[:, None] + penalty)) - labels[held]) ** 2).sum(axis=0)
+            error += ((across @ (projected / (values[:, None] + penalty)) - labels[held]) ** 2).sum(
+                axis=0
+            )
     duals = [
         np.linalg.solve(gram + penalty * np.eye(len(rows)), label)
         for penalty, label in zip(penalties[errors.argmin(axis=0)], labels.T, strict=True)

@@ -23,6 +23,7 @@ from placeloop_training.backend import keras, tf
 from placeloop_training.cnn.examples import Examples
 from placeloop_training.cnn.model import Model
 from placeloop_training.cnn.networks import H
+from placeloop_training.cnn.ridge import ridge_predictions
 from placeloop_training.loop import run_rounds
 
 _PAPER_EPOCH, _PAPER_EPOCHS, _PAPER_BATCH, _PAPER_RATE = 150, 15, 8, 7e-4
@@ -46,10 +47,14 @@ class CnnTrainer:
         self._signal = SignalFacts(recording.signal.rate, list(recording.signal.channels))
         self.examples = examples = Examples(recording, settings, spans, config.space.dims)
         keras.utils.set_random_seed(settings.seed)
-        self.model = Model(settings, examples.frames.shape, examples.inputs.targets, examples.labels)
+        self.model = Model(
+            settings, examples.frames.shape, examples.inputs.targets, examples.labels
+        )
         self._live, trunk = settings.preset == "live", self.model.trunk
         self._length = H["crop"] if self._live else trunk.reach
-        self._steps = trunk.steps(self._length)[_UNSETTLED if self._live else -4 if settings.preset == "paper" else -_UNSETTLED:]
+        self._steps = trunk.steps(self._length)[
+            _UNSETTLED if self._live else -4 if settings.preset == "paper" else -_UNSETTLED :
+        ]
         self._firsts = examples.firsts(self._length, ~examples.held)
         if not len(self._firsts):
             seconds = self._length * examples.frames.bank.step_s
@@ -57,7 +62,9 @@ class CnnTrainer:
                 f"{recording.path}: too little to train on; it needs an unbroken {seconds:.0f} s "
                 "of signal and position outside the test fold. Give a longer recording."
             )
-        self._updates = settings.updates or (H["updates"] if self._live else _PAPER_EPOCH * _PAPER_EPOCHS)
+        self._updates = settings.updates or (
+            H["updates"] if self._live else _PAPER_EPOCH * _PAPER_EPOCHS
+        )
         self._per_round = min(_LIVE_ROUND if self._live else _PAPER_EPOCH, self._updates)
         self._optimiser = self._new_optimiser()
         self._random = tf.random.Generator.from_seed(settings.seed)
@@ -79,11 +86,17 @@ class CnnTrainer:
         scores = examples.inputs.scores(examples.frames.read(self._firsts[:1], self._length)[0])
         return Bundle(self.settings, examples.inputs, self.model.export(scores), self._signal)
 
+    def linear_baseline(self, times: Array) -> dict[str, Array]:
+        return ridge_predictions(self.examples, times)
+
     def _new_optimiser(self) -> Any:
         if self._live:
             warm = self._updates // 20
             rate = keras.optimizers.schedules.CosineDecay(
-                0.0 if warm else H["rate"], self._updates - warm, warmup_target=H["rate"], warmup_steps=warm
+                0.0 if warm else H["rate"],
+                self._updates - warm,
+                warmup_target=H["rate"],
+                warmup_steps=warm,
             )
             optimiser = keras.optimizers.AdamW(rate, H["decay"], global_clipnorm=50.0)
         else:
@@ -95,6 +108,10 @@ class CnnTrainer:
         with tf.GradientTape() as tape:
             outputs = self.model(scores, self._random)[:, -len(self._steps) :]
             loss = self.model.loss(outputs, labels)
+            if self._live:
+                loss += H["lasso"] * tf.reduce_sum(
+                    tf.norm(self.model.trunk._spectral.kernel, axis=1)
+                )
         self._optimiser.apply(tape.gradient(loss, self.model.variables), self.model.variables)
         return loss
 
@@ -103,7 +120,9 @@ class CnnTrainer:
         examples, losses = self.examples, []
         for _ in range(self._per_round):
             firsts = random.choice(self._firsts, H["batch"] if self._live else _PAPER_BATCH)
-            losses.append(self._update(*examples.batch(firsts, self._length, self._steps, ~examples.held)))
+            losses.append(
+                self._update(*examples.batch(firsts, self._length, self._steps, ~examples.held))
+            )
         if not self._live:
             self._follow_plateau()
         return float(np.mean(losses))

@@ -1,6 +1,5 @@
 """From Keras to an ONNX graph with explicit state, checked before it is handed over."""
 
-
 import numpy as np
 
 from placeloop.messages import Array

@@ -1,0 +1,96 @@
+"""The options that choose a decoder and its scoring, shared by the commands that fit one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from placeloop.cli import options as opt
+from placeloop.cli.reading import Reading
+from placeloop.errors import InputError
+
+if TYPE_CHECKING:
+    from placeloop.config.config import Config
+    from placeloop.offline.study import Study
+    from placeloop.recordings import Recording
+
+KINDS = "clusterless, mua, sorted, bayes, bayes-memory, lstm or cnn; or a name in --config."
+
+
+@dataclass(frozen=True)
+class Fitting:
+    config: opt.ConfigOption = None
+    preset: Annotated[
+        str | None, Option(help="lstm, cnn: live [default] or paper; cnn also streaming.")
+    ] = None
+    window: Annotated[
+        float | None, Option(callback=opt.finite, help="lstm, bayes: seconds of spikes.")
+    ] = None
+    inputs: Annotated[
+        str | None, Option(help="lstm: units or marks [default: units, if sorted].")
+    ] = None
+    bands: Annotated[str | None, Option(help="cnn: all [default], lfp or spikes.")] = None
+    channels: Annotated[str | None, Option(help="cnn: those to use, as in 0-15,20.")] = None
+    target: Annotated[
+        list[str] | None, Option(help="cnn: also decode this column of --table; repeatable.")
+    ] = None
+    circular_target: Annotated[
+        list[str] | None, Option(help="cnn: the same, for an angle in radians.")
+    ] = None
+    table: Annotated[
+        Path | None, Option(help="A table of time (s) and those columns [default: --position].")
+    ] = None
+    updates: Annotated[int | None, Option(help="lstm, cnn: how many batches to learn from.")] = None
+    seed: Annotated[int | None, Option(help="lstm, cnn: the random seed [default: 0].")] = None
+
+    def prepare(
+        self, path: Path, reading: Reading, name: str, lags_s: list[float]
+    ) -> tuple["Recording", "Config"]:
+        """The recording with its spikes, and a config that holds only the named decoder."""
+        from placeloop.offline.preparation import choose_decoder, prepare
+
+        config = opt.optional_config(self.config)
+        decoder = choose_decoder(config, name, self._changes(), lags_s)
+        return prepare(reading.open(path), config, decoder, self.table or reading.position)
+
+    def _changes(self) -> dict[str, Any]:
+        changes = {
+            **{key: getattr(self, key) for key in ("preset", "inputs", "bands", "updates", "seed")},
+            "window_ms": None if self.window is None else round(self.window * 1000),
+            "channels": self.channels and opt.parse_channels(self.channels),
+            "targets": self.target or None,
+            "circular_targets": self.circular_target or None,
+        }
+        return {key: value for key, value in changes.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Testing:
+    folds: Annotated[int, Option(min=2, max=1000, help="Equal contiguous folds.")] = 5
+    fold: Annotated[int | None, Option(min=0, help="Test only this one, counted from 0.")] = None
+    lag: Annotated[
+        float, Option(min=0, callback=opt.finite, help="Score against this many s earlier.")
+    ] = 0.0
+    min_speed: Annotated[
+        float, Option(min=0, callback=opt.finite, help="Skip slower moments (cm/s).")
+    ] = 0.0
+    warmup: Annotated[
+        float, Option(min=0, callback=opt.finite, help="Skip each fold's first s.")
+    ] = 0.0
+
+    def __post_init__(self) -> None:
+        if self.fold is not None and self.fold >= self.folds:
+            raise InputError(
+                f"--fold is {self.fold}, but {self.folds} folds are numbered 0 to {self.folds - 1}."
+            )
+
+    def study(
+        self, recording: "Recording", config: "Config", values: list[float] | None = None
+    ) -> "Study":
+        from placeloop.offline.evaluation import Scoring
+        from placeloop.offline.study import Study
+
+        tested = list(range(self.folds)) if self.fold is None else [self.fold]
+        scoring = Scoring(self.lag, self.min_speed, self.warmup)
+        return Study(recording, config, self.folds, tested, scoring, values)
