@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from placeloop.recordings.npz import write_npz
+from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from tests.helpers import Processes
 

@@ -9,7 +9,7 @@ from placeloop.messages import Array, Position, Tracked
 
 MAX_DROPOUT_S = 0.5  # a longer hole in tracking is not bridged
 SPEED_WINDOW_S = 0.4
-_MAX_SPEED_CM_S = 500.0  # anything faster is a reflection or a swapped marker
+MAX_SPEED_CM_S = 500.0  # anything faster is a reflection or a swapped marker
 _BUNCHING_S = 0.05  # samples are stamped on arrival, so two may be stamped almost together
 
 
@@ -47,7 +47,7 @@ class Path:
             return None
         if self._samples:
             elapsed = sample.time - self._times[-1]
-            reach = _MAX_SPEED_CM_S * max(elapsed, _BUNCHING_S)
+            reach = MAX_SPEED_CM_S * max(elapsed, _BUNCHING_S)
             jumped = math.dist(point, self._samples[-1].position) > reach
             if elapsed <= 0 or (jumped and elapsed < MAX_DROPOUT_S):
                 return None

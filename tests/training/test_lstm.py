@@ -13,7 +13,7 @@ from placeloop.messages import Estimate
 from placeloop.networks.bundle import Bundle, SignalFacts
 from placeloop.networks.stream_check import check_signal
 from placeloop.offline.networks import Checkpoints, trainer_for
-from placeloop.recordings.npz import write_npz
+from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json, finish, of_type, posteriors, run_engine, tcp, udp

@@ -65,8 +65,8 @@ class WireBlocks:
 
     def _spike(self, index: int) -> list[bytes]:
         recording, spikes = self._recording, self._recording.spikes
-        if recording.waveforms:
-            waveform = recording.waveforms[index]
+        if recording.waveform:
+            waveform = recording.waveform(index)
         else:
             mark = spikes.marks[index]
             waveform = -mark[~np.isnan(mark), None] if len(mark) else np.zeros((1, 1))

@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 
 def pulse(
@@ -71,7 +71,7 @@ def tune(
         raise InputError(f"{out}: end the figure's name with .png, .pdf or .svg.")
     check_file_free(out, force)
 
-    data = reading.open(recording)
+    data = opt.open_noting(recording, reading)
     settings = with_default_decoder(settings, data)
     parts = list(chosen.condition.walk())
     decoders = settings.decoders if any(hasattr(part, "decoder") for part in parts) else []

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 
 def simulate(
@@ -24,7 +24,7 @@ def simulate(
 ) -> None:
     """Write a simulated recording, with its ground truth."""
     from placeloop.config.section import suggest
-    from placeloop.recordings.npz import write_npz
+    from placeloop.recordings.formats.npz import write_npz
     from placeloop.simulator import simulation
     from placeloop.simulator.behaviour import MAZES
     from placeloop.storage.folders import check_file_free
@@ -48,6 +48,7 @@ def info(
     """Describe a recording, a run or a model."""
     import numpy as np
 
+    from placeloop.messages import Gap
     from placeloop.storage.folders import kind_of, read_manifest
     from placeloop.storage.run import Run
 
@@ -63,9 +64,10 @@ def info(
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}
         facts.update(run.counts())
     else:
-        recording = reading.open(path)
+        recording = opt.open_noting(path, reading, allow_pixels=True)
         spikes, (start, end) = recording.spikes, recording.span()
         points, units = recording.position[recording.tracked], spikes[spikes.units >= 0]
+        in_cm = len(points) and not recording.in_pixels
         facts = {
             **recording.counts(),
             "start_s": start,
@@ -73,7 +75,9 @@ def info(
             "sample_rate_hz": recording.signal.rate if recording.signal else None,
             "groups": len(np.unique(spikes.groups)),
             "units": len(np.unique(np.column_stack([units.groups, units.units]), axis=0)),
-            "bounds_cm": [[axis.min(), axis.max()] for axis in points.T] if len(points) else None,
+            "bounds_cm": [[axis.min(), axis.max()] for axis in points.T] if in_cm else None,
+            "gaps": sum(isinstance(change, Gap) for change in recording.changes),
+            **({"notes": list(recording.notes)} if as_json else {}),
         }
     opt.show({"kind": kind or "recording", **facts}, as_json)
 

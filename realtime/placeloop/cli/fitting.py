@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 if TYPE_CHECKING:
     from placeloop.config.config import Config
@@ -52,7 +52,9 @@ class Fitting:
 
         config = opt.optional_config(self.config)
         decoder = choose_decoder(config, name, self._changes(), lags_s)
-        return prepare(reading.open(path), config, decoder, self.table or reading.position)
+        return prepare(
+            opt.open_noting(path, reading), config, decoder, self.table or reading.position
+        )
 
     def _changes(self) -> dict[str, Any]:
         changes = {

@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.fitting import KINDS, Fitting, Testing
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 if TYPE_CHECKING:
     from placeloop.offline.evaluation import FoldResult

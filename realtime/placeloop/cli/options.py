@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, BadParameter, Option
 
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 if TYPE_CHECKING:
     from placeloop.assembly import Assembly
     from placeloop.config.config import Config
+    from placeloop.recordings import Recording
 
 
 def finite(value: float | None) -> float | None:
@@ -23,7 +25,7 @@ def finite(value: float | None) -> float | None:
 
 
 RecordingPath = Annotated[
-    Path, Argument(metavar="RECORDING", help="An .npz file, an Open Ephys Binary folder or a run.")
+    Path, Argument(metavar="RECORDING", help="A recording's file or folder, or a run.")
 ]
 ConfigPath = Annotated[Path, Argument(metavar="CONFIG", help="A TOML config.")]
 ConfigOption = Annotated[Path | None, Option("--config", help="A TOML config.")]
@@ -86,6 +88,16 @@ def optional_config(path: Path | None) -> "Config":
     from placeloop.config.loading import load_config
 
     return load_config(path) if path else Config()
+
+
+def open_noting(path: Path, reading: Reading, allow_pixels: bool = False) -> "Recording":
+    """Open a recording, and say what was missing or assumed."""
+    from placeloop.recordings import read_recording
+
+    recording = read_recording(path, reading, allow_pixels)
+    for remark in recording.notes:
+        note(f"Note: {remark}")
+    return recording
 
 
 def note(text: str) -> None:

@@ -7,8 +7,8 @@ from typer import Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 
 def replay(
@@ -40,7 +40,7 @@ def replay(
         raise InputError(
             "--drive-outputs works only at --speed 1, where lock-outs last as long as they say."
         )
-    data = reading.open(recording)
+    data = opt.open_noting(recording, reading)
     repeat = kind_of(recording) == "run" and config is None and not model
     if repeat:
         settings = replaying.config_of_run(recording)

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.cli.reading import Reading
 from placeloop.errors import InputError
+from placeloop.reading import Reading
 
 
 def serve(
@@ -25,7 +25,7 @@ def serve(
     if address:
         source = settings.source.model_copy(update={"address": opt.checked_address(address)})
         settings = settings.model_copy(update={"source": source})
-    data = reading.open(recording)
+    data = opt.open_noting(recording, reading)
     try:
         server = load_plugin("servers", settings.source.kind)(settings)
     except ValueError as error:

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import wraps
-from typing import Any
+from typing import Annotated, Any, get_args
+
+from typer import Option
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -21,8 +23,15 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = group(**{field: given.pop(field) for field in fields[name]})
         command(**given)
 
-    shared = [each for group in fields.values() for each in group.values()]
+    shared = [_as_option(each) for group in fields.values() for each in group.values()]
     parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own.values(), *shared)]
     spread.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     spread.__annotations__ = {each.name: each.annotation for each in parameters}
     return spread
+
+
+def _as_option(field: inspect.Parameter) -> inspect.Parameter:
+    """A field outside the CLI is annotated with its help alone."""
+    kind, detail = get_args(field.annotation)
+    option = Option(help=detail) if isinstance(detail, str) else detail
+    return field.replace(annotation=Annotated[kind, option])

@@ -1,6 +1,8 @@
 """From a TOML file to a validated config, with errors in the user's terms."""
 
+import os
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,10 +13,16 @@ from placeloop.errors import InputError
 from placeloop.text_files import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
+_PATH_KEYS = {"model", "probe", "secret_key", "client_keys", "cells", "path", "config"}
+_WORD_KEYS = {"kind", "spikes", "filter", "preset", "device", "inputs", "bands", "on", "state"}
 Table = TypeVar("Table", bound=BaseModel)
 
 
 def load_config(path: Path) -> Config:
+    return validate(Config, load_toml(path), path)
+
+
+def load_toml(path: Path) -> dict[str, Any]:
     try:
         table = tomllib.loads(read_text(path, _MAX_CONFIG_BYTES))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -24,14 +32,24 @@ def load_config(path: Path) -> Config:
         ) from error
     if "\N{REPLACEMENT CHARACTER}" in str(table):
         raise InputError(f"{path}: a value has letters in an unknown encoding; save it as UTF-8.")
-    config = validate(Config, table, path)
-    decoders = [
-        decoder.model_copy(update={"model": path.parent / decoder.model.expanduser()})
-        if decoder.model
-        else decoder
-        for decoder in config.decoders
-    ]
-    return config.model_copy(update={"decoders": decoders})
+    return _tidied(table, path)
+
+
+def _tidied(value: Any, file: Path, key: str = "") -> Any:
+    """Keys and fixed words in lower case, and paths from the config's own folder."""
+    if isinstance(value, list):
+        return [_tidied(each, file, key) for each in value]
+    if isinstance(value, dict):
+        names = [name if key == "outputs" else name.strip().lower() for name in value]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f'{file}: "{twice[0]}" is set twice; remove one.')
+        return {
+            name: _tidied(each, file, "" if key == "outputs" else name)
+            for name, each in zip(names, value.values(), strict=True)
+        }
+    if isinstance(value, str) and key in _PATH_KEYS:
+        return file.parent / os.path.expanduser(value.replace("\\", "/"))  # noqa: PTH111
+    return value.strip().lower() if isinstance(value, str) and key in _WORD_KEYS else value
 
 
 def validate(schema: type[Table], table: Any, origin: object) -> Table:

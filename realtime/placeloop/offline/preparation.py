@@ -12,7 +12,7 @@ from placeloop.config.section import suggest
 from placeloop.errors import InputError
 from placeloop.offline.training import with_detected_spikes
 from placeloop.recordings import Recording
-from placeloop.recordings.position_table import read_columns
+from placeloop.recordings.position.table import read_columns
 from placeloop.recordings.suitability import suit_to_recording
 
 

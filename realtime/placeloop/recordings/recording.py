@@ -1,7 +1,7 @@
 """What every reader returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,10 @@ import numpy as np
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
 from placeloop.messages import Array, Block, Command, Gap, Spikes, Ttl
+from placeloop.recordings.rows import Stitched
 
 MAX_SPAN_S = 7 * 86_400
+MAX_CHANNELS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,24 @@ class Signal:
     start: float
     gains: Array
     channels: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.channels) <= MAX_CHANNELS:
+            raise ValueError(f"it has {len(self.channels)} channels; the limit is {MAX_CHANNELS}")
+        if not (0 < self.rate <= 1e6 and np.isfinite(self.start + self.gains.sum())):
+            raise ValueError("its rate, start or gain is out of range")
+
+    @property
+    def stored(self) -> int:
+        """How many samples there are, gaps aside."""
+        return self.samples.stored if isinstance(self.samples, Stitched) else len(self.samples)
+
+    def gaps(self) -> list[Gap]:
+        holes = self.samples.holes() if isinstance(self.samples, Stitched) else []
+        return [
+            Gap(self.start + first / self.rate, self.start + last / self.rate, "samples skipped")
+            for first, last in holes
+        ]
 
     @property
     def end(self) -> float:
@@ -51,7 +71,7 @@ class Recording:
     path: Path
     signal: Signal | None = None
     spikes: Spikes = field(default_factory=Spikes.of)
-    waveforms: list[Array] | None = None  # (channels, samples) for each spike
+    waveform: Callable[[int], Array] | None = None  # a spike's (channels, samples), by its row
     electrodes: dict[int, str] = field(default_factory=dict)  # names, by group
     position_times: Array = field(default_factory=lambda: np.zeros(0))
     position: Array = field(default_factory=lambda: np.zeros((0, 2)))
@@ -62,6 +82,8 @@ class Recording:
     stated_span: tuple[float, float] | None = None
     truth: dict[str, Array] = field(default_factory=dict)  # of a simulation
     geometry: Array | None = None  # (channels, 2), µm
+    in_pixels: bool = False  # positions whose scale is unknown, which only `info` accepts
+    epoch: float | None = None  # the Unix time at which its clock read 0
     notes: tuple[str, ...] = ()  # what the reader found missing or had to leave out
 
     @property
@@ -69,8 +91,12 @@ class Recording:
         """Which positions are valid."""
         return np.isfinite(self.position.sum(axis=1))
 
+    def noting(self, *remarks: str) -> "Recording":
+        return replace(self, notes=(*self.notes, *remarks))
+
     def neural_span(self) -> tuple[float, float] | None:
         ends = self.spikes.times[[0, -1]].tolist() if len(self.spikes) else []
+        ends += [change.time for change in self.changes]
         if self.signal:
             ends += [self.signal.start, self.signal.end]
         return (min(ends), max(ends)) if ends else None
@@ -106,7 +132,7 @@ class Recording:
     def counts(self) -> dict[str, int]:
         return {
             "channels": len(self.signal.channels) if self.signal else 0,
-            "samples": len(self.signal.samples) if self.signal else 0,
+            "samples": self.signal.stored if self.signal else 0,
             "spikes": len(self.spikes),
             "ttl_edges": sum(isinstance(change, Ttl) for change in self.changes),
             "positions": int(self.tracked.sum()),

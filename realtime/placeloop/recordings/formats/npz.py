@@ -1,11 +1,15 @@
 """A recording as arrays in one .npz file."""
 
 import json
+import shutil
 import struct
+import tempfile
 import zipfile
 import zlib
+from contextlib import nullcontext
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -14,7 +18,8 @@ from placeloop.config.loading import validate
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
 from placeloop.messages import Array, Spikes
-from placeloop.recordings.recording import Recording, Signal
+from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
+from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows, read_npy_header
 
 _NEEDS = {
     "position": "position_times",
@@ -30,15 +35,15 @@ _ROWS_AT_ONCE = 65_536
 def read_npz(path: Path) -> Recording:
     if not zipfile.is_zipfile(path):
         raise InputError(
-            f"{path}: not a recording. Give an .npz file, an Open Ephys Binary folder or a run."
+            f"{path}: not a recording in any format that docs/files.md lists; check the path."
         )
-    try:
-        with np.load(path, allow_pickle=False) as arrays:
-            return _read(path, arrays)
-    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path}: {error}. Save it again with numpy.savez, as docs/files.md describes."
-        ) from error
+    with np.load(path, allow_pickle=False) as arrays:
+        for member in arrays.zip.infolist():
+            if member.file_size > MAX_ARRAY_BYTES and member.filename != "signal.npy":
+                raise ValueError(
+                    f"{member.filename} is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB"
+                )
+        return _read(path, arrays)
 
 
 def _read(path: Path, arrays: Any) -> Recording:
@@ -67,6 +72,10 @@ def _read(path: Path, arrays: Any) -> Recording:
         parts["signal"] = _signal(path, arrays)
     if "space" in arrays:
         parts["space"] = validate(SpaceConfig, json.loads(str(arrays["space"])), f"{path}: space")
+    if "heading" in arrays and "position" in arrays:
+        parts["heading"] = _table(arrays, "heading", len(order))[order, 0].astype(np.float64)
+    if "channel_positions" in arrays and "signal" in arrays:
+        parts["geometry"] = _table(arrays, "channel_positions", len(parts["signal"].channels))
     truth = {key.removeprefix("truth_"): arrays[key] for key in arrays if key.startswith("truth_")}
     return Recording(path, truth=truth, **parts)
 
@@ -103,11 +112,7 @@ def _labels(arrays: Any, key: str, rows: int) -> Array | None:
 
 
 def _signal(path: Path, arrays: Any) -> Signal:
-    mapped = _memory_map(path, arrays.zip.getinfo("signal.npy"))
-    samples = _numbers(arrays["signal"] if mapped is None else mapped, "signal")
-    samples = samples[:, None] if samples.ndim == 1 else samples
-    if samples.ndim != 2 or not 0 < samples.shape[1] <= 16_384:
-        raise ValueError(f"signal must be samples × channels, but its shape is {samples.shape}")
+    samples = _signal_rows(path, arrays.zip)
     rate, start, gains = (
         _numbers(arrays.get(key, np.array(default)), key).ravel()
         for key, default in [("signal_rate", 0), ("signal_start", 0), ("signal_gain", 1)]
@@ -123,20 +128,43 @@ def _signal(path: Path, arrays: Any) -> Signal:
     return Signal(samples, float(rate[0]), float(start[0]), gains, tuple(range(count)))
 
 
-def _memory_map(path: Path, member: zipfile.ZipInfo) -> Array | None:
-    """An uncompressed member is a plain .npy file inside the archive, so it can be mapped."""
-    if member.compress_type != zipfile.ZIP_STORED:
-        return None
-    with path.open("rb") as file:
-        file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
-        file.seek(sum(struct.unpack("<HH", file.read(4))), 1)
-        old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            file
+def _signal_rows(path: Path, archive: zipfile.ZipFile) -> FileRows:
+    member = archive.getinfo("signal.npy")
+    with archive.open(member) as file:
+        shape, fortran, dtype = read_npy_header(file)
+        offset = file.tell()
+    if dtype.kind not in "biuf":
+        raise ValueError("signal must hold real numbers")
+    shape = (*shape, 1) if len(shape) == 1 else shape
+    if len(shape) != 2 or not 0 < shape[1] <= MAX_CHANNELS:
+        raise ValueError(
+            f"signal must be samples × channels, at most {MAX_CHANNELS} of them, but its shape "
+            f"is {shape}"
         )
-        if dtype.hasobject or not all(shape):
-            return None
-        return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
+    if not 0 <= shape[0] * shape[1] * dtype.itemsize <= member.file_size - offset:
+        raise ValueError(f"signal is shorter than its shape of {shape}")
+    if member.compress_type != zipfile.ZIP_STORED:
+        unpacked = cache(partial(_unpack, path, member))
+        return FileRows(lambda: nullcontext(unpacked()), dtype, shape, offset, fortran)
+    with path.open("rb") as file:  # an uncompressed member is a plain .npy file in the archive
+        file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
+        offset += file.seek(sum(struct.unpack("<HH", file.read(4))), 1)
+    return FileRows(partial(path.open, "rb"), dtype, shape, offset, fortran)
+
+
+def _unpack(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:
+    """A temporary copy, since compressed data cannot be read from the middle."""
+    try:
+        if member.file_size > shutil.disk_usage(tempfile.gettempdir()).free:
+            raise OSError(f"{member.file_size / 1e9:.1f} GB of temporary space are needed")
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            shutil.copyfileobj(file, copy)
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path}: its signal cannot be unpacked ({error}); save it again with numpy.savez."
+        ) from error
+    return copy
 
 
 def write_npz(recording: Recording, path: Path) -> None:
@@ -151,6 +179,8 @@ def write_npz(recording: Recording, path: Path) -> None:
         "spike_units": spikes.units,
         **{f"truth_{key}": values for key, values in recording.truth.items()},
     }
+    if recording.geometry is not None:
+        arrays["channel_positions"] = recording.geometry
     if recording.space:
         arrays["space"] = recording.space.model_dump_json(exclude_defaults=True)
     if signal:

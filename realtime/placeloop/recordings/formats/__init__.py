@@ -1,0 +1,1 @@
+"""One reader for each format. They raise ValueError for a damaged file."""

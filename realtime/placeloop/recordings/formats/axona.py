@@ -1,0 +1,77 @@
+"""Axona: tetrodes and raw data through neo, and the cuts, EEG and position that it lacks."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from neo.rawio import AxonaRawIO
+
+from placeloop.messages import Array, Spikes
+from placeloop.reading import Reading
+from placeloop.recordings.formats.through_neo import peaks_of, signal_of
+from placeloop.recordings.position.markers import Markers
+from placeloop.recordings.position.trackers import axona_header, read_axona_position
+from placeloop.recordings.recording import Recording, Signal
+from placeloop.recordings.rows import FileRows, Rows
+from placeloop.text_files import read_text
+
+_MAX_TEXT_BYTES = 100_000_000
+
+
+def read_axona(path: Path, set_file: Path, reading: Reading) -> tuple[Recording, Markers | None]:
+    settings = dict(re.findall(r"^(\w+) +(.*)$", read_text(set_file, _MAX_TEXT_BYTES), re.M))
+    numbers = [number for number in range(1, 33) if set_file.with_suffix(f".{number}").is_file()]
+    reader = AxonaRawIO(str(set_file))
+    # neo stops looking at the first tetrode that has no file.
+    reader.tetrode_files = [set_file.with_suffix(f".{number}") for number in numbers]
+    reader.parse_header()
+    batches, notes = [], []
+    for index, number in enumerate(numbers):
+        times, peaks = peaks_of(reader, index)
+        gains = [_microvolts(settings, 4 * (number - 1) + wire, 1) for wire in range(4)]
+        units = _units(set_file.with_name(f"{set_file.stem}_{number}.cut"))
+        if units is not None and len(units) != len(times):
+            notes.append(f"the cut of tetrode {number} is of other spikes, and is left out.")
+            units = None
+        batches.append(Spikes.of(times, [number - 1] * len(times), peaks * gains, units))
+    signal = signal_of(path, reader, reading.stream) or _eeg(set_file, settings)
+    position = set_file.with_suffix(".pos")
+    recording = Recording(path, signal, Spikes.join(batches).in_order(), notes=tuple(notes))
+    return recording, read_axona_position(position) if position.is_file() else None
+
+
+def _microvolts(settings: dict[str, str], channel: int, sample_bytes: int) -> float:
+    full_scale = 1000 * float(settings["ADC_fullscale_mv"]) / float(settings[f"gain_ch_{channel}"])
+    return full_scale / 2 ** (8 * sample_bytes - 1)
+
+
+def _units(cut: Path) -> Array | None:
+    """Tint's cluster 0 is unsorted."""
+    if not cut.is_file():
+        return None
+    listed = read_text(cut, _MAX_TEXT_BYTES).partition("Exact_cut_for")[2].partition("\n")[2]
+    clusters = np.array(listed.split(), np.int64)
+    return np.where(clusters > 0, clusters, -1)
+
+
+def _eeg(set_file: Path, settings: dict[str, str]) -> Signal | None:
+    """The fast .egf files if there are any, or else the .eeg files."""
+    for suffix, sample_bytes in ((".egf", 2), (".eeg", 1)):
+        files = {n: set_file.with_suffix(f"{suffix}{n if n > 1 else ''}") for n in range(1, 65)}
+        if files := {number: file for number, file in files.items() if file.is_file()}:
+            return _eeg_signal(files, settings, sample_bytes)
+    return None
+
+
+def _eeg_signal(files: dict[int, Path], settings: dict[str, str], sample_bytes: int) -> Signal:
+    headers = [axona_header(file) for file in files.values()]
+    tables = [
+        FileRows.raw(file, f"<i{sample_bytes}", offset=offset)
+        for file, (_, offset) in zip(files.values(), headers, strict=True)
+    ]
+    header = headers[0][0]
+    count = min(int(header.get("num_EEG_samples") or header["num_EGF_samples"]), *map(len, tables))
+    rows = Rows(lambda first, last: np.column_stack([each[first:last] for each in tables]), count)
+    gains = [_microvolts(settings, int(settings[f"EEG_ch_{n}"]) - 1, sample_bytes) for n in files]
+    rate = float(header["sample_rate"])
+    return Signal(rows, rate, 0.0, np.array(gains, np.float32), tuple(range(len(files))))

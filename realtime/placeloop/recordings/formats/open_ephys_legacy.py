@@ -1,0 +1,126 @@
+"""The legacy Open Ephys format: a file of records for each channel and electrode."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from placeloop.electrodes import is_electrode
+from placeloop.messages import Array, Ttl
+from placeloop.reading import Reading
+from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.recording import Recording, Signal
+from placeloop.recordings.rows import FileRows, Rows, Stitched
+from placeloop.storage.folders import inside
+
+_HEADER_BYTES, _SAMPLES, _TTL = 1024, 1024, 3
+_CONTINUOUS = [("number", "<i8"), ("counts", "V4"), ("samples", ">i2", _SAMPLES), ("marker", "V10")]
+_EVENT = [
+    ("number", "<i8"),
+    ("place", "V2"),
+    *((name, "u1") for name in ("type", "source", "high", "line")),
+    ("recording", "V2"),
+]
+
+
+def read_legacy(path: Path, folder: Path, reading: Reading) -> Recording:
+    """Files are named STREAM_CHANNEL, and end in _2 and so on for later experiments."""
+    streams: dict[str, list[tuple[str, Path]]] = {}
+    for file in _files(folder, ".continuous"):
+        channel = _header(file)["channel"]
+        stream, _, experiment = file.stem.rpartition(f"_{channel}")
+        if not stream:
+            stream, experiment = file.stem.rpartition("_")[0], ""
+        streams.setdefault(f"{stream} experiment{experiment[1:] or 1}", []).append((channel, file))
+    name = choose_stream(path, streams, reading.stream)
+    stream, _, experiment = name.rpartition(" experiment")
+    ending = "" if experiment == "1" else f"_{experiment}"
+    signal, lost = _signal(streams[name])
+    # Before GUI 0.6, names held no stream, and all streams shared their events and spikes.
+    label = stream.partition("_")[2]
+    own = re.compile(
+        rf".*_{re.escape(label)}{ending}" if label else rf"(all_channels|[^_]*){ending}"
+    )
+    events = [each for each in _files(folder, ".events") if not each.stem.startswith("messages")]
+    edges = [edge for file in events if own.fullmatch(file.stem) for edge in _ttls(file, signal)]
+    spikes = [
+        _spikes(file, signal) for file in _files(folder, ".spikes") if own.fullmatch(file.stem)
+    ]
+    recording = Recording(path, signal, changes=edges, **spike_fields(spikes))
+    remark = f"its files differ in length, as after a crash; the last {lost} samples are left out."
+    return recording.noting(remark) if lost else recording
+
+
+def _files(folder: Path, suffix: str) -> list[Path]:
+    return [inside(folder, file.name) for file in sorted(folder.iterdir()) if file.suffix == suffix]
+
+
+def _header(file: Path) -> dict[str, str]:
+    """It is MATLAB code, and is matched rather than run."""
+    with file.open("rb") as opened:
+        text = opened.read(_HEADER_BYTES).decode("utf-8", "replace")
+    return dict(re.findall(r"header\.(\w+) = '?([^';]*)'?;", text))
+
+
+def _signal(channels: list[tuple[str, Path]]) -> tuple[Signal, int]:
+    """The signal, and how many samples some channels have beyond the others."""
+    files = [
+        file
+        for name, file in sorted(channels, key=lambda each: (len(each[0]), each[0]))
+        if is_electrode(name)
+    ]
+    tables = [FileRows.raw(file, _CONTINUOUS, offset=_HEADER_BYTES) for file in files]
+    if not (count := min(map(len, tables), default=0) * _SAMPLES):
+        raise ValueError("it holds no samples of any electrode")
+
+    def read(first: int, last: int) -> Array:
+        records, skipped = slice(first // _SAMPLES, -(-last // _SAMPLES)), first % _SAMPLES
+        samples = np.column_stack([table[records]["samples"].ravel() for table in tables])
+        return samples[skipped : skipped + last - first]
+
+    def number_of(row: int) -> int:
+        record, within = divmod(row, _SAMPLES)
+        return int(tables[0][record : record + 1]["number"][0]) + within
+
+    rate = float(_header(files[0])["sampleRate"])
+    gains = np.array([_header(file)["bitVolts"] for file in files], np.float32)
+    samples = Stitched.numbered(Rows(read, count), count, number_of)
+    signal = Signal(samples, rate, number_of(0) / rate, gains, tuple(range(len(files))))
+    return signal, max(map(len, tables)) * _SAMPLES - count
+
+
+def _ttls(file: Path, signal: Signal) -> list[Ttl]:
+    events = FileRows.raw(file, _EVENT, offset=_HEADER_BYTES)[:]
+    events = events[events["type"] == _TTL]
+    times = signal.samples.unwound(events["number"]) / signal.rate
+    return [
+        Ttl(time, source, line + 1, bool(high))
+        for time, (*_, source, high, line, _) in zip(times.tolist(), events.tolist(), strict=True)
+    ]
+
+
+def _spikes(file: Path, signal: Signal) -> StoredSpikes:
+    header = _header(file)
+    channels, samples = int(header["num_channels"]), int(header.get("samplesPerSpike", 40))
+    record = [
+        *(
+            ("type", "u1"),
+            ("number", "<i8"),
+            ("before", "V14"),
+            ("unit", "<u2"),
+            ("between", "V17"),
+        ),
+        ("samples", "<u2", (channels, samples)),
+        ("gains", "<f4", (channels, 1)),
+        ("after", f"V{2 * channels + 2}"),
+    ]
+    table = FileRows.raw(file, record, offset=_HEADER_BYTES)
+
+    def waveforms(rows: slice) -> Array:
+        records = table[rows]
+        return (records["samples"] - np.float32(32768)) * 1000 / np.maximum(records["gains"], 1e-3)
+
+    whole = table[:]
+    times = signal.samples.unwound(whole["number"]) / signal.rate
+    electrodes, units = np.zeros(len(times), int), whole["unit"].copy()
+    return StoredSpikes([header["electrode"]], electrodes, times, units, waveforms, signal.rate)

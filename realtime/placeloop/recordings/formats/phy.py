@@ -1,0 +1,49 @@
+"""Units sorted by Kilosort, and perhaps curated in Phy."""
+
+import csv
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from placeloop.messages import Spikes
+from placeloop.recordings.recording import Recording
+from placeloop.recordings.rows import FileRows, Stitched
+from placeloop.storage.folders import inside
+from placeloop.text_files import read_text
+
+_MAX_TEXT_BYTES = 10_000_000
+
+
+def with_phy_units(recording: Recording, folder: Path) -> Recording:
+    """Their times are rows of the sorted file, which is taken to be the recording's signal."""
+    # params.py is Python, and is matched rather than run.
+    parameters = read_text(inside(folder, "params.py"), _MAX_TEXT_BYTES)
+    if not (stated := re.search(r"^\s*sample_rate\s*=\s*([0-9.eE+]+)", parameters, re.M)):
+        raise ValueError("params.py gives no sample_rate")
+    rate, signal = float(stated[1]), recording.signal
+    name = (
+        "spike_clusters.npy" if (folder / "spike_clusters.npy").exists() else "spike_templates.npy"
+    )
+    rows, units = (
+        FileRows.npy(inside(folder, each))[:].ravel().astype(np.int64)
+        for each in ("spike_times.npy", name)
+    )
+    if len(rows) != len(units) or rate <= 0:
+        raise ValueError(f"spike_times.npy, {name} and the sample rate do not agree")
+    if signal and abs(rate / signal.rate - 1) < 1e-3:
+        rate = signal.rate
+        rows = signal.samples.place_rows(rows) if isinstance(signal.samples, Stitched) else rows
+    kept = ~np.isin(units, _noise(folder))
+    times = (signal.start if signal else 0.0) + rows[kept] / rate
+    spikes = Spikes.of(times, units=units[kept]).in_order()
+    recording = replace(recording, spikes=spikes, waveform=None, electrodes={})
+    remark = f"{(~kept).sum()} spikes of clusters labelled noise are left out."
+    return recording if kept.all() else recording.noting(remark)
+
+
+def _noise(folder: Path) -> list[int]:
+    table = inside(folder, "cluster_group.tsv")
+    lines = read_text(table, _MAX_TEXT_BYTES).splitlines() if table.is_file() else []
+    return [int(row[0]) for row in csv.reader(lines, delimiter="\t") if row[1:2] == ["noise"]]

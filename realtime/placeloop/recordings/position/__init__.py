@@ -1,0 +1,1 @@
+"""Position as trackers and people save it."""

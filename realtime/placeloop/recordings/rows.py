@@ -1,0 +1,169 @@
+"""Arrays on disk that are only ever sliced by rows.
+
+They are read rather than mapped: a map's pages stay with the process, which would grow with the
+recording.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import IO, Any, Self
+
+import numpy as np
+from numpy.lib import format as npy
+
+from placeloop.messages import Array
+
+MAX_BREAKS = 10_000
+_EARLY = 200  # samples by which a spike may precede its stretch
+MAX_ARRAY_BYTES = 2_000_000_000  # of anything that is read whole
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError("Object arrays are not read, since they could run code")
+    return shape, fortran, dtype
+
+
+@dataclass(frozen=True)
+class FileRows:
+    opened: Callable[[], AbstractContextManager[IO[bytes]]]
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    offset: int = 0
+    fortran: bool = False
+
+    @classmethod
+    def raw(cls, path: Path, dtype: Any, row: tuple[int, ...] = (), offset: int = 0) -> Self:
+        """As many whole rows as the file holds."""
+        dtype = np.dtype(dtype)
+        row_bytes = dtype.itemsize * math.prod(row)
+        if row_bytes <= 0:
+            raise ValueError(f"the rows of {path.name} are empty")
+        count = max(path.stat().st_size - offset, 0) // row_bytes
+        return cls(partial(path.open, "rb"), dtype, (count, *row), offset)
+
+    @classmethod
+    def npy(cls, path: Path) -> Self:
+        """The header's row count is not trusted, as a crash leaves it behind."""
+        with path.open("rb") as file:
+            shape, fortran, dtype = read_npy_header(file)
+            rows = cls.raw(path, dtype, shape[1:], file.tell())
+        return cls(rows.opened, dtype, rows.shape, rows.offset, fortran and len(shape) == 2)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> Array:
+        first, last, _ = rows.indices(len(self))
+        count, width = max(last - first, 0), math.prod(self.shape[1:])
+        if count * width * self.dtype.itemsize > MAX_ARRAY_BYTES:
+            raise ValueError(f"an array is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB")
+        pieces = np.empty((width, count) if self.fortran else (1, count * width), self.dtype)
+        with self.opened() as file:
+            for number, piece in enumerate(pieces):
+                start = number * len(self) + first if self.fortran else first * width
+                file.seek(self.offset + start * self.dtype.itemsize)
+                if file.readinto(piece.view(np.uint8)) < piece.nbytes:  # type: ignore[attr-defined]
+                    raise OSError("the recording's file ends early; copy it again")
+        return (pieces.T if self.fortran else pieces).reshape(count, *self.shape[1:])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`read(first, last)` gives the rows."""
+
+    read: Callable[[int, int], Array]
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.read(*rows.indices(self.count)[:2])
+
+
+class Stitched:
+    """Stretches of `source` placed on one clock, with NaN between them.
+
+    The stretch that begins at the source's row `rows[i]` has the sample number `numbers[i]`. Where
+    numbers go back, as when File Reader loops, time runs on, as it does live.
+    """
+
+    def __init__(
+        self, source: Any, stored: int, rows: Sequence[int], numbers: Sequence[int]
+    ) -> None:
+        if len(rows) > MAX_BREAKS:
+            raise ValueError(f"its signal breaks more than the limit of {MAX_BREAKS} times")
+        self._source, self.stored, self._rows, self._numbers = source, stored, rows, numbers
+        self._lengths = np.diff([*rows, stored]).tolist()
+        steps = np.maximum(np.diff(numbers), self._lengths[:-1]).astype(np.int64)
+        self._starts: list[int] = [0, *steps.cumsum().tolist()]
+        self.loops = int((np.diff(numbers) < self._lengths[:-1]).sum())
+
+    @classmethod
+    def numbered(cls, source: Any, stored: int, number_of: Callable[[int], int]) -> Self:
+        """Find the breaks by bisection, without reading every sample number."""
+        rows, waiting = [0], [(0, stored - 1)]
+        while waiting and len(rows) <= MAX_BREAKS:
+            first, last = waiting.pop()
+            if number_of(last) - number_of(first) == last - first:
+                continue
+            if last - first == 1:
+                rows.append(last)
+            else:
+                waiting += [((first + last) // 2, last), (first, (first + last) // 2)]
+        return cls(source, stored, rows, [number_of(row) for row in rows])
+
+    def holes(self) -> list[tuple[int, int]]:
+        spans = zip(pairwise(self._starts), self._lengths, strict=False)
+        return [(start + length, end) for (start, end), length in spans if start + length < end]
+
+    def place_rows(self, rows: Array) -> Array:
+        """Where rows of the source lie."""
+        stretch = np.maximum(np.searchsorted(self._rows, rows, "right") - 1, 0)
+        return rows + (np.array(self._starts) - self._rows)[stretch]
+
+    def unwound(self, numbers: Array) -> Array:
+        """Events' sample numbers, given in the order written, as if they had never gone back."""
+        if not self.loops:
+            return numbers
+        shifts = np.array(self._starts) + self._numbers[0] - self._numbers
+        result, stretch, previous = numbers.copy(), 0, -math.inf
+        for row, number in enumerate(numbers.tolist()):
+            while stretch + 1 < len(shifts) and (
+                number + shifts[stretch] < previous
+                or number < self._numbers[stretch] - _EARLY
+                or number >= self._numbers[stretch] + self._lengths[stretch]
+            ):
+                stretch += 1
+            result[row] = previous = number + shifts[stretch]
+        return result
+
+    def __len__(self) -> int:
+        return self._starts[-1] + self._lengths[-1]
+
+    def __getitem__(self, rows: slice) -> Array:
+        first, last, _ = rows.indices(len(self))
+        out = None
+        for index in range(bisect_right(self._starts, first) - 1, bisect_right(self._starts, last)):
+            start, shift = self._starts[index], self._rows[index] - self._starts[index]
+            begin, end = max(first, start), min(last, start + self._lengths[index])
+            if begin >= end:
+                continue
+            piece = self._source[begin + shift : end + shift]
+            if (begin, end) == (first, last):
+                return piece
+            out = self._blank(last - first) if out is None else out
+            out[begin - first : end - first] = piece
+        return self._blank(last - first) if out is None else out
+
+    def _blank(self, count: int) -> Array:
+        return np.full((count, self._source[0:1].shape[1]), np.nan, np.float32)
