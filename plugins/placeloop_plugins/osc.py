@@ -13,6 +13,7 @@ from placeloop.config.section import Positive, UdpAddress, split_address
 from placeloop.errors import InputError
 
 _MAX_AT_ONCE = 256
+_MAX_FRACTION = 1000.0  # of the image
 _IMAGE_PIXELS = (640.0, 480.0)
 
 
@@ -48,7 +49,7 @@ class OscTracker:
         for _ in range(_MAX_AT_ONCE):
             try:
                 positions += self._parse(self._socket.recv(65_536))
-            except BlockingIOError:
+            except (BlockingIOError, ConnectionResetError):
                 break
             except (ParseError, ValueError, TypeError, IndexError, RecursionError, struct.error):
                 self.invalid += 1
@@ -63,7 +64,8 @@ class OscTracker:
         for timed in OscPacket(datagram).messages:
             if timed.message.address == self._settings.osc_path:
                 x, y = timed.message.params[:2]
-                found = math.isfinite(x) and math.isfinite(y)
+                found = abs(x) < _MAX_FRACTION and abs(y) < _MAX_FRACTION
+                self.invalid += not found and math.isfinite(x + y)
                 positions.append((x * width, y * height) if found else None)
         return positions
 

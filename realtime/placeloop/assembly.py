@@ -25,7 +25,7 @@ from placeloop.networks.lstm import LstmDecoder
 from placeloop.networks.stages import build_stages
 from placeloop.spaces import Space, build_space
 from placeloop.storage.folders import read_manifest
-from placeloop.storage.model import load_model, model_settings, model_space, save_model
+from placeloop.storage.model import load_model, model_settings, model_space, snapshot_model
 
 Network = LstmDecoder | CnnDecoder
 
@@ -50,15 +50,23 @@ class Assembly:
     ) -> None:
         """`spikes` says where the training spikes came from, if not as the config has it."""
         assert self.config.space is not None
-        preprocessing = {
+        if isinstance(decoder, Network):
+            save_bundle(path, decoder.bundle, self.config.space, self._preprocessing(spikes), force)
+        else:
+            assert isinstance(decoder, PoissonDecoder)
+            self.snapshot(decoder, force, spikes)(path, True)
+
+    def snapshot(
+        self, decoder: PoissonDecoder, force: bool = False, spikes: str | None = None
+    ) -> Callable[[Path, bool], None]:
+        assert self.config.space is not None
+        return snapshot_model(decoder.model, self.config.space, self._preprocessing(spikes), force)
+
+    def _preprocessing(self, spikes: str | None) -> dict[str, Any]:
+        return {
             "spikes": spikes or self.config.source.spikes,
             "detection": self.config.detection.model_dump(mode="json"),
         }
-        if isinstance(decoder, Network):
-            save_bundle(path, decoder.bundle, self.config.space, preprocessing, force)
-        else:
-            assert isinstance(decoder, PoissonDecoder)
-            save_model(path, decoder.model, self.config.space, preprocessing, force)
 
 
 def assemble(config: Config, default_space: Callable[[], SpaceConfig | None]) -> Assembly:

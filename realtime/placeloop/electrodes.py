@@ -10,6 +10,7 @@ from placeloop.messages import Array
 
 _DEFAULT_SAMPLES, _DEFAULT_TROUGH = 40, 9
 _NAMED = 1 << 32
+GROUPS_PER_STREAM = 1 << 40  # beyond any named electrode, so that streams share no group
 
 
 def group_of(electrode: str) -> int:

@@ -3,18 +3,23 @@
 import math
 from bisect import insort
 from collections.abc import Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import structs
 
+from placeloop.config.changes import changed
 from placeloop.config.config import Config
 from placeloop.decoding.decoder import Decoder, SignalDecoder, Stage
 from placeloop.decoding.learning import Learner
 from placeloop.intervals import Intervals
 from placeloop.messages import (
     Block,
+    Change,
     Clock,
     Command,
+    Detection,
     Estimate,
     Gap,
     Message,
@@ -25,8 +30,8 @@ from placeloop.messages import (
 )
 from placeloop.signal.band import TICK_MS, TICK_S
 from placeloop.signal.detectors import Detectors
+from placeloop.signal.intake import Intake
 from placeloop.signal.spike_buffer import SpikeBuffer
-from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.spaces import Space
 from placeloop.tracking import Path
 from placeloop.triggers.bank import TriggerBank
@@ -34,6 +39,13 @@ from placeloop.triggers.condition import Moment, Setting
 
 _HISTORY_S = 2.5  # beyond the longest step and the camera delay: enough for any lesson
 _LONG_GAP_S = 1.0  # a filter coasts through a shorter gap, and starts afresh after a longer one
+_ARTEFACT_S, _ARTEFACT_SPIKES = 0.02, 40
+_TIME = attrgetter("time")
+
+
+class _Retuning(NamedTuple):
+    time: float
+    config: Config
 
 
 class Engine:
@@ -56,23 +68,24 @@ class Engine:
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
         self.frozen = False
         self._decode = decode
-        self._stages = list(stages)
+        self.config = config  # with every change that has been pushed
         self._listeners = [each for each in decoders if isinstance(each, SignalDecoder)]
         self._max_delay_s = config.interlock.max_delay_ms / 1000
         self._camera_delay_s = config.position.camera_delay_ms / 1000
         self._path = Path(2 if space is None else space.centers.shape[1])
         self._hidden = Intervals()
-        detect = config.source.spikes == "detect"
-        self._spike_detector = SpikeDetector(config.detection) if detect else None
-        self._detectors = Detectors(config)
+        self._streamed = config.source.spikes == "stream"
+        self.detectors = Detectors(config)
+        self._intake = Intake(config, self.detectors, self._listeners, stages)
         self._learner = Learner(self.decoders, self.spikes, self._path, self._hidden)
 
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}
-        self._triggers = TriggerBank(config, Setting(space, steps_s, self._detectors), self._hidden)
+        self._triggers = TriggerBank(config, Setting(space, steps_s, self.detectors), self._hidden)
         self._moment = Moment()
-        self._changes: list[Ttl | Command | Gap] = []
+        self._changes: list[Ttl | Command | Gap | _Retuning] = []
+        self._in_artefact = False
         self._periods_ms = {round(step_s * 1000) for step_s in steps_s.values()}
-        if self._detectors or not decoders:
+        if self.detectors or not decoders:
             self._periods_ms.add(TICK_MS)
         self._history_s = _HISTORY_S + self._camera_delay_s + max(self._periods_ms) / 1000
         self._tick_ms = 0
@@ -83,24 +96,28 @@ class Engine:
             case Clock():
                 return self._advance(float(message.time))
             case Block():
-                self._detectors.push(message)
-                for listener in self._listeners:
-                    listener.push(message)
-                products = (
-                    self._accept(self._spike_detector.push(message)) if self._spike_detector else []
-                )
-                return products + [each for stage in self._stages for each in stage.push(message)]
+                return self._take(message)
             case Estimate():  # of a decoder that runs off the loop
                 self._moment.estimates[message.decoder] = message
                 return [message]
-            case Spikes() if not self._spike_detector:
+            case Spikes() if self._streamed:
                 return self._accept(message)
             case Position():
                 tracked = self._path.add(message)
                 return [tracked] if tracked else []
             case Ttl() | Command() | Gap():
-                insort(self._changes, message, key=lambda change: change.time)
+                insort(self._changes, message, key=_TIME)
+            case Change():
+                self.config = changed(self.config, message.values)
+                self._intake.retune(message.time, self.config.detection)
+                insort(self._changes, _Retuning(message.time, self.config), key=_TIME)
         return []
+
+    def check_triggers(self, config: Config) -> None:
+        """Raise an InputError if a trigger that differs from the present ones cannot be built."""
+        for trigger in config.triggers:
+            if trigger not in self.config.triggers:
+                self._triggers.condition_of(trigger)
 
     def prepare(self) -> None:
         """Use idle time for learning that the next tick would begin with. Changes no result."""
@@ -109,6 +126,14 @@ class Engine:
         self.spikes.forget(horizon)
         self._path.forget(horizon)
         self._hidden.forget(horizon)
+
+    def _take(self, block: Block) -> list[Product]:
+        products: list[Product] = []
+        for product in self._intake.push(block):
+            if isinstance(product, Gap):
+                self.push(product)
+            products += self._accept(product) if isinstance(product, Spikes) else [product]
+        return products
 
     def _accept(self, spikes: Spikes) -> list[Product]:
         accepted = self.spikes.add(spikes, not_before=self.time)
@@ -147,14 +172,34 @@ class Engine:
                 self._triggers.interlock.obey(change.action)
                 if change.action in ("freeze", "resume"):
                     self.frozen = change.action == "freeze"
+            elif isinstance(change, _Retuning):
+                self.detectors.retune(change.config)
+                self._triggers.retune(change.config)
             else:
-                self._hidden.add(change.time, change.end)
-                self._triggers.interlock.note_gap(change)
+                self._hide(change)
                 self._moment.lines.clear()  # an edge may have been lost
                 if change.end - change.time > _LONG_GAP_S:
                     resume = change.end
                     self._start_afresh(resume)
         return resume
+
+    def _hide(self, gap: Gap) -> None:
+        self._hidden.add(gap.time, gap.end)
+        self._triggers.interlock.note_gap(gap)
+
+    def _watch_for_artefacts(self, time: float, spikes: Spikes, products: list[Product]) -> None:
+        """Hide a stretch in which the groups fire faster, on average, than neurons can."""
+        first, last = spikes.times.searchsorted((time - _ARTEFACT_S, time)).tolist()
+        rate_hz = 0.0
+        if last - first >= _ARTEFACT_SPIKES and spikes.marks.shape[1]:
+            rate_hz = (last - first) / len(set(spikes.groups[first:last].tolist())) / _ARTEFACT_S
+        began, self._in_artefact = (
+            not self._in_artefact,
+            rate_hz > self.config.detection.max_rate_hz,
+        )
+        if self._in_artefact:
+            self._hide(Gap(time - 2 * _ARTEFACT_S, time + 2 * _ARTEFACT_S, "artefact"))
+            products += [Detection(time, "artefact", rate_hz)] * began
 
     def _start_afresh(self, time: float) -> None:
         self._learner.start(time)
@@ -167,7 +212,8 @@ class Engine:
         moment.time = time = tick_ms / 1000
         # Later positions may or may not have arrived yet, so they must not be looked at.
         tracked_until = time - self._camera_delay_s
-        self._learner.schedule(tracked_until, self.frozen)
+        self._watch_for_artefacts(time, spikes, products)
+        self._learner.schedule(tracked_until, self.frozen or self._triggers.interlock.backlog)
         if not self._decode:
             return
         moment.tracked = self._path.latest(tracked_until)
@@ -183,9 +229,9 @@ class Engine:
                     moment.estimates[decoder.name] = estimate
                     products.append(estimate)
         self._mark_overdue(time)
-        if self._detectors and tick_ms % TICK_MS == 0:
+        if self.detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
-            products += self._detectors.tick(time, spikes.times, blanked, moment.tracked)
+            products += self.detectors.tick(time, spikes.times, blanked, moment.tracked)
         products += self._triggers.check(moment)
 
     def _mark_overdue(self, time: float) -> None:

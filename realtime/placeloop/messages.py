@@ -11,7 +11,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Action = Literal["arm", "disarm", "freeze", "resume", "backlog", "caught-up"]
+Action = Literal["arm", "disarm", "freeze", "resume", "backlog", "caught-up", "unsaved", "saved"]
 
 
 class Clock(Struct, frozen=True):
@@ -21,12 +21,16 @@ class Clock(Struct, frozen=True):
 
 
 class Block(Struct, frozen=True):
-    """Continuous signal: float32 `data` of shape (channels, samples), starting at `time`."""
+    """Continuous signal: float32 `data` of shape (channels, samples), starting at `time`.
+
+    Of several streams, all give spikes, and only `stream` 0 reaches the other stages.
+    """
 
     time: float
     rate: float
     channels: tuple[int, ...]
     data: Array
+    stream: int = 0
 
     @property
     def end(self) -> float:
@@ -139,6 +143,18 @@ class Command(Struct, frozen=True, tag="command"):
     action: Action
 
 
+class Change(Struct, frozen=True, tag="change"):
+    """New values for everything after `time`, by keys such as "ripples.threshold_sd"."""
+
+    time: float
+    values: dict[str, Any]
+
+
+class Note(Struct, frozen=True, tag="note"):
+    time: float
+    text: str
+
+
 class Tracked(Struct, frozen=True):
     """The animal's movement, from past positions only. Heading is the direction of travel."""
 
@@ -185,7 +201,10 @@ class Features(Struct, frozen=True):
 
 
 class Detection(Struct, frozen=True, tag="detection"):
-    """A ripple or burst began to be seen; `level` is in standard deviations above baseline."""
+    """A ripple or burst began to be seen, at a `level` in standard deviations above baseline.
+
+    An "artefact" is more spikes than neurons can fire, and its level is in Hz on each group.
+    """
 
     time: float
     kind: str
@@ -207,5 +226,6 @@ class Decision(Struct, frozen=True, tag="decision"):
     evidence: dict[str, Any]
 
 
-Message = Clock | Block | Spikes | Position | Ttl | Gap | Command | Estimate
-Product = Spikes | Tracked | Estimate | Features | Detection | Decision
+Event = Ttl | Gap | Command | Change | Note
+Message = Clock | Block | Spikes | Position | Event | Estimate
+Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Gap

@@ -10,7 +10,7 @@ import numpy as np
 import zmq
 
 from placeloop.config.rig import SourceSettings
-from placeloop.config.section import TcpAddress, split_address
+from placeloop.config.section import HttpAddress, TcpAddress, split_address
 from placeloop.electrodes import measure_waveform
 from placeloop.live.plugin_types import SourceCounts
 from placeloop.messages import Clock, Message
@@ -29,6 +29,8 @@ _NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.RCVMORE)
 class OpenEphysSettings(SourceSettings):
     address: TcpAddress = "tcp://127.0.0.1:5556"
     heartbeat: bool = True
+    record: bool = False
+    http_address: HttpAddress | None = None
 
 
 def heartbeat_address(address: str) -> str:

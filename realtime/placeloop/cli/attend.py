@@ -3,24 +3,20 @@
 import os
 import subprocess
 import sys
-import threading
-import time
-from collections import deque
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from placeloop.cli.options import note
+from placeloop.cli.progress import Progress
 from placeloop.live.reporter import Status
 from placeloop.live.session import Session
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import has_display
 from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.storage.run import Run
-
-_PROGRESS_S = 2.0
 
 
 def default_out() -> Path:
@@ -46,92 +42,16 @@ def attend(session: Session, headless: bool) -> None:
                 note("There is no display, so no window opens; progress follows here.")
                 return
             command = [sys.executable, "-m", "placeloop", "monitor", address]
-            progress.window = subprocess.Popen(command, stdin=subprocess.DEVNULL)
-            stack.callback(progress.window.wait)
-            stack.callback(progress.window.terminate)
+            windows.append(subprocess.Popen(command, stdin=subprocess.DEVNULL))
+            stack.callback(windows[0].wait)
+            stack.callback(windows[0].terminate)
 
-        progress = _Progress()
+        windows: list[subprocess.Popen[bytes]] = []
+        progress = Progress(lambda: any(window.poll() for window in windows))
+        stack.callback(progress.finish)
         note("Preparing the kernels; the first time takes up to a minute.")
         status = session.run(on_ready, progress.update)
-    progress.finish()
     _summarise(session, status)
-
-
-class _Progress:
-    """Prints from its own thread, since a paused or full terminal would block the loop."""
-
-    def __init__(self) -> None:
-        self.window: subprocess.Popen[bytes] | None = None
-        self._lines: deque[str] = deque(maxlen=100)
-        self._wake = threading.Event()
-        self._next = 0.0
-        self._alarms: list[str] = []
-        self._done = False
-        self._thread = threading.Thread(target=self._print, daemon=True)
-        self._thread.start()
-
-    def update(self, status: Status) -> None:
-        alarms = [
-            f'output "{name}": {fault}' for name, fault in status["output_faults"].items() if fault
-        ]
-        if status["log_fault"]:
-            alarms.append(f"the run is not being saved: {status['log_fault']}")
-        alarms += [
-            f'decoder "{name}" is behind, so its triggers are held'
-            for name in status["decoders_behind"]
-        ]
-        if self.window and self.window.poll():
-            alarms.append("the window has failed; the run goes on")
-        self._lines.extend(f"WARNING: {alarm}" for alarm in alarms if alarm not in self._alarms)
-        self._lines.extend(f"Cleared: {alarm}" for alarm in self._alarms if alarm not in alarms)
-        self._alarms = alarms
-        if time.monotonic() >= self._next and status["stream"] != "ended":
-            self._next = time.monotonic() + _PROGRESS_S
-            self._lines.append(_describe(status))
-        if self._lines:
-            self._wake.set()
-
-    def finish(self) -> None:
-        self._done = True
-        self._wake.set()
-        self._thread.join()
-
-    def _print(self) -> None:
-        while self._lines or not self._done:
-            self._wake.wait(0.5)
-            self._wake.clear()
-            while self._lines:
-                with suppress(OSError):
-                    note(self._lines.popleft())
-
-
-def _describe(status: Status) -> str:
-    if status["stream"] == "waiting":
-        return "Waiting for the stream. Acquisition must be on, with at least one channel selected."
-    parts = [f"{status['elapsed_s']:7.1f} s", f"{status['spikes']} spikes"]
-    for name, decoder in status["decoders"].items():
-        error = decoder["recent_error_cm"]
-        state = (
-            "untrained"
-            if not decoder["trained"]
-            else "ready"
-            if error is None
-            else f"error {error:.1f} cm"
-        )
-        parts.append(f"{name} {state}")
-    if status["trigger_config"]:
-        parts.append(
-            f"{status['decisions'].get('fire', 0)} fired, "
-            f"{'ARMED' if status['armed'] else 'disarmed'}"
-        )
-    if status["stream"] != "running":
-        parts.append(f"STREAM {status['stream'].upper()}")
-    if not status["tracking"]:
-        parts.append("no position")
-    if status["messages_lost"]:
-        parts.append(f"{status['messages_lost']} messages lost")
-    faulty = [name for name, fault in status["output_faults"].items() if fault]
-    return " | ".join(parts + [f"OUTPUT {name} DOWN" for name in faulty])
 
 
 def _summarise(session: Session, status: Status) -> None:

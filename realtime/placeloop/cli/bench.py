@@ -52,9 +52,9 @@ def tune(
     from placeloop.config.loading import load_config
     from placeloop.config.section import suggest
     from placeloop.offline import tuning
-    from placeloop.offline.tuning_figure import draw_tuning
     from placeloop.recordings.playback import space_of
     from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
+    from placeloop.reports.tuning_figure import draw_tuning
     from placeloop.storage.folders import check_file_free
 
     settings = load_config(config)

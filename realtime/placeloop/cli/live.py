@@ -1,5 +1,6 @@
 """The commands of a live session."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,38 +42,60 @@ def live_session(config: "Config", origin: str, out: Path | None, **settings: An
     source = load_plugin("sources", config.source.kind)(config.source)
     position = config.position
     tracker = None if position.kind == "none" else load_plugin("trackers", position.kind)(position)
+    if getattr(config.source, "record", False):
+        settings["recording"] = load_plugin("rigs", "open-ephys")(config.source).recording(opt.note)
     return Session(assembly, source, tracker, out or default_out(), origin, **settings)
 
 
 def run(
     config: opt.ConfigPath,
+    earlier: Annotated[
+        Path | None,
+        Argument(metavar="[RUN]", help="With --resume [default: --out, or the newest in runs/]."),
+    ] = None,
     out: opt.RunOut = None,
     headless: opt.Headless = False,
     duration: opt.Duration = None,
     arm: Annotated[bool, Option("--arm", help="Start with triggers armed.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from what an earlier run had learnt.")
+    ] = False,
     force: opt.Force = False,
 ) -> None:
     """Decode a live stream, and drive the outputs."""
     from placeloop.cli.attend import attend
     from placeloop.config.loading import load_config
+    from placeloop.live.resuming import next_part, resumed, run_to_resume
 
+    settings = load_config(config)
+    if resume:
+        earlier = earlier or run_to_resume(out)
+        settings = resumed(settings, earlier, opt.note)
+        out = next_part(out) if out and out.resolve() == earlier.resolve() else out
+    elif earlier:
+        raise InputError(
+            f"{earlier}: add --resume to go on from this run, or write --out before it."
+        )
     session = live_session(
-        load_config(config),
-        str(config),
-        out,
-        armed=arm,
-        drive_outputs=True,
-        duration_s=duration,
-        force=force,
+        settings, str(config), out, armed=arm, drive_outputs=True, duration_s=duration, force=force
     )
     attend(session, headless)
 
 
-def monitor(address: opt.PublishAddress = opt.DEFAULT_PUBLISH_ADDRESS) -> None:
-    """Watch a run in a window. Closing it does not touch the run."""
+Key = Annotated[Path | None, Option(help="From another computer: your .key_secret file.")]
+RigKey = Annotated[Path | None, Option(help="From another computer: the rig's .key file.")]
+
+
+def monitor(
+    address: opt.PublishAddress = opt.DEFAULT_PUBLISH_ADDRESS,
+    key: Key = None,
+    rig_key: RigKey = None,
+) -> None:
+    """Watch and steer a run in a window. Closing it does not touch the run."""
+    from placeloop.live.control import ControlClient
     from placeloop.monitor import has_display
 
-    opt.checked_address(address)
+    client = ControlClient(opt.checked_address(address), key, rig_key)
     if not has_display():
         raise RunError("there is no display for the monitor; run it on a computer with a screen.")
     try:
@@ -81,20 +104,71 @@ def monitor(address: opt.PublishAddress = opt.DEFAULT_PUBLISH_ADDRESS) -> None:
         raise RunError(
             f"Qt cannot start ({error}); install the libraries that the README lists."
         ) from error
-    show_monitor(address)
+    show_monitor(client)
 
 
 def control(
-    action: Annotated[str, Argument(help="arm, disarm, freeze, resume or stop.")],
-    address: opt.PublishAddress = opt.DEFAULT_PUBLISH_ADDRESS,
+    action: Annotated[
+        str,
+        Argument(help="arm, disarm, freeze, resume, stop, save, note, set, pause, play or speed."),
+    ],
+    words: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[VALUE...] [ADDRESS]",
+            help="A note's text, KEY=VALUE for set, or a speed; then where the run publishes.",
+        ),
+    ] = None,
+    key: Key = None,
+    rig_key: RigKey = None,
 ) -> None:
-    """Arm or disarm a run on this computer, freeze or resume its learning, or stop it."""
-    from placeloop.live.control import ACTIONS, read_status, send_command
+    """Steer a run. For example: control set triggers.reward.center_cm=[60,40]"""
+    from placeloop.live.control import ACTIONS, ControlClient
 
     if action not in ACTIONS:
         raise InputError(f'unknown action "{action}"; use one of: {", ".join(ACTIONS)}.')
-    send_command(read_status(opt.checked_address(address))["control"], action)
-    print(f"Done: {action}")
+    words = list(words or ())
+    takes_words = action in ("note", "set", "speed")
+    has_address = words and (words[-1].startswith("tcp://") or not takes_words)
+    address = opt.checked_address(words.pop()) if has_address else opt.DEFAULT_PUBLISH_ADDRESS
+    if bool(words) != takes_words:
+        raise InputError(f'"{action}" takes {"a" if takes_words else "no"} value; see --help.')
+    details: dict[str, Any] = {}
+    if action == "note":
+        details["text"] = " ".join(words)
+    elif action == "speed":
+        details["speed"] = opt.parse_speed(" ".join(words))
+    elif action == "set":
+        details["values"] = dict(map(_assignment, words))
+    client = ControlClient(address, key, rig_key)
+    print(f"Done: {client.send(client.status(), action, **details) or action}")
 
 
-COMMANDS = (run, monitor, control)
+def _assignment(word: str) -> tuple[str, Any]:
+    """A value is JSON or else text. An empty one removes the key."""
+    key, equals, text = word.partition("=")
+    if not equals:
+        raise InputError(f'write "{word}" as KEY=VALUE, as in ripples.threshold_sd=4.')
+    try:
+        return key, json.loads(text or "null")
+    except ValueError:
+        return key, text
+
+
+def keys(name: Annotated[Path, Argument(metavar="NAME", help="Such as rig or laptop.")]) -> None:
+    """Make NAME.key, to share, and NAME.key_secret, to keep, for control from another computer."""
+    from zmq.auth import create_certificates
+
+    from placeloop.storage.folders import check_file_free
+
+    public, secret = (name.with_name(name.name + ending) for ending in (".key", ".key_secret"))
+    for path in (public, secret):
+        if path.exists():
+            raise InputError(f"{path}: this key exists; choose another name.")
+        check_file_free(path, force=False)
+    secret.touch(0o600)
+    create_certificates(name.parent, name.name)
+    print(f"Wrote {public} and {secret}")
+
+
+COMMANDS = (run, monitor, control, keys)

@@ -22,6 +22,10 @@ def replay(
     model: Annotated[
         list[Path] | None, Option(help="Decode with this saved model; repeatable.")
     ] = None,
+    like: Annotated[
+        Path | None,
+        Option(metavar="RUN", help="Repeat this run from its recording, and compare the two."),
+    ] = None,
     drive_outputs: Annotated[
         bool, Option("--drive-outputs", help="Send real stimuli to the config's outputs.")
     ] = False,
@@ -31,9 +35,11 @@ def replay(
     from placeloop.cli.attend import attend, default_out
     from placeloop.live.playback_source import PlaybackSource
     from placeloop.live.session import Session
-    from placeloop.recordings import replaying
+    from placeloop.recordings import repeating, replaying
     from placeloop.recordings.playback import space_of
+    from placeloop.recordings.suitability import suit_to_recording
     from placeloop.storage.folders import kind_of
+    from placeloop.storage.run import Run
 
     pace, settings = opt.parse_speed(speed), opt.optional_config(config)
     if drive_outputs and pace != 1:
@@ -42,7 +48,14 @@ def replay(
         )
     data = opt.open_noting(recording, reading)
     repeat = kind_of(recording) == "run" and config is None and not model
-    if repeat:
+    if like:
+        if config or model or reading.position or (out and out.resolve() == like.resolve()):
+            raise InputError(
+                "--like brings its own config, models and position, and needs another --out."
+            )
+        data, settings = repeating.like_run(data, Run(like))
+        suit_to_recording(settings, data)
+    elif repeat:
         settings = replaying.config_of_run(recording)
         if settings.needs_signal:
             opt.note("A run holds no continuous signal, so ripple and theta triggers stay silent.")
@@ -61,13 +74,18 @@ def replay(
         None,
         out or default_out(),
         str(recording),
-        armed=not repeat,
+        armed=not (repeat or like),
         drive_outputs=drive_outputs,
         real_time=drive_outputs,
         duration_s=duration,
         force=force,
     )
     attend(session, headless)
+    if like:
+        comparison = repeating.compare_runs(Run(like), Run(session.out))
+        agree = comparison.pop("agree")
+        opt.show(comparison, as_json=False)
+        print(f"The replay {'agrees with' if agree else 'DIFFERS from'} {like}.")
 
 
 COMMANDS = (replay,)

@@ -11,19 +11,29 @@ from placeloop.errors import InputError
 
 def export(
     run: Annotated[Path, Argument(metavar="RUN")],
-    out: Annotated[Path, Argument(metavar="OUT.csv")],
-    decoder: Annotated[str | None, Option(help="Whose estimates [default: the first].")] = None,
+    out: Annotated[Path, Argument(metavar="OUT.csv|OUT.nwb")],
+    decoder: Annotated[
+        str | None, Option(help="For CSV: whose estimates [default: the first].")
+    ] = None,
     force: opt.Force = False,
 ) -> None:
-    """Write a run's estimates as a table of time, x and y."""
+    """Write a run's estimates as a table of time, x and y, or all of the run as NWB."""
     from placeloop.config.section import suggest
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.run import Run
     from placeloop.storage.tables import write_estimates
 
-    if out.suffix.lower() != ".csv":
-        raise InputError(f"{out}: only CSV can be written; end the name with .csv.")
+    if out.suffix.lower() not in (".csv", ".nwb"):
+        raise InputError(f"{out}: end the name with .csv or .nwb.")
     stored = Run(run)
+    if out.suffix.lower() == ".nwb":
+        from placeloop.storage.nwb_export import write_nwb
+
+        check_file_free(out, force)
+        with stored.undamaged():
+            write_nwb(stored, out)
+        print(f"Wrote {out}")
+        return
     names = stored.decoder_names
     if not names:
         raise InputError(f"{run}: this run had no decoder, so it has no estimates to export.")
@@ -35,4 +45,22 @@ def export(
     print(f"Wrote {len(times)} estimates of {decoder or names[0]} to {out}")
 
 
-COMMANDS = (export,)
+def report(
+    run: Annotated[Path, Argument(metavar="RUN")],
+    out: Annotated[Path | None, Option(help="The page [default: RUN/report.html].")] = None,
+    force: opt.Force = False,
+) -> None:
+    """Write one self-contained HTML page about a run."""
+    from placeloop.reports.run_page import run_page
+    from placeloop.storage.folders import check_file_free, inside
+    from placeloop.storage.run import Run
+
+    stored, path = Run(run), out or inside(run, "report.html")
+    check_file_free(path, force or out is None)
+    with stored.undamaged():
+        page = run_page(stored)
+    page.write(path)
+    print(f"Wrote {path}")
+
+
+COMMANDS = (export, report)

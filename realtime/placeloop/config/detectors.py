@@ -1,5 +1,6 @@
 """The [detection], [ripples], [bursts] and [theta] tables. Channels count from 0."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -14,11 +15,11 @@ def _check_band(band: tuple[float, float]) -> tuple[float, float]:
 
 
 Band = Annotated[tuple[Positive, Positive], AfterValidator(_check_band)]
-Channels = Annotated[list[Channel], Field(min_length=1)]
+Channels = Annotated[list[Channel], Field(min_length=1, max_length=4096)]
 
 
 class DetectionConfig(Section):
-    groups: Annotated[list[Channels], Field(min_length=1)] | None = None
+    groups: Annotated[list[Channels], Field(min_length=1, max_length=4096)] | None = None
     group_size: Annotated[int, Field(ge=1, le=64)] = 4
     dead_channels: list[Channel] = Field(default_factory=list)
     band_hz: Band = (300.0, 6000.0)
@@ -28,6 +29,18 @@ class DetectionConfig(Section):
     min_width_ms: Annotated[float, Field(ge=0, lt=0.8)] = 0.0
     artefact_fraction: Annotated[float, Field(gt=0, le=1)] = 0.6
     reject_artefacts: bool = True
+    max_rate_hz: Positive = 700.0
+    probe: Path | None = None
+    positions_um: (
+        Annotated[list[tuple[float, float]], Field(min_length=1, max_length=4096)] | None
+    ) = None
+    radius_um: Annotated[float, Field(gt=0, le=200)] = 45.0
+
+    @model_validator(mode="after")
+    def _check_one_layout(self) -> Self:
+        if self.groups and (self.probe or self.positions_um):
+            raise ValueError("a probe's geometry takes the place of groups; remove one of them")
+        return self
 
 
 class EventConfig(Section):

@@ -58,6 +58,10 @@ def split_address(address: str) -> tuple[str, int]:
     return host, int(port)
 
 
+def is_loopback(address: str) -> bool:
+    return bool(re.fullmatch(r"localhost|127(\.[0-9]{1,3}){3}", split_address(address)[0]))
+
+
 def check_address(address: str, scheme: str) -> str:
     match = re.fullmatch(rf"{scheme}://[\w.*-]+:([0-9]{{1,5}})", address, re.ASCII)
     if not match or not 0 < int(match[1]) < 65536:
@@ -73,6 +77,7 @@ def _check_name(name: str) -> str:
 
 TcpAddress = Annotated[str, AfterValidator(lambda address: check_address(address, "tcp"))]
 UdpAddress = Annotated[str, AfterValidator(lambda address: check_address(address, "udp"))]
+HttpAddress = Annotated[str, AfterValidator(lambda address: check_address(address, "http"))]
 FileName = Annotated[str, AfterValidator(_check_name)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]

@@ -1,65 +1,155 @@
-"""The operator's commands. They can fire a laser, so the socket binds to loopback only."""
+"""The operator's commands. They can fire a laser, so beyond loopback they need CURVE keys."""
 
 import json
+import secrets
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
 
+import msgspec
 import zmq
+from zmq.auth import load_certificate
+from zmq.auth.thread import ThreadAuthenticator
 
-from placeloop.errors import RunError
+from placeloop.config.control import ControlConfig
+from placeloop.config.section import split_address
+from placeloop.errors import InputError, RunError
 
-ACTIONS = ("arm", "disarm", "freeze", "resume", "stop")
+Verb = Literal[
+    "arm", "disarm", "freeze", "resume", "stop", "save", "note", "set", "pause", "play", "speed"
+]
+ACTIONS = get_args(Verb)
 _TIMEOUT_MS = 3000
+_EVENTS = int(zmq.EVENTS)
+
+
+class Request(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`run` guards against reaching another run than the one that is being watched."""
+
+    action: Verb
+    text: Annotated[str, msgspec.Meta(max_length=2000)] = ""
+    values: dict[str, Any] = {}
+    speed: Annotated[float, msgspec.Meta(gt=0, le=1e6)] | None = None
+    run: str | None = None
+
+
+def read_key(path: Path, secret: bool = False) -> tuple[bytes, bytes]:
+    try:
+        public, private = load_certificate(path)
+        if len(public) != 40 or (secret and len(private or b"") != 40):
+            raise ValueError("it holds no such key")
+    except (OSError, ValueError, IndexError) as error:
+        ending = ".key_secret" if secret else ".key"
+        raise InputError(f'{path}: not a {ending} file from "placeloop keys" ({error}).') from error
+    return public, private or b""
+
+
+class _KnownClients:
+    def __init__(self, paths: list[Path]) -> None:
+        self._keys = {read_key(path)[0] for path in paths}
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._keys
 
 
 class ControlServer:
-    """Listens on a free port, which the `status` topic announces."""
+    """Always listens on loopback. `announcement` is what the `status` topic says of it."""
 
-    def __init__(self, context: zmq.Context) -> None:
-        self._socket = context.socket(zmq.REP)
-        self._socket.linger, self._socket.maxmsgsize = 200, 65_536
-        self._socket.bind("tcp://127.0.0.1:*")
-        self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    def __init__(self, context: zmq.Context, config: ControlConfig) -> None:
+        self._context, self._authenticator = context, None
+        self._sockets: list[zmq.Socket] = []
+        plain = None if config.secret_key else config.address
+        self.announcement: dict[str, Any] = {
+            "id": secrets.token_hex(8),
+            "control": self._listen(plain or "tcp://127.0.0.1:*"),
+            "remote_control_port": None,
+        }
+        if config.secret_key and config.address:
+            clients, keys = _KnownClients(config.client_keys), read_key(config.secret_key, True)
+            address = self._listen(config.address, keys, clients)
+            self.announcement["remote_control_port"] = split_address(address)[1]
 
-    def serve(self, obey: Callable[[str], None]) -> None:
-        """Answer one request, if there is one."""
-        if not self._socket.getsockopt(zmq.EVENTS) & 1:
-            return
-        try:
-            action = json.loads(self._socket.recv_multipart()[0])["action"]
-        except (ValueError, KeyError, TypeError, RecursionError):
-            action = None
-        if action in ACTIONS:
-            obey(action)
-            self._socket.send_json({"ok": True})
-        else:
-            self._socket.send_json({"ok": False, "error": f"action must be one of {ACTIONS}"})
+    def serve(self, obey: Callable[[Request], str | None]) -> None:
+        """Answer the requests that are waiting. `obey` may return a remark."""
+        for socket in self._sockets:
+            if not socket.get(_EVENTS) & 1:  # type: ignore[operator]
+                continue
+            try:
+                request = msgspec.json.decode(socket.recv_multipart()[0], type=Request)
+                if request.run not in (None, self.announcement["id"]):
+                    raise InputError("this is another run than the one that was meant.")
+                reply = {"ok": True, "remark": obey(request)}
+            except (InputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
+                reply = {"ok": False, "error": str(error)}
+            socket.send_json(reply)
 
     def close(self) -> None:
-        self._socket.close()
+        for socket in self._sockets:
+            socket.close()
+        if self._authenticator:
+            self._authenticator.stop()
+
+    def _listen(
+        self, address: str, keys: tuple[bytes, bytes] | None = None, clients: Any = None
+    ) -> str:
+        socket = self._context.socket(zmq.REP)
+        socket.linger, socket.maxmsgsize = 200, 65_536
+        self._sockets.append(socket)
+        if keys:
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", clients)
+            socket.curve_publickey, socket.curve_secretkey = keys
+            socket.curve_server = True
+            socket.zap_domain = b"control"
+        try:
+            socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(
+                f"cannot listen for commands on {address} ({error.strerror}); change the address "
+                "under [control]."
+            ) from error
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
-def read_status(publish_address: str) -> dict[str, Any]:
-    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
-        socket.linger = 0
-        socket.subscribe(b"status")
-        socket.connect(publish_address)
-        if not socket.poll(_TIMEOUT_MS):
-            raise RunError(
-                f"no run is publishing on {publish_address}; start one, or give its address."
-            )
-        return json.loads(socket.recv_multipart()[1])
+class ControlClient:
+    """Commands the run that publishes on `address`. From another computer it needs both keys."""
 
+    def __init__(self, address: str, key: Path | None = None, rig_key: Path | None = None) -> None:
+        if bool(key) != bool(rig_key):
+            raise InputError("give --key and --rig-key together.")
+        self.address = address
+        self._keys = (*read_key(key, True), read_key(rig_key)[0]) if key and rig_key else None
 
-def send_command(control_address: str, action: str) -> None:
-    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
-        socket.linger = 0
-        socket.connect(control_address)
-        socket.send_json({"action": action})
-        if not socket.poll(_TIMEOUT_MS):
-            raise RunError(
-                f'the run did not confirm "{action}"; commands work only on its computer.'
-            )
-        reply = json.loads(socket.recv())
-    if not reply["ok"]:
-        raise RunError(reply["error"])
+    def status(self) -> dict[str, Any]:
+        with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+            socket.linger = 0
+            socket.subscribe(b"status")
+            socket.connect(self.address)
+            if not socket.poll(_TIMEOUT_MS):
+                raise RunError(
+                    f"no run is publishing on {self.address}; start one, or give its address."
+                )
+            return json.loads(socket.recv_multipart()[1])
+
+    def send(self, status: dict[str, Any], action: str, **details: Any) -> str | None:
+        host, port = "127.0.0.1", split_address(status["control"])[1]
+        with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+            socket.linger = 0
+            if self._keys:
+                host, port = split_address(self.address)[0], status["remote_control_port"]
+                if port is None:
+                    raise RunError("the run takes no keys; add them to its [control] table.")
+                socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
+            socket.connect(f"tcp://{host}:{port}")
+            socket.send_json({"action": action, "run": status["id"], **details})
+            if not socket.poll(_TIMEOUT_MS):
+                raise RunError(
+                    f'the run did not confirm "{action}". From another computer it needs --key '
+                    "and --rig-key, as its [control] table has them."
+                )
+            reply = json.loads(socket.recv())
+        if not reply["ok"]:
+            raise InputError(reply["error"])
+        return reply["remark"]

@@ -8,7 +8,7 @@ from time import perf_counter
 from msgspec import Struct
 
 from placeloop.config.config import Config
-from placeloop.live.output_worker import Delivery, Order, OutputWorker
+from placeloop.live.output_worker import Delivery, Order, OutputWorker, WriteAhead
 from placeloop.live.plugin_types import Stimulus
 from placeloop.messages import Decision, Ttl
 
@@ -29,8 +29,8 @@ class Echo(Struct, frozen=True, tag="echo"):
 class Dispatcher:
     """Without `drive_outputs` no device is opened, and stimuli end as "simulated"."""
 
-    def __init__(self, config: Config, drive_outputs: bool) -> None:
-        self._config = config
+    def __init__(self, config: Config, drive_outputs: bool, write_ahead: WriteAhead) -> None:
+        self._config, self._write_ahead = config, write_ahead
         self._outputs_of = {trigger.name: trigger.outputs for trigger in config.triggers}
         self._reports: deque[Delivery] = deque()
         self._announcements: list[tuple[Order, Decision]] = []
@@ -41,7 +41,7 @@ class Dispatcher:
         }
         driven = {name for each in config.triggers if not each.detect_only for name in each.outputs}
         self.workers = {
-            name: OutputWorker(name, config.outputs[name], self._reports.append)
+            name: OutputWorker(name, config.outputs[name], self._reports.append, write_ahead)
             for name in sorted(driven if drive_outputs else ())
         }
 
@@ -74,7 +74,9 @@ class Dispatcher:
             self._announcements.remove((order, decision))
             in_time = now <= order.latest
             if not self._outputs_of[decision.trigger]:
-                self._reports.append(order.ends_as(None, "delivered" if in_time else "late", now))
+                refusal = order.refusal(None, self._write_ahead)
+                self._reports.append(refusal or order.ends_as(None, "delivered", now))
+                in_time = not refusal
             if in_time:
                 yield decision
 

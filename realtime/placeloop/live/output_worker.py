@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -17,6 +17,7 @@ _PROBE_S = 1.0
 _RETRY_S = 0.25
 _MAX_WAITING = 64
 
+WriteAhead = Callable[[dict[str, Any]], None]
 Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
 
 
@@ -40,6 +41,16 @@ class Order:
     earliest: float
     latest: float
 
+    def refusal(self, output: str | None, write_ahead: WriteAhead) -> Delivery | None:
+        """Put the stimulus on record, and say so if it must then not be sent."""
+        try:
+            if perf_counter() <= self.latest:
+                write_ahead({**vars(self.stimulus), "output": output})
+        except OSError as error:
+            return self.ends_as(output, "cancelled", detail=f"it could not be logged: {error}")
+        now = perf_counter()
+        return self.ends_as(output, "late", now) if now > self.latest else None
+
     def ends_as(
         self, output: str | None, fate: Fate, at: float | None = None, detail: str | None = None
     ) -> Delivery:
@@ -51,10 +62,17 @@ class Order:
 
 
 class OutputWorker:
-    """`fault` is None while the device works. Every order gets exactly one `report`."""
+    """`fault` is None while the device works. Every order gets exactly one `report`.
+
+    `write_ahead` puts a stimulus on record first. If it raises, the stimulus is not sent.
+    """
 
     def __init__(
-        self, name: str, settings: OutputSettings, report: Callable[[Delivery], None]
+        self,
+        name: str,
+        settings: OutputSettings,
+        report: Callable[[Delivery], None],
+        write_ahead: WriteAhead = lambda _: None,
     ) -> None:
         self.name = name
         self.fault: str | None = "not connected yet"
@@ -62,7 +80,7 @@ class OutputWorker:
         self.tried = threading.Event()
         self._device: Output = load_plugin("outputs", settings.kind)(settings)
         self._pulse_s = settings.pulse_ms / 1000
-        self._report = report
+        self._report, self._write_ahead = report, write_ahead
         self._changed = threading.Condition()
         self._orders: list[Order] = []
         self._sending: Order | None = None
@@ -161,10 +179,11 @@ class OutputWorker:
         return None
 
     def _send(self, order: Order) -> None:
-        now = perf_counter()
-        if now > order.latest:
-            self._report(order.ends_as(self.name, "late", now))
+        refusal = order.refusal(self.name, self._write_ahead)
+        if refusal or self._aborting:  # a disarm may have come while the disk was waited for
+            self._report(refusal or order.ends_as(self.name, "cancelled", detail="disarmed"))
             return
+        now = perf_counter()
         self._sending, self.may_be_high = order, True
         try:
             self._device.pulse(order.stimulus)

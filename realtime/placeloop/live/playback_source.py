@@ -1,5 +1,6 @@
 """A recording in the place of a live source."""
 
+import math
 import time
 
 from placeloop.live.plugin_types import SourceCounts
@@ -18,16 +19,20 @@ class PlaybackSource:
     """
 
     def __init__(self, recording: Recording, speed: float | None) -> None:
-        self._recording, self._speed = recording, speed
+        self._recording, self.speed = recording, speed
         self._start, self._end = recording.span()
         self._began: float | None = None
+        self.paused = False
         self.counts = SourceCounts(channels=recording.counts()["channels"])
 
     def open(self, with_signal: bool) -> None:
-        block_s = _FAST_BLOCK_S if self._speed is None else _PACED_BLOCK_S
+        block_s = _FAST_BLOCK_S if self.speed is None else _PACED_BLOCK_S
         self._blocks = play(self._recording, self._start, self._end, block_s, with_signal)
         self._next = next(self._blocks, None)
         self._prefetch = False
+
+    def pace(self, speed: float | None, paused: bool) -> None:
+        self.speed, self.paused, self._began = speed, paused, None
 
     def wait(self, timeout_s: float) -> None:
         if (remaining := self._remaining_s()) > 0:
@@ -38,7 +43,8 @@ class PlaybackSource:
             return []
         self._prefetch = True
         if self._next and self._recording.signal:
-            self.counts.samples = self._recording.signal.index(self._next_end())
+            signal = self._recording.signal
+            self.counts.samples = min(signal.index(self._next_end()), signal.stored)
         return self._next
 
     def close(self) -> None:
@@ -47,11 +53,13 @@ class PlaybackSource:
     def _remaining_s(self) -> float:
         if self._prefetch:  # not in `read`, where it would count as latency
             self._next, self._prefetch = next(self._blocks, None), False
-        if self._speed is None or self._next is None:
+        if self.paused:
+            return math.inf
+        if self.speed is None or self._next is None:
             return 0.0
         if self._began is None:
-            self._began = time.perf_counter()
-        return self._began + (self._next_end() - self._start) / self._speed - time.perf_counter()
+            self._began, self._start = time.perf_counter(), self._next_end()
+        return self._began + (self._next_end() - self._start) / self.speed - time.perf_counter()
 
     def _next_end(self) -> float:
         assert self._next and isinstance(self._next[-1], Clock)

@@ -6,7 +6,7 @@ import zmq
 
 from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
-from placeloop.messages import Estimate
+from placeloop.messages import Array
 from placeloop.storage.run_log import encode_json
 
 _MORE = int(zmq.SNDMORE)
@@ -22,6 +22,7 @@ class Publisher:
             self._socket.bind(config.address.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
             if "address" in config.model_fields_set:
+                self.close()
                 raise InputError(
                     f"cannot publish on {config.address} ({error.strerror}). End the run that is "
                     "using it, or change the address under [publish]."
@@ -35,16 +36,10 @@ class Publisher:
         self._socket.send(topic, _MORE)
         self._socket.send(encode_json(record))
 
-    def send_posterior(self, estimate: Estimate, shape: tuple[int, ...]) -> None:
-        header = {
-            "time": estimate.time,
-            "decoder": estimate.decoder,
-            "shape": shape,
-            "dtype": "<f4",
-        }
-        self._socket.send(b"posterior", _MORE)
-        self._socket.send(encode_json(header), _MORE)
-        self._socket.send(estimate.posterior.tobytes())
+    def send_array(self, topic: bytes, header: dict[str, Any], values: Array) -> None:
+        self._socket.send(topic, _MORE)
+        self._socket.send(encode_json({"shape": values.shape, "dtype": "<f4", **header}), _MORE)
+        self._socket.send(values.astype("<f4", copy=False).tobytes())
 
     def close(self) -> None:
         self._socket.close()

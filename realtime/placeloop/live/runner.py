@@ -4,22 +4,24 @@ import math
 import time
 from dataclasses import dataclass
 from time import perf_counter
-from typing import cast
 
 from placeloop.assembly import Assembly
 from placeloop.engine import Engine
 from placeloop.live.control import ControlServer
 from placeloop.live.dispatcher import Dispatcher
+from placeloop.live.model_saver import ModelSaver
+from placeloop.live.operator import Operator
 from placeloop.live.plugin_types import Source, Tracker
 from placeloop.live.reporter import Reporter, Status
+from placeloop.live.shedding import Shedder
 from placeloop.live.side_lane import SideLanes
 from placeloop.live.stream_clock import StreamClock
 from placeloop.messages import (
-    Action,
     Block,
     Clock,
     Command,
     Decision,
+    Detection,
     Gap,
     Message,
     Position,
@@ -48,17 +50,18 @@ class Runner:
     tracker: Tracker | None
     dispatcher: Dispatcher
     control: ControlServer
+    operator: Operator
+    saver: ModelSaver
     reporter: Reporter
     real_time: bool
-    armed: bool
     duration_s: float | None
 
     def __post_init__(self) -> None:
         self.config = self.assembly.config
-        self.stopping = False
+        self._max_delay_s = self.config.interlock.max_delay_ms / 1000
         self._clock = StreamClock()
-        self._commands: list[Action] = ["arm"] if self.armed else []
-        self._backlog = False
+        self._shedder = Shedder(self._max_delay_s / 2)
+        self._backlog = self._unsaved = self._signal_checked = False
         self._start: float | None = None
         self._began = perf_counter()
         self._last_stamp = self._last_position = -math.inf
@@ -66,14 +69,14 @@ class Runner:
     def run(self) -> None:
         waited_s, next_status = 0.0, 0.0
         self._began = perf_counter()
-        while not self.stopping:
+        while not self.operator.stopping:
             before = perf_counter()
             self.source.wait(min(max(self.dispatcher.next_due - before, 0), _WAKE_S))
             waited_s += perf_counter() - before
             # The operator is heard before the block that could fire.
-            self.control.serve(self.obey)
+            self.control.serve(self.operator.obey)
             messages = self.source.read()
-            if messages is None or self.stopping:
+            if messages is None or self.operator.stopping:
                 break
             self._take_side_estimates()
             if messages:
@@ -89,33 +92,44 @@ class Runner:
             if now >= next_status and (messages or now >= next_status + 0.05):
                 self.report_status()
                 next_status = now + _STATUS_S
-            self.stopping |= self._is_over(now)
+                if self.real_time and self._start is not None and not self._backlog:
+                    self.saver.checkpoint_if_due(self.engine.time - self._start)
+            self.operator.stopping |= self._is_over(now)
 
-    def obey(self, action: str) -> None:
-        if action == "stop":
-            self.stopping = True
-            return
-        self._commands.append(cast(Action, action))
-        if action in ("arm", "disarm"):
-            self.armed = action == "arm"
-        if action == "disarm":
-            self.dispatcher.cancel("disarmed", abort=True)
+    def record_waiting(self) -> None:
+        """Log what the operator did after the last block."""
+        for event in self.operator.take_events(self.engine.time if self._start is not None else 0):
+            self.reporter.record_input(event)
 
     def report_status(self, ended: bool = False) -> Status:
         now, started = perf_counter(), self._start is not None
         silent = self.real_time and now - self._clock.arrival > _SILENCE_S
         stream = "stopped" if silent else "behind" if self._backlog else "running"
+        playback = self.operator.playback
         state = {
             "time": self.engine.time if started else None,
             "elapsed_s": self.engine.time - self._start if self._start is not None else 0.0,
             "stream": "ended" if ended else stream if started else "waiting",
             "lag_ms": self._clock.lag_s * 1000 if self.real_time else 0.0,
             "tracking": self.engine.time - self._last_position < 2 * MAX_DROPOUT_S,
-            "decoders_behind": self.lanes.behind(self.config.interlock.max_delay_ms / 1000),
+            "decoders_behind": self.lanes.behind(self._max_delay_s),
+            "expects_position": self.tracker is not None or self._last_position > -math.inf,
             "positions_invalid": self.tracker.invalid if self.tracker else 0,
-            "armed": self.armed and not ended,
+            "armed": self.operator.armed and not ended,
+            "playback": playback and {"speed": playback.speed, "paused": playback.paused},
+            "model_fault": self.saver.fault,
         }
-        return self.reporter.report_status(self.engine, self.source.counts, self.dispatcher, state)
+        return self.reporter.report_status(
+            self._counts(), self.dispatcher, self.operator.config, state
+        )
+
+    def _counts(self) -> Status:
+        return {
+            **vars(self.source.counts),
+            "spikes_late": self.engine.spikes.late,
+            "spikes_invalid": self.engine.spikes.invalid,
+            "spikes_shed": self._shedder.spikes,
+        }
 
     def _process(self, messages: list[Message], waited_s: float) -> None:
         arrival = perf_counter()
@@ -125,11 +139,12 @@ class Runner:
             self._clock.observe(newest, arrival, waited_s)
             if self._start is None:
                 self._start, self._began = clocks[0], arrival
-                self.reporter.record_progress(clocks[0], self.engine, self.source.counts)
-            messages = [*self._take_commands(max(self.engine.time, self._start)), *messages]
-        if any(isinstance(each, Gap) for each in messages):
-            self.dispatcher.cancel("gap")
-
+                self.reporter.record_progress(clocks[0], self._counts())
+            decoded_to = max(self.engine.time, self._start)
+            if self.real_time:
+                self._note_conditions()
+                messages = self._shedder.filter(messages, self._clock.lag_s, decoded_to)
+            messages = [*self.operator.take_events(decoded_to), *messages]
         products: list[Product] = []
         for message in messages:
             products += self.engine.push(message)
@@ -137,6 +152,8 @@ class Runner:
             self._check_networks(
                 [*(each for each in messages if isinstance(each, Block)), *products]
             )
+        if any(map(_is_gap, (*messages, *products))):
+            self.dispatcher.cancel("gap")
         fired = [each for each in products if isinstance(each, Decision) and each.outcome == "fire"]
         for decision in fired:
             due = self._clock.wall_time(decision.due) if self.real_time else perf_counter()
@@ -150,6 +167,7 @@ class Runner:
         for message in messages:
             self._record(message)
         self.reporter.record_products(products)
+        self.reporter.publish_levels()
         self.engine.prepare()
         self.lanes.release()
 
@@ -160,25 +178,28 @@ class Runner:
             self.reporter.record_products(products)
 
     def _check_networks(self, items: list[Message | Product]) -> None:
-        for decoder in self.assembly.networks:
-            for item in items:
-                if isinstance(item, Block):
+        for item in items:
+            if isinstance(item, Block) and not item.stream and not self._signal_checked:
+                self._signal_checked = True
+                for decoder in self.assembly.networks:
                     check_signal(decoder.bundle, item.rate, item.channels)
-                elif isinstance(item, Spikes):
+            elif isinstance(item, Spikes):
+                for decoder in self.assembly.networks:
                     check_spikes(decoder.bundle, item)
 
-    def _take_commands(self, stream_time: float) -> list[Command]:
-        behind = self.real_time and self._clock.lag_s * 1000 > self.config.interlock.max_delay_ms
-        if behind != self._backlog:
-            self._backlog = behind
-            self._commands.append("backlog" if behind else "caught-up")
+    def _note_conditions(self) -> None:
+        """What the wall clock and the disk decide enters the engine as a logged command."""
+        if (behind := self._clock.lag_s > self._max_delay_s) != self._backlog:
+            self._backlog = self.reporter.terse = behind
+            self.operator.command("backlog" if behind else "caught-up")
             if behind:
                 self.dispatcher.cancel("backlog")
-        commands, self._commands = self._commands, []
-        return [Command(stream_time, action) for action in commands]
+        if (unsaved := self.reporter.log.fault is not None) != self._unsaved:
+            self._unsaved = unsaved
+            self.operator.command("unsaved" if unsaved else "saved")
 
     def _record(self, message: Message) -> None:
-        if isinstance(message, Position | Ttl | Gap | Command):
+        if not isinstance(message, Clock | Block | Spikes):
             self.reporter.record_input(message)
         if isinstance(message, Ttl):
             for echo in self.dispatcher.echoes(message):
@@ -186,7 +207,7 @@ class Runner:
         elif isinstance(message, Position) and message.position:
             self._last_position = message.time
         elif isinstance(message, Command) and message.action in ("arm", "disarm"):
-            self.armed = message.action == "arm"
+            self.operator.armed = message.action == "arm"
 
     def _read_tracker(self, now: float) -> None:
         for point in self.tracker.read() if self.tracker else ():
@@ -199,7 +220,7 @@ class Runner:
                 self.reporter.record_products(self.engine.push(message))
 
     def _patience_s(self) -> float:
-        return max(self.config.interlock.max_delay_ms / 1000, 0.05)
+        return max(self._max_delay_s, 0.05)
 
     def _is_over(self, now: float) -> bool:
         """The duration is stream time. If the stream is silent, the wall clock stands in."""
@@ -209,3 +230,7 @@ class Runner:
             return True
         silent = self.real_time and now - self._clock.arrival > _SILENCE_S
         return silent and now - self._began >= self.duration_s
+
+
+def _is_gap(item: Message | Product) -> bool:
+    return isinstance(item, Gap) or (isinstance(item, Detection) and item.kind == "artefact")

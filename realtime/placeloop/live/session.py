@@ -4,17 +4,20 @@ import gc
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import cast
 
 import zmq
 
 from placeloop.assembly import Assembly
-from placeloop.decoding.decoder import PoissonDecoder
 from placeloop.errors import InputError, RunError
-from placeloop.live.control import ControlServer
+from placeloop.live.control import ControlServer, Request
 from placeloop.live.dispatcher import Dispatcher
+from placeloop.live.model_saver import ModelSaver
+from placeloop.live.operator import Operator
+from placeloop.live.playback_source import PlaybackSource
 from placeloop.live.plugin_types import Source, Tracker
 from placeloop.live.publisher import Publisher
 from placeloop.live.reporter import Reporter, Status
@@ -41,6 +44,7 @@ class Session:
     real_time: bool = True
     duration_s: float | None = None
     force: bool = False
+    recording: AbstractContextManager[object] = field(default_factory=nullcontext)
 
     def run(self, on_ready: Callable[[str], None], on_status: Callable[[Status], None]) -> Status:
         """Run to the end and return the last status. `on_ready` gets the publisher's address."""
@@ -53,22 +57,28 @@ class Session:
             context = zmq.Context()
             stack.callback(context.destroy)
             publisher = Publisher(context, config.publish)
-            control = ControlServer(context)
+            control = ControlServer(context, config.control)
+            stack.callback(control.close)
             if self.tracker:
                 self.tracker.open()
                 stack.callback(self.tracker.close)
             warm_up(self.assembly)
+            stack.enter_context(self.recording)  # it is left after every line is low
 
             log = RunLog(self.out, config, self.origin, self.force, patient=not self.real_time)
             stack.callback(log.close)
-            fixed = {"control": control.address, "rehearsal": not self.drive_outputs}
-            reporter = Reporter(self.assembly, publisher, log, on_status, fixed)
-            dispatcher = Dispatcher(config, self.drive_outputs)
+            fixed = {**control.announcement, "rehearsal": not self.drive_outputs}
+            reporter = Reporter(self.assembly, engine, publisher, log, on_status, fixed)
+            dispatcher = Dispatcher(config, self.drive_outputs, log.write_ahead)
+            saver = ModelSaver(self.assembly, self.out)
+            paced = isinstance(self.source, PlaybackSource) and not self.real_time
+            playback = cast(PlaybackSource, self.source) if paced else None
+            operator = Operator(engine, dispatcher, saver, playback, self.armed)
             runner = Runner(
-                self.assembly, engine, lanes, self.source, self.tracker, dispatcher, control, reporter,
-                self.real_time, self.armed, self.duration_s,
+                self.assembly, engine, lanes, self.source, self.tracker, dispatcher, control,
+                operator, saver, reporter, self.real_time, self.duration_s,
             )  # fmt: skip
-            stack.enter_context(on_stop_signals(lambda: runner.obey("stop")))
+            stack.enter_context(on_stop_signals(lambda: operator.obey(Request("stop"))))
             try:
                 dispatcher.await_devices()
                 on_ready(publisher.address)
@@ -79,9 +89,10 @@ class Session:
             finally:
                 still_high = dispatcher.close()
                 reporter.record_deliveries(dispatcher)
+                runner.record_waiting()
                 status = runner.report_status(ended=True)
                 engine.prepare()
-                self._save_models()
+                saver.finish()
             reporter.record_end(status)
         if still_high:
             raise RunError(
@@ -91,6 +102,8 @@ class Session:
             raise RunError(
                 f"{self.out}: {log.dropped} writes were lost, so the run has holes; check the disk."
             )
+        if saver.fault:
+            raise RunError(f"{self.out}: {saver.fault}; its last checkpoint is kept.")
         return status
 
     def _check_out(self) -> None:
@@ -101,15 +114,6 @@ class Session:
         ]
         if self.force and any(each.resolve().is_relative_to(self.out.resolve()) for each in inputs):
             raise InputError(f"{self.out}: holds this run's own input; choose another --out.")
-
-    def _save_models(self) -> None:
-        for decoder in self.assembly.decoders:
-            if (
-                isinstance(decoder, PoissonDecoder)
-                and decoder.config.learn
-                and decoder.model.stores
-            ):
-                self.assembly.save(decoder, self.out / "models" / decoder.name)
 
 
 @contextmanager

@@ -46,8 +46,18 @@ class Tally:
         self.latest: dict[str, Estimate] = {}
         self.tracked: Tracked | None = None
         self._space = space
+        self._latencies: list[float] = []
         self._pairs: dict[str, deque[tuple[float, ...]]] = {}
         self._delivered: deque[int] = deque(maxlen=256)
+
+    def add_latency(self, milliseconds: float) -> None:
+        self.latency_ms.add(milliseconds)
+        self._latencies.append(round(milliseconds, 2))
+
+    def take_latencies(self) -> list[float]:
+        """Those since the last call."""
+        latencies, self._latencies = self._latencies, []
+        return latencies
 
     def add_estimate(self, estimate: Estimate) -> None:
         self.totals["estimates"] += 1
@@ -71,5 +81,5 @@ class Tally:
         """The median distance from the newest tracked position, over the latest running steps."""
         if self._space is None or decoder not in self._pairs:
             return None
-        decoded, tracked = np.hsplit(np.array(self._pairs[decoder])[::5], 2)
+        decoded, tracked = np.hsplit(np.array(list(self._pairs[decoder])[::5]), 2)
         return float(np.median(self._space.distance(decoded, tracked)))

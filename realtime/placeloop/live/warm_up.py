@@ -20,7 +20,8 @@ def warm_up(assembly: Assembly) -> None:
     scratch = config.model_copy(
         update={
             "triggers": [],
-            "detection": DetectionConfig(threshold_uv=30),
+            "spiking": None,
+            "detection": DetectionConfig(threshold_uv=30, max_rate_hz=1e9),
             **{name: table if config.uses(name) else None for name, table in detectors.items()},
         }
     )

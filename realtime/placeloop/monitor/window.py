@@ -1,58 +1,60 @@
-"""The monitor's window: a banner, the plots, and the operator's two switches."""
+"""The monitor's window: a banner and the arm switch, the plots, and the controls beside them."""
 
+import os
 import signal
-import threading
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from typing import Any
 
 import pyqtgraph as pg
 from PySide6.QtCore import Qt, QTimer, Signal
 from PySide6.QtGui import QKeySequence, QShortcut
-from PySide6.QtWidgets import QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 
-from placeloop.errors import RunError
-from placeloop.live.control import send_command
+from placeloop.errors import InputError, RunError
+from placeloop.live.control import ControlClient
+from placeloop.live.status_text import alarms, figures, headline
+from placeloop.monitor.controls import Controls, button
 from placeloop.monitor.feed import Feed
+from placeloop.monitor.marks_plot import MarksPlot
 from placeloop.monitor.plots import Plots
 
-_FRAME_MS = 50
-_CALM, _ALARM = "background: #E8F1F8; color: black", "background: #B30000; color: white"
+_FRAME_MS = 32
+_SIDE_PIXELS = 290
+_LARGE = "font-size: 14pt; font-weight: bold; padding: 8px"
+_CALM = f"background: #E8F1F8; color: black; {_LARGE}"
+_ARMED = f"background: #F0E442; color: black; {_LARGE}"
+_ALARM = f"background: #B30000; color: white; {_LARGE}"
 
 
 class Monitor(QWidget):
-    _command_ended = Signal(str)
+    _answered = Signal(str, bool)
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, client: ControlClient) -> None:
         super().__init__()
         pg.setConfigOptions(foreground="k")
-        self.setWindowTitle(f"placeloop: {address}")
-        self.resize(1280, 700)
-        self.feed = Feed(address)
+        self.setWindowTitle(f"placeloop: {client.address}")
+        self.resize(1340, 700)
+        self.feed, self._client = Feed(client.address), client
         self.plots: Plots | None = None
-        self._shown_run: str | None = None
-        self._command_fault = ""
-
-        self.banner, self.figures = QLabel(), QLabel()
-        for label in (self.banner, self.figures):
+        self._shown: tuple[dict[str, Any] | None, bool] | None = None
+        self._run: str | None = None
+        self._sender = ThreadPoolExecutor(1)  # one, so that a disarm never overtakes an arm
+        self.banner, self.figures, self.answer = QLabel(), QLabel(), QLabel()
+        for label in (self.banner, self.figures, self.answer):
             label.setTextFormat(Qt.TextFormat.PlainText)
             label.setWordWrap(True)
-        self.arm_button, self.freeze_button = QPushButton("Arm"), QPushButton("Freeze learning")
-        self.arm_button.clicked.connect(lambda: self._toggle("armed", "disarm", "arm"))
-        self.freeze_button.clicked.connect(lambda: self._toggle("frozen", "resume", "freeze"))
-        QShortcut(QKeySequence(Qt.Key.Key_Escape), self, lambda: self._send("disarm"))
-        self._command_ended.connect(self._note_command)
-
-        top = QHBoxLayout()
-        top.addWidget(self.banner, 1)
-        for button in (self.freeze_button, self.arm_button):
-            button.setMinimumSize(150, 44)
-            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # a stray space bar must not arm
-            top.addWidget(button)
-        self._middle, layout = QVBoxLayout(), QVBoxLayout(self)
-        layout.addLayout(top)
-        layout.addLayout(self._middle, 1)
-        layout.addWidget(self.figures)
-
-        self._timer = QTimer(self, interval=_FRAME_MS)
+        self.arm_button = button("Arm", self._toggle_arming)
+        self.arm_button.setStyleSheet(_LARGE)
+        self.arm_button.setMinimumHeight(56)
+        QShortcut(QKeySequence(Qt.Key.Key_Escape), self, lambda: self.send("disarm"))
+        self.controls, self.marks = Controls(self.send), MarksPlot()
+        self.controls.move_zones.toggled.connect(self._show_zones)
+        self.controls.draw.toggled.connect(self._toggle_drawing)
+        self._answered.connect(self._show_answer)
+        self._lay_out()
+        self._timer = QTimer(self, interval=_FRAME_MS, timerType=Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self.refresh)
         self._timer.start()
         self.refresh()
@@ -60,105 +62,116 @@ class Monitor(QWidget):
     def refresh(self) -> None:
         feed = self.feed
         feed.update()
-        status, alarms = feed.status, self._alarms()
-        calm = "Running, ARMED" if status and status["armed"] else "Running, disarmed"
-        if status and status["rehearsal"]:
-            calm += " (rehearsal: no output is driven)"
-        self.banner.setText("; ".join(alarms) or calm)
-        style = f"{_ALARM if alarms else _CALM}; font-size: 13pt; font-weight: bold; padding: 8px"
-        if style != self.banner.styleSheet():
-            self.banner.setStyleSheet(style)
-        for button in (self.arm_button, self.freeze_button):
-            button.setEnabled(feed.connected)
-        if status is None:
-            return
-        self.arm_button.setText("Disarm (Esc)" if status["armed"] else "Arm")
-        self.freeze_button.setText("Resume learning" if status["frozen"] else "Freeze learning")
-        self.figures.setText(_figures(status))
-        if status["control"] != self._shown_run:
-            self._shown_run = status["control"]
-            self._build_plots(status)
+        if not self._shown or self._shown[0] is not feed.status or self._shown[1] != feed.connected:
+            self._shown = feed.status, feed.connected
+            self._show_status()
         if self.plots and feed.connected:
             self.plots.refresh(feed)
 
+    def send(self, action: str, **details: Any) -> None:
+        def deliver(status: dict[str, Any]) -> None:
+            try:
+                remark = self._client.send(status, action, **details)
+                self._answered.emit(f"Done: {remark or action}", True)
+            except (InputError, RunError) as error:
+                self._answered.emit(f"Not done: {error}", False)
+
+        if self.feed.status:
+            self._sender.submit(deliver, self.feed.status)
+
     def closeEvent(self, event: Any) -> None:
         self._timer.stop()
+        self._sender.shutdown()
         self.feed.close()
 
-    def _build_plots(self, status: dict[str, Any]) -> None:
-        if self.plots:
-            self.plots.deleteLater()
-        self.plots = Plots(status) if status["space"] else None
-        if self.plots:
-            self._middle.addWidget(self.plots)
+    def _lay_out(self) -> None:
+        side, self._grid = QWidget(), QGridLayout(self)
+        side.setFixedWidth(_SIDE_PIXELS)
+        column = QVBoxLayout(side)
+        column.setContentsMargins(0, 0, 0, 0)
+        for widget in (self.controls, self.answer, self.figures, self.marks):
+            column.addWidget(widget, widget is self.marks)
+        self._grid.addWidget(self.banner, 0, 0)
+        self._grid.addWidget(self.arm_button, 0, 1)
+        self._grid.addWidget(side, 1, 1)
+        self._grid.setColumnStretch(0, 1)
+        self._grid.setRowStretch(1, 1)
 
-    def _alarms(self) -> list[str]:
+    def _show_status(self) -> None:
         status = self.feed.status
+        running = status is not None and self.feed.connected and status["stream"] != "ended"
         if status is None:
-            return [f"Waiting for a run on {self.feed.address}"]
-        if status["stream"] == "ended":
-            return ["The run has ended"]
-        if not self.feed.connected:
-            return ["NO CONTACT with the run"]
-        streams = {
-            "waiting": "Waiting for the stream",
-            "stopped": "STREAM STOPPED",
-            "behind": "BACKLOG",
-        }
-        alarms = [streams.get(status["stream"], ""), self._command_fault]
-        if status["stream"] == "running" and status["positions"] and not status["tracking"]:
-            alarms.append("TRACKING LOST")
-        alarms += [
-            f"OUTPUT {name}: {fault}" for name, fault in status["output_faults"].items() if fault
-        ]
-        if status["log_fault"]:
-            alarms.append(f"NOT SAVING: {status['log_fault']}")
-        return [alarm for alarm in alarms if alarm]
+            text, style = f"Waiting for a run on {self.feed.address}", _ALARM
+        elif not running:
+            text = "The run has ended" if status["stream"] == "ended" else "NO CONTACT with the run"
+            style = _ALARM
+        else:
+            text = headline(status)
+            style = _ALARM if alarms(status) else _ARMED if status["armed"] else _CALM
+        self.banner.setText(text)
+        if style != self.banner.styleSheet():
+            self.banner.setStyleSheet(style)
+        self.controls.setEnabled(running)
+        self.arm_button.setEnabled(running or bool(status and status["armed"]))
+        if status is None:
+            return
+        self.arm_button.setText("Disarm (Esc)" if status["armed"] else "Arm")
+        self.figures.setText("\n".join(f"{key}: {value}" for key, value in figures(status).items()))
+        if status["id"] != self._run:
+            self._run = status["id"]
+            if self.plots:
+                self.plots.deleteLater()
+            self.plots = Plots(status, lambda values: self.send("set", values=values))
+            self._grid.addWidget(self.plots, 1, 0)
+        self.controls.show_status(status)
+        self.marks.refresh(self.feed)
+        self._show_zones()
 
-    def _toggle(self, key: str, if_set: str, if_clear: str) -> None:
+    def _show_zones(self, *_: object, again: bool = False) -> None:
+        if self.plots and self.plots.zones and self.feed.status:
+            editing = self.controls.move_zones.isChecked()
+            self.plots.zones.show(self.feed.status["trigger_config"], editing, again)
+
+    def _show_answer(self, text: str, done: bool) -> None:
+        self.answer.setText(text)
+        self.answer.setStyleSheet("" if done else "background: #B30000; color: white")
+        self._show_zones(again=not done)
+
+    def _toggle_arming(self) -> None:
         if self.feed.status:
-            self._send(if_set if self.feed.status[key] else if_clear)
+            self.send("disarm" if self.feed.status["armed"] else "arm")
 
-    def _send(self, action: str) -> None:
-        def send(address: str) -> None:
-            try:
-                send_command(address, action)
-                self._command_ended.emit("")
-            except RunError as error:
-                self._command_ended.emit(str(error))
-
-        if self.feed.status:
-            threading.Thread(target=send, args=[self.feed.status["control"]], daemon=True).start()
-
-    def _note_command(self, fault: str) -> None:
-        self._command_fault = fault
-
-
-def _figures(status: dict[str, Any]) -> str:
-    parts = [
-        f"{status['elapsed_s']:.0f} s",
-        f"{status['spikes']} spikes",
-        f"{status['positions']} positions",
-    ]
-    for name, decoder in status["decoders"].items():
-        facts = [] if decoder["trained"] else ["untrained"]
-        if decoder["learnt_s"] is not None:
-            facts.append(f"{decoder['learnt_s']:.0f} s learnt")
-        if decoder["recent_error_cm"] is not None:
-            facts.append(f"median error {decoder['recent_error_cm']:.1f} cm")
-        parts.append(f"{name}: {', '.join(facts)}")
-    if latency := status["latency_ms"]:
-        parts.append(f"latency {latency['median']:.1f} ms (p99 {latency['p99']:.1f})")
-    parts += [
-        f"{status['decisions'].get('fire', 0)} fired",
-        f"{status['messages_lost']} messages lost",
-    ]
-    return "   |   ".join(parts)
+    def _toggle_drawing(self, drawing: bool) -> None:
+        controls = self.controls
+        if not (self.plots and self.plots.zones and self.feed.status):
+            return
+        controls.draw.setText("Finish" if drawing else "Draw")
+        if drawing:
+            self.plots.zones.begin_drawing()
+            self._show_answer("Click the zone's corners on the map, then Finish.", True)
+            return
+        taken = {each["name"] for each in self.feed.status["trigger_config"]}
+        new = next(f"zone-{number}" for number in count(1) if f"zone-{number}" not in taken)
+        key = controls.zone_keys.get(controls.zone.currentText())
+        if not self.plots.zones.end_drawing(key or f"triggers.{new}", is_new=key is None):
+            self._show_answer("Too few corners; nothing has changed.", False)
 
 
-def show_monitor(address: str) -> None:
+def show_monitor(client: ControlClient) -> None:
+    _yield_to_the_run()
     application = pg.mkQApp("placeloop")
     signal.signal(signal.SIGINT, lambda *_: application.quit())
-    window = Monitor(address)
+    window = Monitor(client)
     window.show()
     application.exec()
+
+
+def _yield_to_the_run() -> None:
+    """Where cores are few, drawing must not come before decoding."""
+    if sys.platform == "win32":
+        import ctypes
+
+        system = ctypes.windll.kernel32
+        system.SetPriorityClass(ctypes.c_void_p(-1), 0x4000)  # this process; below normal
+    else:
+        os.nice(10)

@@ -84,6 +84,11 @@ class CnnDecoder:
         self._warm_up()
 
     def push(self, block: Block) -> None:
+        bank = self._bank
+        if abs(block.rate / bank.rate_hz - 1) > 1e-3 or not set(bank.channels) <= set(
+            block.channels
+        ):
+            return  # its estimates become overdue, which holds its triggers
         if self._frames and self._frames[-1].time > block.time + 1e-6:
             self._frames.clear()  # another pass over a recording has begun
         self._frames.extend(self._bank.push(block))

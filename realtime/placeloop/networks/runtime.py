@@ -8,10 +8,13 @@ from placeloop.errors import InputError
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _FATAL_ONLY = 4
+_EXTERNAL_DATA = b"\x08location"  # the key that names such a file, after its length
 
 
 def open_session(graph: bytes, device: str) -> Any:
     """A session on one thread, which leaves the other cores to acquisition."""
+    if _EXTERNAL_DATA in graph:
+        raise InputError("the network refers to other files, which are not read; train it again.")
     import onnxruntime  # only here, since a run without networks should not pay for it
 
     onnxruntime.set_default_logger_severity(_FATAL_ONLY)

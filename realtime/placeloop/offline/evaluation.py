@@ -13,11 +13,13 @@ from placeloop.errors import InputError
 from placeloop.messages import Array, Estimate
 from placeloop.offline.bandwidths import choose_bandwidths
 from placeloop.offline.networks import Checkpoints, fit_network
-from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.offline.scoring import enclosing_masses, errors_cm, true_positions
 from placeloop.offline.targets import chance_scores, scores, true_targets
 from placeloop.offline.training import Span, decode, fit, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import Space
+
+_SAMPLE_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class FoldResult:
     truth: Array
     errors_cm: Array
     covered: Array  # whether the credible region held the true position
+    masses: Array  # for some estimates, that of the smallest region which did
     config: Config
     decoded: dict[str, Array]  # every target, position among them
     true: dict[str, Array]  # NaN where the estimate is not scored
@@ -69,8 +72,11 @@ def score_span(
     space = assembly.space
     assert space is not None
     # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
-    rows, regions, others = [], [], []
+    rows, regions, others, sampled = [], [], [], []
+    every = max(round(_SAMPLE_S / assembly.decoders[0].step_s), 1)
     for estimate in decode(recording, assembly, span):
+        if len(regions) % every == 0:
+            sampled.append(estimate.posterior)
         rows.append((estimate.time, *estimate.position))
         others.append(estimate.targets)
         regions.append(_credible_bits(estimate))
@@ -81,6 +87,7 @@ def score_span(
     truth[times < span[0] + scoring.warmup_s] = np.nan
     errors = errors_cm(space, positions, truth)
     covered = _covered(space, regions, truth[:, : positions.shape[1]])
+    masses = enclosing_masses(space, np.array(sampled), truth[::every])
     decoded = {"position": positions}
     for name in others[0] if others else ():
         decoded[name] = np.array([[each[name]] for each in others])
@@ -89,7 +96,9 @@ def score_span(
         name: np.where(np.isfinite(errors)[:, None], true[name][:, : values.shape[1]], np.nan)
         for name, values in decoded.items()
     }
-    return FoldResult(times, positions, truth, errors, covered, assembly.config, decoded, true)
+    return FoldResult(
+        times, positions, truth, errors, covered, masses, assembly.config, decoded, true
+    )
 
 
 def _credible_bits(estimate: Estimate) -> bytes:

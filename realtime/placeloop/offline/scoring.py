@@ -21,3 +21,16 @@ def errors_cm(space: Space, decoded: Array, truth: Array) -> Array:
     errors = np.full(len(truth), np.nan)
     errors[known] = space.distance(decoded[known], truth[known, : decoded.shape[1]])
     return errors
+
+
+def enclosing_masses(space: Space, posteriors: Array, truth: Array) -> Array:
+    """The mass of the smallest credible region that holds each true position, where it is known.
+
+    These are spread evenly between 0 and 1 if the posteriors are calibrated.
+    """
+    known = np.flatnonzero(np.isfinite(truth).all(axis=1))
+    bins, masses = space.locate(truth[known, : space.centers.shape[1]]), []
+    for row, place in zip(known[bins >= 0].tolist(), bins[bins >= 0].tolist(), strict=True):
+        posterior = posteriors[row].astype(float)
+        masses.append(posterior[posterior > posterior[place]].sum() / posterior.sum())
+    return np.array(masses)

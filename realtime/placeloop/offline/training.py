@@ -9,10 +9,11 @@ from placeloop.assembly import Assembly, assemble
 from placeloop.config.config import Config
 from placeloop.decoding.decoder import PoissonDecoder
 from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Command, Estimate, Spikes
+from placeloop.messages import Array, Block, Estimate, Gap, Spikes, Ttl
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
-from placeloop.signal.spike_detector import SpikeDetector
+from placeloop.signal.detectors import Detectors
+from placeloop.signal.intake import Intake
 
 Span = tuple[float, float]
 _BLOCK_S = 1.0
@@ -22,14 +23,17 @@ def with_detected_spikes(recording: Recording, config: Config) -> Recording:
     """Detect once, for all the passes that tuning and folds will make."""
     if config.source.spikes != "detect":
         return recording
-    detector = SpikeDetector(config.detection)
-    batches = [
-        detector.push(message)
+    intake = Intake(config, Detectors(config), [], [])
+    products = [
+        product
         for messages in play(recording, *recording.span(), _BLOCK_S, with_signal=True)
         for message in messages
         if isinstance(message, Block)
+        for product in intake.push(message)
     ]
-    return replace(recording, spikes=Spikes.join(batches).in_order())
+    spikes = Spikes.join([each for each in products if isinstance(each, Spikes)]).in_order()
+    changes = [*recording.changes, *(each for each in products if isinstance(each, Gap))]
+    return replace(recording, spikes=spikes, changes=sorted(changes, key=lambda each: each.time))
 
 
 def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
@@ -51,7 +55,7 @@ def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
             name: (times[within(times)], values[within(times)])
             for name, (times, values) in recording.columns.items()
         },
-        changes=[change for change in recording.changes if not isinstance(change, Command)],
+        changes=[change for change in recording.changes if isinstance(change, Ttl | Gap)],
     )
 
 

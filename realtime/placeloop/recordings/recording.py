@@ -9,7 +9,7 @@ import numpy as np
 
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Command, Gap, Spikes, Ttl
+from placeloop.messages import Array, Block, Event, Gap, Spikes, Ttl
 from placeloop.recordings.rows import Stitched
 
 MAX_SPAN_S = 7 * 86_400
@@ -77,7 +77,7 @@ class Recording:
     position: Array = field(default_factory=lambda: np.zeros((0, 2)))
     heading: Array | None = None  # of the head at each position, in radians
     columns: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # times and values
-    changes: Sequence[Ttl | Gap | Command] = field(default_factory=list)
+    changes: Sequence[Event] = field(default_factory=list)
     space: SpaceConfig | None = None
     stated_span: tuple[float, float] | None = None
     truth: dict[str, Array] = field(default_factory=dict)  # of a simulation

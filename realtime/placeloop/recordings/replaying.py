@@ -6,10 +6,11 @@ from typing import Any
 
 from placeloop.assembly import Assembly
 from placeloop.config.config import Config, decoder_settings
+from placeloop.config.control import ControlConfig
 from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
-from placeloop.messages import Command
+from placeloop.messages import Gap, Ttl
 from placeloop.networks.stream_check import check_signal, check_spikes
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
@@ -18,16 +19,21 @@ from placeloop.storage.run import Run
 
 
 def config_of_run(path: Path) -> Config:
-    """The run's own config, for its logged spikes, without the address that it published on."""
-    return Run(path).config().with_spikes("stream").model_copy(update={"publish": PublishConfig()})
+    """The run's own config, for its logged spikes, without the addresses that it listened on."""
+    return (
+        Run(path)
+        .config()
+        .with_spikes("stream")
+        .model_copy(update={"publish": PublishConfig(), "control": ControlConfig()})
+    )
 
 
 def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Recording, Config]:
     """Replay under another config. A run's logged commands belonged to its own, and are dropped."""
-    config = _with_models(config, models) if models else with_default_decoder(config, recording)
+    config = with_models(config, models) if models else with_default_decoder(config, recording)
     if kind_of(recording.path) == "run":
         config = config.with_spikes("stream")
-    changes = [change for change in recording.changes if not isinstance(change, Command)]
+    changes = [change for change in recording.changes if isinstance(change, Ttl | Gap)]
     return replace(recording, changes=changes), suit_to_recording(config, recording)
 
 
@@ -42,7 +48,7 @@ def check_networks(assembly: Assembly, recording: Recording) -> None:
             check_signal(network.bundle, recording.signal.rate, recording.signal.channels)
 
 
-def _with_models(config: Config, paths: list[Path]) -> Config:
+def with_models(config: Config, paths: list[Path]) -> Config:
     """These models, unchanged by learning, in the place of the config's decoders."""
     decoders: list[Any] = []
     for path in paths:

@@ -15,21 +15,13 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 import numpy as np
-from numpy.lib import format as npy
 
 from placeloop.messages import Array
+from placeloop.storage.npy import read_npy_header
 
 MAX_BREAKS = 10_000
 _EARLY = 200  # samples by which a spike may precede its stretch
 MAX_ARRAY_BYTES = 2_000_000_000  # of anything that is read whole
-
-
-def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    old = npy.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise ValueError("Object arrays are not read, since they could run code")
-    return shape, fortran, dtype
 
 
 @dataclass(frozen=True)

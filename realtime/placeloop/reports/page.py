@@ -24,6 +24,10 @@ class Page:
     def text(self, text: str) -> None:
         self.parts.append({"kind": "text", "text": text})
 
+    def code(self, text: str) -> None:
+        """Folded away until it is clicked."""
+        self.parts.append({"kind": "code", "text": text})
+
     def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
         """The columns are the rows' keys, in the order in which they first appear."""
         columns = list(dict.fromkeys(key for row in rows for key in row))
@@ -34,7 +38,14 @@ class Page:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=_DPI)
         encoded = base64.b64encode(image.getvalue()).decode()
-        self.parts.append({"kind": "figure", "png": encoded, "text": caption})
+        self.parts.append(
+            {
+                "kind": "figure",
+                "png": encoded,
+                "text": caption,
+                "width": round(100 * figure.get_figwidth()),
+            }
+        )
 
     def write(self, path: Path) -> None:
         templates = Environment(loader=PackageLoader("placeloop.reports", "."), autoescape=True)
@@ -45,4 +56,6 @@ class Page:
 def _cell(value: Any) -> str:
     if value is None or value != value:
         return "–"
-    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else str(value)
+    if isinstance(value, float):
+        return f"{value:.2f}" if abs(value) >= 1 or not value else f"{value:.3g}"
+    return str(value)

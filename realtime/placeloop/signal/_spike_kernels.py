@@ -8,6 +8,7 @@ from placeloop.compiled import f32, strict_kernel
 from placeloop.messages import Array
 
 MAX_SAMPLE_UV = 1e6  # beyond any amplifier's range
+_FLAT_UV = 1e-3  # a stuck channel says nothing about its noise
 _RINGING = 0.5
 _MEDIAN_PER_SD = 0.6745
 
@@ -86,6 +87,7 @@ def detect(
             step = f32(max(3 / (now + 10), layout.noise_step))
             for lane in range(lanes):
                 change = step if abs(value[lane]) > medians[lane] else -step
+                change = change if abs(value[lane]) > f32(_FLAT_UV) else f32(0)
                 medians[lane] = max(medians[lane] * (f32(1) + change), f32(0.5))
                 depths[lane] = per_median * medians[lane]
 

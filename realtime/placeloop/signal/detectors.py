@@ -3,7 +3,7 @@
 from placeloop.config.config import Config
 from placeloop.messages import Array, Block, Detection, Tracked
 from placeloop.signal.band import TICK_S
-from placeloop.signal.events import BurstDetector, RippleDetector
+from placeloop.signal.events import BurstDetector, RippleDetector, Threshold
 from placeloop.signal.theta import ThetaTracker
 
 
@@ -16,6 +16,17 @@ class Detectors:
 
     def __bool__(self) -> bool:
         return bool(self.ripples or self.bursts or self.theta)
+
+    @property
+    def thresholds(self) -> dict[str, Threshold]:
+        named = {"ripples": self.ripples, "bursts": self.bursts}
+        return {name: each.threshold for name, each in named.items() if each}
+
+    def retune(self, config: Config) -> None:
+        for name, threshold in self.thresholds.items():
+            threshold.config = config.detector(name)
+        if self.theta:
+            self.theta.config = config.detector("theta")
 
     def push(self, block: Block) -> None:
         for detector in (self.ripples, self.theta):

@@ -21,9 +21,9 @@ class Threshold:
     """
 
     def __init__(self, kind: str, config: EventConfig) -> None:
-        self._kind, self._config = kind, config
+        self._kind, self.config = kind, config
         self.active = False
-        self.level = 0.0
+        self.level = self._peak = 0.0
         self._above_ms = 0.0
         self.doubt: str | None = "no signal"
         self._moments = np.zeros((2, 0))
@@ -35,8 +35,8 @@ class Threshold:
             self._moments, self._scores = np.zeros((2, len(values))), np.zeros(len(values))
             self._ticks = 0
         self._ticks += 1
-        settled = self._ticks * TICK_S > self._config.warmup_s
-        step = max(1 / self._ticks, TICK_S / self._config.baseline_s)
+        settled = self._ticks * TICK_S > self.config.warmup_s
+        step = max(1 / self._ticks, TICK_S / self.config.baseline_s)
         standardise(values, self._moments, step, settled, self._scores)
         self.doubt = None if settled else "baseline not learnt"
         return self._scores
@@ -44,7 +44,7 @@ class Threshold:
     def decide(
         self, time: float, level: float, may_start: bool, tracked: Tracked | None
     ) -> Detection | None:
-        config, self.level = self._config, level
+        config, self.level, self._peak = self.config, level, max(self._peak, level)
         if config.max_speed_cm_s is not None:
             if tracked is None or tracked.speed_cm_s is None:
                 self.doubt = self.doubt or "tracking lost"
@@ -58,6 +58,11 @@ class Threshold:
             self.active = True
             return Detection(time, self._kind, level)
         return None
+
+    def take_peak(self) -> float:
+        """The highest level since the last call, for display."""
+        peak, self._peak = self._peak, self.level
+        return peak
 
     def suspend(self, reason: str) -> None:
         self.active, self.doubt, self._above_ms = False, reason, 0.0

@@ -53,6 +53,16 @@ class SpikeDetector:
             widths=widths / clock.rate,
         )
 
+    def retune(self, config: DetectionConfig) -> None:
+        """Take up another threshold of the same kind."""
+        self._config = config
+        if self._continuity.rate:
+            fixed = config.threshold_uv or 0.0
+            self._layout = self._layout._replace(
+                threshold_uv=fixed, threshold_sd=config.threshold_sd
+            )
+            self._state.depths[:] = -fixed
+
     def _groups(self, block: Block) -> dict[int, list[int]]:
         if self._config.groups is not None:
             return dict(enumerate(self._config.groups))

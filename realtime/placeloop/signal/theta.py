@@ -23,7 +23,7 @@ class ThetaTracker:
     """
 
     def __init__(self, config: ThetaConfig) -> None:
-        self._config = config
+        self.config = config
         low, high = config.band_hz
         self._band = Band("theta", (low / 2, high * 3), 1, None)
         self._frequencies = np.linspace(low, high, 601)
@@ -37,7 +37,7 @@ class ThetaTracker:
         self.doubt: str | None = "no signal"
 
     def push(self, block: Block) -> None:
-        if self._band.push(block, [self._config.channel]):
+        if self._band.push(block, [self.config.channel]):
             band = sosfreqz(self._band.sections, self._frequencies, fs=block.rate)[1]
             resonator = (1 - abs(self._pole)) / (1 - self._pole * np.exp(-1j * self._steps))
             # A tick reads the sample before it, which is one more delay.
@@ -58,4 +58,4 @@ class ThetaTracker:
 
     @property
     def present(self) -> bool:
-        return self.amplitude_uv >= self._config.min_amplitude_uv
+        return self.amplitude_uv >= self.config.min_amplitude_uv

@@ -10,7 +10,16 @@ from placeloop.spaces.open_field import OpenField
 from placeloop.spaces.space import Space
 from placeloop.spaces.track import Track, orient
 
-__all__ = ["OpenField", "Space", "Track", "build_space", "space_around"]
+__all__ = [
+    "OpenField",
+    "Space",
+    "Track",
+    "along",
+    "along_axis",
+    "along_marginal",
+    "build_space",
+    "space_around",
+]
 
 
 def build_space(config: SpaceConfig) -> Space:
@@ -44,3 +53,30 @@ def space_around(points: Array) -> SpaceConfig:
         (float(math.floor(axis.min())), float(math.floor(axis.max()) + 1)) for axis in points.T
     ]
     return SpaceConfig(kind="linear" if len(bounds) == 1 else "open-field", bounds_cm=bounds)
+
+
+def along(space: Space, points: Array) -> Array:
+    """One coordinate to draw against time: along a track, edge after edge, or else x."""
+    if not isinstance(space, Track) or points.shape[1] == 1:
+        return points[:, 0]
+    known, places = np.isfinite(points).all(axis=1), np.full(len(points), np.nan)
+    bins = space.locate(points[known])
+    places[known] = np.where(bins < 0, np.nan, (bins + 0.5) * space.bin_cm)
+    return places
+
+
+def along_axis(space: Space) -> tuple[str, float, float]:
+    """That coordinate's label and range."""
+    if isinstance(space, Track) and space.centers.shape[1] == 2:
+        return "Along the track (cm)", 0.0, len(space.centers) * space.bin_cm
+    xs, half = space.centers[:, 0], space.bin_cm / 2
+    return "x (cm)", float(xs.min() - half), float(xs.max() + half)
+
+
+def along_marginal(space: Space, posteriors: Array) -> Array:
+    """Rows of posteriors, over that coordinate."""
+    if isinstance(space, OpenField):
+        return posteriors.reshape(len(posteriors), space.rows, -1).sum(axis=1)
+    return (
+        posteriors[:, space.centers[:, 0].argsort()] if space.centers.shape[1] == 1 else posteriors
+    )

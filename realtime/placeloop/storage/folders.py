@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -36,9 +37,8 @@ def check_file_free(path: Path, force: bool) -> None:
 
 def create(path: Path, kind: Kind, force: bool, manifest: dict[str, Any]) -> None:
     check_free(path, kind, force)
-    versions = {name: version(name) for name in ("placeloop", "numpy", "numba", "scipy")}
     stated = {"format": f"placeloop-{kind}", "format_version": FORMAT_VERSIONS[kind]}
-    text = json.dumps({**stated, "versions": versions, **manifest}, indent=2, ensure_ascii=False)
+    text = json.dumps({**stated, "versions": _versions(), **manifest}, indent=2, ensure_ascii=False)
     try:
         if kind_of(path):
             read_manifest(path, kind)  # another program's run.json is not ours to delete
@@ -47,6 +47,11 @@ def create(path: Path, kind: Kind, force: bool, manifest: dict[str, Any]) -> Non
         (path / f"{kind}.json").write_text(text + "\n", "utf-8")
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error}); choose another --out.") from error
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("placeloop", "numpy", "numba", "scipy")}
 
 
 def inside(folder: Path, name: str) -> Path:

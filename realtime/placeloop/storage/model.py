@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,12 +18,19 @@ from placeloop.errors import InputError
 from placeloop.messages import Array
 from placeloop.spaces import Space
 from placeloop.storage.folders import check_kind, create, inside, read_manifest
+from placeloop.storage.npy import read_npy_header
+
+MAX_MODEL_BYTES = 4_000_000_000
+MAX_MARKS = 4096
 
 
-def save_model(
-    path: Path, model: EncodingModel, space: SpaceConfig, preprocessing: Any, force: bool = False
-) -> None:
-    """`preprocessing` records how the spikes were obtained."""
+def snapshot_model(
+    model: EncodingModel, space: SpaceConfig, preprocessing: Any, force: bool = False
+) -> Callable[[Path, bool], None]:
+    """A copy, as a function that writes it to a folder, compressed or not.
+
+    `preprocessing` records how the spikes were obtained.
+    """
     manifest = {
         "decoder": model.config.model_dump(mode="json", exclude={"name", "model", "learn"}),
         "space": space.model_dump(mode="json", exclude_none=True),
@@ -30,8 +38,14 @@ def save_model(
         "learnt_s": model.learnt_s,
         "stores": list(model.stores),
     }
-    create(path, "model", force, manifest)
-    np.savez_compressed(path / "arrays.npz", allow_pickle=False, **_arrays(model))
+    arrays = {name: array.copy() for name, array in _arrays(model).items()}
+
+    def write(path: Path, compress: bool) -> None:
+        create(path, "model", force, manifest)
+        save = np.savez_compressed if compress else np.savez
+        save(path / "arrays.npz", allow_pickle=False, **arrays)
+
+    return write
 
 
 def model_space(path: Path) -> SpaceConfig:
@@ -58,17 +72,30 @@ def load_model(path: Path, space: Space, config: DecoderConfig) -> EncodingModel
     centres = centre_count(config.max_kernels)
     limits = {"states": model.grid.size, "filled": CHUNK + 1, "owners": centres}
     try:
-        for group, detail in read_manifest(path, "model")["stores"]:
-            model.store((group, detail))
-        with np.load(inside(path, "arrays.npz"), allow_pickle=False) as saved:
+        stores = read_manifest(path, "model")["stores"]
+        with zipfile.ZipFile(inside(path, "arrays.npz")) as saved:
+            if len(stores) > len(saved.namelist()) or any(
+                config.kind == "clusterless" and not 0 <= detail <= MAX_MARKS
+                for _, detail in stores
+            ):
+                raise ValueError("model.json lists groups that it cannot have")
+            if sum(member.file_size for member in saved.infolist()) > MAX_MODEL_BYTES:
+                raise ValueError(f"it is beyond the limit of {MAX_MODEL_BYTES / 1e9:g} GB")
+            for group, detail in stores:
+                model.store((group, detail))
             for name, array in _arrays(model).items():
-                array[...] = _checked(name, saved[name], array, limits)
+                with saved.open(f"{name}.npy") as file:
+                    if read_npy_header(file) != (array.shape, False, array.dtype):
+                        raise ValueError(f"{name} has the wrong shape or type")
+                    values = np.frombuffer(file.read(array.nbytes), array.dtype)
+                array[...] = _checked(name, values.reshape(array.shape), limits)
     except (
         OSError,
         ValueError,
         KeyError,
         TypeError,
         EOFError,
+        MemoryError,
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
@@ -86,10 +113,8 @@ def _arrays(model: EncodingModel) -> dict[str, Array]:
     return arrays
 
 
-def _checked(name: str, saved: Array, expected: Array, limits: dict[str, int]) -> Array:
+def _checked(name: str, saved: Array, limits: dict[str, int]) -> Array:
     """Compiled kernels trust their indices, so a file must not."""
-    if saved.shape != expected.shape or saved.dtype != expected.dtype:
-        raise ValueError(f"{name} has the wrong shape or type")
     limit = limits.get(name.partition("_")[2])
     if not np.isfinite(saved).all() or (limit and not 0 <= saved.min() <= saved.max() < limit):
         raise ValueError(f"{name} is out of range")

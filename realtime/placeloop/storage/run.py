@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,14 @@ from placeloop.config.config import Config
 from placeloop.config.loading import validate
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
-from placeloop.messages import Array, Command, Gap, Spikes, Ttl
+from placeloop.messages import Array, Event, Spikes
 from placeloop.recordings.recording import Recording
-from placeloop.storage.folders import read_manifest
+from placeloop.storage.folders import inside, read_manifest
+from placeloop.storage.npy import tables_in
+from placeloop.storage.run_log import SPIKING_MODEL
 
 Record = dict[str, Any]
+_MAX_LINE_BYTES = 1_000_000
 
 
 class Run:
@@ -29,15 +33,15 @@ class Run:
 
     def records(self, table: str) -> Iterator[Record]:
         """The rows of "estimates", "positions" or "events". A kill may have cut the last short."""
-        file = self.path / f"{table}.jsonl"
+        file = inside(self.path, f"{table}.jsonl")
         if not file.exists():
             return
         with file.open("rb") as lines:
-            for number, line in enumerate(lines, 1):
+            for number, line in enumerate(iter(lambda: lines.readline(_MAX_LINE_BYTES), b""), 1):
                 try:
                     yield msgspec.json.decode(line, type=dict)
                 except msgspec.DecodeError as error:
-                    if line.endswith(b"\n"):
+                    if line.endswith(b"\n") or len(line) == _MAX_LINE_BYTES:
                         raise InputError(
                             f"{file}, line {number}: damaged ({error}); remove that line."
                         ) from error
@@ -61,43 +65,78 @@ class Run:
     def config(self) -> Config:
         """The config as it was used, with the run's own copies of the models it began from."""
         config = validate(Config, self.manifest["config"], self.path)
-        decoders = [
-            each.model_copy(update={"model": self.path / "initial-models" / each.name})
-            if each.model
-            else each
-            for each in config.decoders
+
+        def copied(table: Any, name: str) -> Any:
+            own = {"model": inside(self.path, f"initial-models/{name}")}
+            return table.model_copy(update=own) if table and table.model else table
+
+        decoders = [copied(each, each.name) for each in config.decoders]
+        spiking = copied(config.spiking, SPIKING_MODEL)
+        return config.model_copy(update={"decoders": decoders, "spiking": spiking})
+
+    def latest_model(self, decoder: str) -> Path | None:
+        """What the decoder had learnt by the end, or by its last checkpoint, or else began with."""
+        checkpoints = sorted(self.path.glob("checkpoints/*[0-9]"), reverse=True)
+        folders = [
+            "models",
+            *(f"checkpoints/{each.name}" for each in checkpoints),
+            "initial-models",
         ]
-        return config.model_copy(update={"decoders": decoders})
+        models = (inside(self.path, f"{folder}/{decoder}") for folder in folders)
+        return next((model for model in models if model.is_dir()), None)
 
     def estimates(self, decoder: str) -> tuple[Array, Array]:
         """One decoder's times and positions."""
-        rows = [
+        rows = (
             (row["time"] - row.get("lag_s", 0), *row["position"])
             for row in self.records("estimates")
             if row["decoder"] == decoder
-        ]
-        table = np.array(rows, float).reshape(-1, 1 + self._dims)
+        )
+        with self.undamaged():
+            table = np.fromiter(rows, np.dtype((float, 1 + self._dims)))
         return table[:, 0], table[:, 1:]
 
+    def lag_s(self, decoder: str) -> float:
+        rows = (row for row in self.records("estimates") if row["decoder"] == decoder)
+        return next(rows, {}).get("lag_s", 0.0)
+
+    def posteriors(self, decoder: str) -> tuple[Array, Array]:
+        """The times of those that were kept, in order, and each as a share of its peak."""
+        tables = list(tables_in(inside(self.path, f"posteriors-{decoder}.npys")))
+        if not tables:
+            return np.zeros(0), np.zeros((0, 0))
+        with self.undamaged():
+            table = np.concatenate(tables)
+            times, rows = np.unique(table["time"], return_index=True)
+            return times, table["share"][rows]
+
     def positions(self) -> tuple[Array, Array]:
-        rows = list(self.records("positions"))
-        dims = max((len(row["position"] or ()) for row in rows), default=0) or self._dims
-        points = [row["position"] or [np.nan] * dims for row in rows]
-        return np.array([row["time"] for row in rows]), np.array(points, float).reshape(-1, dims)
+        lost = (np.nan, np.nan)
+        rows = (
+            (row["time"], *(row["position"] or ()), *lost)[:3] for row in self.records("positions")
+        )
+        with self.undamaged():
+            table = np.fromiter(rows, np.dtype((float, 3)))
+        dims = int(np.isfinite(table[:, 1:]).any(axis=0).sum()) or self._dims
+        return table[:, 0], table[:, 1 : 1 + dims]
 
     def spikes(self) -> Iterator[Spikes]:
-        path = self.path / "spikes.npys"
-        if not path.exists():
-            return
-        with path.open("rb") as file:
-            while True:
-                try:
-                    table = np.load(file, allow_pickle=False)
-                except (EOFError, ValueError):
-                    return
+        with self.undamaged():
+            for table in tables_in(inside(self.path, "spikes.npys")):
                 yield Spikes.of(
                     *(table[key] for key in ("time", "group", "marks", "unit", "width"))
                 )
+
+    def deliveries(self) -> list[Record]:
+        """With those that were being sent when the run was killed, which count as delivered."""
+        logged = self.events("delivery")
+        known = {(each["number"], each["output"]) for each in logged}
+        begun = [
+            each
+            for each in self.records("stimuli")
+            if (each["number"], each["output"]) not in known
+        ]
+        return logged + [{**each, "outcome": "delivered", "delay_ms": None} for each in begun]
 
     def as_recording(self) -> Recording:
         """The logged input, which gives the same estimates again."""
@@ -105,8 +144,8 @@ class Run:
         if not progress:
             raise InputError(f"{self.path}: this run received no data, so there is none to use.")
         changes = [
-            msgspec.convert(event, Ttl | Gap | Command)
-            for event in self.events("ttl", "gap", "command")
+            msgspec.convert(event, Event)
+            for event in self.events("ttl", "gap", "command", "change", "note")
         ]
         times, points = self.positions()
         return Recording(
@@ -120,8 +159,11 @@ class Run:
         )
 
     def counts(self) -> dict[str, Any]:
-        last = (self.events("progress") or [{}])[-1]
-        deliveries = self.events("delivery")
+        with self.undamaged():
+            return self._counts()
+
+    def _counts(self) -> dict[str, Any]:
+        last, deliveries = (self.events("progress") or [{}])[-1], self.deliveries()
         return {
             **{key: last.get(key, 0) for key in ("channels", "samples")},
             "spikes": sum(map(len, self.spikes())),
@@ -133,7 +175,7 @@ class Run:
             ),
             **{
                 key: last.get(key, 0)
-                for key in ("messages_lost", "messages_invalid", "spikes_late")
+                for key in ("messages_lost", "messages_invalid", "spikes_late", "spikes_shed")
             },
             "gaps": len(self.events("gap")),
             "decisions": Counter(
@@ -143,6 +185,16 @@ class Run:
             "providers": {each["decoder"]: each["provider"] for each in self.events("provider")},
             "finished": bool(self.events("end")),
         }
+
+    @contextmanager
+    def undamaged(self) -> Iterator[None]:
+        """Around code that relies on the records' keys and types."""
+        try:
+            yield
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{self.path}: a record is damaged ({error!r}); copy the run again."
+            ) from error
 
     @property
     def _dims(self) -> int:

@@ -1,6 +1,5 @@
 """Writing a run. Files are only ever appended to, so a killed run stays readable."""
 
-import io
 import queue
 import shutil
 import threading
@@ -13,9 +12,12 @@ import msgspec
 import numpy as np
 
 from placeloop.config.config import Config
-from placeloop.messages import Spikes
+from placeloop.messages import Estimate, Spikes
 from placeloop.storage.folders import create
+from placeloop.storage.npy import packed
 
+SPIKING_MODEL = "spiking.stage"  # no decoder's name has a dot
+_RETRY_S = 0.25
 _MAX_WAITING = 240  # a minute of flushes
 
 
@@ -30,7 +32,8 @@ _ENCODER = msgspec.json.Encoder(enc_hook=lambda value: np.asarray(value).tolist(
 class RunLog:
     """Records are encoded by the caller's thread; another one only writes bytes.
 
-    `fault` describes a disk that failed or fell behind. `dropped` counts the flushes it lost.
+    `fault` describes a disk that failed or fell behind. A minute of flushes waits for it to
+    recover, and `dropped` counts those that were lost.
     With `patient`, as in a replay, a slow disk is waited for instead.
     """
 
@@ -40,14 +43,18 @@ class RunLog:
         self.dropped = 0
         self._patient = patient
         stored = config.model_dump(mode="json", exclude_none=True)
-        for decoder in stored["decoders"]:
-            if "model" in decoder:
-                decoder["model"] = f"initial-models/{decoder['name']}"
+        tables = {each["name"]: each for each in stored["decoders"]}
+        tables[SPIKING_MODEL] = stored.get("spiking", {})
+        models = {name: Path(table["model"]) for name, table in tables.items() if "model" in table}
+        for name in models:
+            tables[name]["model"] = f"initial-models/{name}"
         started = datetime.now().astimezone().isoformat(timespec="seconds")
         create(path, "run", force, {"started": started, "origin": origin, "config": stored})
-        for decoder in config.decoders:
-            if decoder.model:
-                shutil.copytree(decoder.model, path / "initial-models" / decoder.name)
+        for name, model in models.items():
+            shutil.copytree(model, path / "initial-models" / name, symlinks=True)
+        self._posteriors: dict[str, list[Estimate]] = defaultdict(list)
+        self._closing = threading.Event()
+        self._journal = threading.Lock()
         self._lines: dict[str, list[bytes]] = defaultdict(list)
         self._spikes: list[Spikes] = []
         self._queue: queue.Queue[dict[str, bytes] | None] = queue.Queue(_MAX_WAITING)
@@ -60,9 +67,22 @@ class RunLog:
     def add_spikes(self, spikes: Spikes) -> None:
         self._spikes.append(spikes)
 
+    def add_posterior(self, estimate: Estimate) -> None:
+        self._posteriors[estimate.decoder].append(estimate)
+
+    def write_ahead(self, record: dict[str, Any]) -> None:
+        """Put a stimulus on record before it is sent, from any thread. Raises if that fails."""
+        with self._journal:
+            _append(self.path / "stimuli.jsonl", encode_json(record) + b"\n")
+
     def flush(self) -> None:
         # Spikes go first: after a kill, every logged estimate still has its input.
         chunks = {"spikes.npys": _pack(Spikes.join(self._spikes))} if self._spikes else {}
+        for name, estimates in self._posteriors.items():
+            times = np.array([each.time for each in estimates])
+            shares = np.array([each.posterior / each.posterior.max() for each in estimates])
+            chunks[f"posteriors-{name}.npys"] = packed(time=times, share=shares.astype("<f2"))
+        self._posteriors.clear()
         for name in sorted(self._lines, key=lambda name: name == "estimates.jsonl"):
             chunks[name] = b"\n".join(self._lines[name]) + b"\n"
         self._lines.clear()
@@ -75,19 +95,24 @@ class RunLog:
 
     def close(self) -> None:
         self._patient = True
+        self._closing.set()
         self.flush()
         self._queue.put(None)
         self._thread.join()
 
     def _write(self) -> None:
         while (chunks := self._queue.get()) is not None:
-            try:
-                for name, chunk in chunks.items():
-                    _append(self.path / name, chunk)
-                self.fault = None
-            except OSError as error:
-                self.dropped += 1
-                self.fault = str(error.strerror or error)
+            while chunks:
+                try:
+                    for name in list(chunks):
+                        _append(self.path / name, chunks[name])
+                        del chunks[name]
+                    self.fault = None
+                except OSError as error:
+                    self.fault = str(error.strerror or error)
+                    if self._patient or self._closing.wait(_RETRY_S):
+                        self.dropped += 1
+                        break
 
 
 def _append(path: Path, chunk: bytes) -> None:
@@ -100,10 +125,10 @@ def _append(path: Path, chunk: bytes) -> None:
 
 
 def _pack(spikes: Spikes) -> bytes:
-    fields = [("time", "<f8"), ("group", "<i8"), ("unit", "<i8"), ("width", "<f4")]
-    table = np.empty(len(spikes), [*fields, ("marks", "<f4", spikes.marks.shape[1:])])
-    table["time"], table["group"], table["unit"] = spikes.times, spikes.groups, spikes.units
-    table["width"], table["marks"] = spikes.widths, spikes.marks
-    buffer = io.BytesIO()
-    np.save(buffer, table, allow_pickle=False)
-    return buffer.getvalue()
+    return packed(
+        time=spikes.times,
+        group=spikes.groups,
+        unit=spikes.units,
+        width=spikes.widths,
+        marks=spikes.marks,
+    )

@@ -22,22 +22,33 @@ class _Trigger:
 
 class TriggerBank:
     def __init__(self, config: Config, setting: Setting, hidden: Intervals) -> None:
-        self._triggers = []
-        pulses_s = {}
-        for trigger in config.triggers:
-            try:
-                condition = build_condition(trigger.condition, setting)
-            except ValueError as error:
-                raise InputError(f'trigger "{trigger.name}": {error}.') from error
-            self._triggers.append(_Trigger(trigger, condition))
-            pulses_ms = [config.outputs[name].pulse_ms for name in trigger.outputs]
-            pulses_s[trigger.name] = max(pulses_ms, default=0) / 1000
-        self.interlock = Interlock(config.interlock, pulses_s, hidden)
+        self._setting = setting
+        self._triggers: dict[str, _Trigger] = {}
+        self._pulses_s: dict[str, float] = {}
+        self.interlock = Interlock(config.interlock, self._pulses_s, hidden)
         self._decisions = 0
+        self.retune(config)
+
+    def retune(self, config: Config) -> None:
+        """Build the triggers that are new or changed. Lock-outs and caps run on."""
+        for trigger in config.triggers:
+            known = self._triggers.get(trigger.name)
+            if known and known.config is trigger:
+                continue
+            spent = bool(known and known.spent)
+            self._triggers[trigger.name] = _Trigger(trigger, self.condition_of(trigger), spent)
+            pulses_ms = [config.outputs[name].pulse_ms for name in trigger.outputs]
+            self._pulses_s[trigger.name] = max(pulses_ms, default=0) / 1000
+
+    def condition_of(self, trigger: TriggerConfig) -> Condition:
+        try:
+            return build_condition(trigger.condition, self._setting)
+        except ValueError as error:
+            raise InputError(f'trigger "{trigger.name}": {error}.') from error
 
     def check(self, moment: Moment) -> list[Decision]:
         decisions = []
-        for trigger in self._triggers:
+        for trigger in self._triggers.values():
             verdict = trigger.condition.check(moment)
             if not verdict.holds:
                 trigger.reasons.clear()

@@ -26,7 +26,7 @@ class Interlock:
     ) -> None:
         self.armed = False
         self._config, self._pulses_s, self._hidden = config, pulses_s, hidden
-        self._backlog = False
+        self.backlog = self._unsaved = False
         self._gaps = Intervals()
         self._locked_until: dict[str, float] = {}
         self._recent: list[float] = []
@@ -37,7 +37,9 @@ class Interlock:
         if action in ("arm", "disarm"):
             self.armed = action == "arm"
         elif action in ("backlog", "caught-up"):
-            self._backlog = action == "backlog"
+            self.backlog = action == "backlog"
+        elif action in ("unsaved", "saved"):
+            self._unsaved = action == "unsaved"
 
     def note_gap(self, gap: Gap) -> None:
         self._gaps.forget(gap.time - _MINUTE_S)
@@ -73,8 +75,10 @@ class Interlock:
         live = not trigger.detect_only
         if live and not self.armed:
             return "disarmed"
-        if self._backlog:
+        if self.backlog:
             return "backlog"
+        if live and self._unsaved:
+            return "not saving"
         if self._gaps.touches(time):
             return "gap"
         if time < self._locked_until.get(trigger.name, -math.inf):

@@ -7,8 +7,10 @@ from scipy.stats import binned_statistic_dd
 
 from placeloop.messages import Array
 from placeloop.offline.study import Study
+from placeloop.palette import BLUE, ORANGE
+from placeloop.reports.figures import panels
 from placeloop.tracking import velocity
-from placeloop_training.analyses.figures import BLUE, ORANGE, Table, panels, plot_errors
+from placeloop_training.analyses.figures import Table, plot_errors
 
 _MAP_BINS = 15
 _CLASSES = 8

@@ -1,20 +1,12 @@
-"""The look that the analyses' figures share."""
+"""What the analyses' tables and figures share."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-BLUE, ORANGE = "#0072B2", "#D55E00"
+from placeloop.palette import BLUE, ORANGE
+
 Table = list[dict[str, Any]]
-
-
-def panels(count: int) -> tuple[Figure, list[Any]]:
-    figure = Figure(figsize=(max(4.2 * count, 5.5), 3.7), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-    return figure, axes
 
 
 def plot_errors(axes: Any, table: Table, key: str, label: str) -> None:

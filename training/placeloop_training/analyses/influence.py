@@ -20,7 +20,8 @@ from placeloop.offline.networks import trainer_for
 from placeloop.offline.scoring import true_positions
 from placeloop.offline.study import Study
 from placeloop.offline.targets import true_targets, wrapped
-from placeloop_training.analyses.figures import BLUE, Table
+from placeloop.palette import BLUE
+from placeloop_training.analyses.figures import Table
 
 _STRETCHES, _SCORED_FRAMES, _BATCH = 24, 96, 8
 _STEPS_BACK, _WINDOWS = 64, 96

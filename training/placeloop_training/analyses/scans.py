@@ -10,7 +10,9 @@ from placeloop.config.lstm import LstmConfig
 from placeloop.errors import InputError
 from placeloop.offline.evaluation import score_span
 from placeloop.offline.study import Study
-from placeloop_training.analyses.figures import BLUE, Table, panels, plot_errors
+from placeloop.palette import BLUE
+from placeloop.reports.figures import panels
+from placeloop_training.analyses.figures import Table, plot_errors
 
 _WINDOWS_S = [0.2, 0.6, 1.0, 1.4, 2.0, 2.8, 4.0]
 _SHARES = [0.1, 0.25, 0.5, 0.75, 1.0]

@@ -11,7 +11,9 @@ from placeloop.messages import Array
 from placeloop.offline.evaluation import split
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.study import Study
-from placeloop_training.analyses.figures import BLUE, Table, panels
+from placeloop.palette import BLUE
+from placeloop.reports.figures import panels
+from placeloop_training.analyses.figures import Table
 from placeloop_training.lstm.examples import cut_steps, in_windows
 
 _SEQUENCES, _BATCH = 512, 64

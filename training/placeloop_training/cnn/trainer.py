@@ -69,8 +69,8 @@ class CnnTrainer:
         self._optimiser = self._new_optimiser()
         self._random = tf.random.Generator.from_seed(settings.seed)
         self._plateau = tf.Variable([np.inf, 0.0])  # the best held-out loss, and rounds since
-        self._update = tf.function(self._one_update, jit_compile=self._live)
-        self.predict = tf.function(self.model.__call__)
+        self._update = tf.function(self._one_update, jit_compile=self._live, autograph=False)
+        self.predict = tf.function(self.model.__call__, autograph=False)
 
     def train(self, checkpoints: Checkpoints | None) -> None:
         examples, settings = self.examples, self.settings

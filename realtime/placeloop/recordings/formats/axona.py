@@ -1,4 +1,4 @@
-"""Axona: tetrodes and raw data through neo, and the cuts, EEG and position that it lacks."""
+"""Axona: raw data through neo, and the tetrodes, cuts, EEG and position that it cannot read."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from neo.rawio import AxonaRawIO
 
 from placeloop.messages import Array, Spikes
 from placeloop.reading import Reading
-from placeloop.recordings.formats.through_neo import peaks_of, signal_of
+from placeloop.recordings.formats.through_neo import signal_of
 from placeloop.recordings.position.markers import Markers
 from placeloop.recordings.position.trackers import axona_header, read_axona_position
 from placeloop.recordings.recording import Recording, Signal
@@ -22,12 +22,11 @@ def read_axona(path: Path, set_file: Path, reading: Reading) -> tuple[Recording,
     settings = dict(re.findall(r"^(\w+) +(.*)$", read_text(set_file, _MAX_TEXT_BYTES), re.M))
     numbers = [number for number in range(1, 33) if set_file.with_suffix(f".{number}").is_file()]
     reader = AxonaRawIO(str(set_file))
-    # neo stops looking at the first tetrode that has no file.
-    reader.tetrode_files = [set_file.with_suffix(f".{number}") for number in numbers]
+    reader.tetrode_files = []  # neo fails on those of older versions, and after a missing one
     reader.parse_header()
     batches, notes = [], []
-    for index, number in enumerate(numbers):
-        times, peaks = peaks_of(reader, index)
+    for number in numbers:
+        times, peaks = _tetrode(set_file.with_suffix(f".{number}"))
         gains = [_microvolts(settings, 4 * (number - 1) + wire, 1) for wire in range(4)]
         units = _units(set_file.with_name(f"{set_file.stem}_{number}.cut"))
         if units is not None and len(units) != len(times):
@@ -38,6 +37,14 @@ def read_axona(path: Path, set_file: Path, reading: Reading) -> tuple[Recording,
     position = set_file.with_suffix(".pos")
     recording = Recording(path, signal, Spikes.join(batches).in_order(), notes=tuple(notes))
     return recording, read_axona_position(position) if position.is_file() else None
+
+
+def _tetrode(file: Path) -> tuple[Array, Array]:
+    """Times, and each wire's peak in stored units."""
+    header, offset = axona_header(file)
+    wire = [("stamp", ">i4"), ("samples", "i1", int(header["samples_per_spike"]))]
+    records = FileRows.raw(file, wire, (4,), offset)[: int(header["num_spikes"])]
+    return records["stamp"][:, 0] / float(header["timebase"]), records["samples"].max(axis=2)
 
 
 def _microvolts(settings: dict[str, str], channel: int, sample_bytes: int) -> float:

@@ -19,7 +19,8 @@ from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
 from placeloop.messages import Array, Spikes
 from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
-from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows, read_npy_header
+from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows
+from placeloop.storage.npy import read_npy_header
 
 _NEEDS = {
     "position": "position_times",
@@ -43,10 +44,11 @@ def read_npz(path: Path) -> Recording:
                 raise ValueError(
                     f"{member.filename} is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB"
                 )
-        return _read(path, arrays)
+        return from_arrays(path, arrays)
 
 
-def _read(path: Path, arrays: Any) -> Recording:
+def from_arrays(path: Path, arrays: Any) -> Recording:
+    """`arrays` is an open .npz file, or a dict with the same keys."""
     for key, needed in _NEEDS.items():
         if key in arrays and needed not in arrays:
             raise ValueError(f"it has {key} but no {needed}")
@@ -112,7 +114,11 @@ def _labels(arrays: Any, key: str, rows: int) -> Array | None:
 
 
 def _signal(path: Path, arrays: Any) -> Signal:
-    samples = _signal_rows(path, arrays.zip)
+    samples: Any
+    if isinstance(arrays, dict):
+        samples = _table(arrays, "signal", len(arrays["signal"]))
+    else:
+        samples = _signal_rows(path, arrays.zip)
     rate, start, gains = (
         _numbers(arrays.get(key, np.array(default)), key).ravel()
         for key, default in [("signal_rate", 0), ("signal_start", 0), ("signal_gain", 1)]

@@ -32,7 +32,7 @@ def read_neuralynx(path: Path, folder: Path, reading: Reading) -> Recording:
     firsts = {(file, unit): index for file, unit, _, index in sorted(batches, reverse=True)}
     spikes = []
     for (file, unit), index in firsts.items():
-        times, marks = peaks_of(reader, index)
+        times, marks = _peaks(reader, index)
         gain = abs(reader.header["spike_channels"]["wf_gain"][index])
         count = len(times)
         spikes.append(
@@ -90,10 +90,10 @@ def signal_of(path: Path, reader: Any, wanted: str | None) -> Signal | None:
     )
 
 
-def peaks_of(reader: Any, index: int) -> tuple[Array, Array]:
+def _peaks(reader: Any, index: int) -> tuple[Array, Array]:
     """One spike channel's times, and each wire's peak in stored units.
 
-    These systems store spikes either way up, so the sign is that of the mean waveform's extreme.
+    Cheetah stores spikes either way up, so the sign is that of the mean waveform's extreme.
     """
     segments = range(reader.segment_count(0))
     stamps = np.concatenate([reader.get_spike_timestamps(0, each, index) for each in segments])

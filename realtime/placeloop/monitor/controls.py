@@ -1,0 +1,121 @@
+"""The operator's controls, other than the arm switch."""
+
+from collections.abc import Callable
+from typing import Any
+
+from PySide6.QtCore import Qt
+from PySide6.QtWidgets import (
+    QComboBox,
+    QDoubleSpinBox,
+    QGridLayout,
+    QLineEdit,
+    QPushButton,
+    QWidget,
+)
+
+from placeloop.monitor.zones import SHAPE_KEYS, conditions
+
+NEW_ZONE = "a new zone"
+_TRIGGER_THRESHOLDS = ("probability", "sharpness", "min_cm_s", "max_cm_s", "lockout_s")
+_SPEEDS = {"0.25×": 0.25, "0.5×": 0.5, "1×": 1.0, "2×": 2.0, "4×": 4.0, "16×": 16.0, "max": None}
+
+
+def button(text: str, on_click: Callable[[], object] | None = None) -> QPushButton:
+    """Without `on_click` it stays down until it is clicked again."""
+    made = QPushButton(text)
+    made.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # a stray space bar must not press it
+    made.setCheckable(on_click is None)
+    if on_click:
+        made.clicked.connect(lambda: on_click())
+    return made
+
+
+class Controls(QWidget):
+    def __init__(self, send: Callable[..., None]) -> None:
+        super().__init__()
+        self._send = send
+        self._status: dict[str, Any] = {}
+        self._thresholds: dict[str, tuple[str, float]] = {}  # the key and value, by label
+        self.zone_keys: dict[str, str] = {}
+        self.freeze = button(
+            "Freeze learning", lambda: send("resume" if self._status["frozen"] else "freeze")
+        )
+        self.save = button("Save the model", lambda: send("save"))
+        self.threshold, self.value = (
+            QComboBox(),
+            QDoubleSpinBox(decimals=2, maximum=10_000, singleStep=0.1),
+        )
+        self.threshold.currentTextChanged.connect(self._show_value)
+        self.apply = button("Set threshold", self._set_threshold)
+        self.move_zones, self.draw, self.zone = button("Move zones"), button("Draw"), QComboBox()
+        self.note = QLineEdit(placeholderText="A note, then Enter", maxLength=2000)
+        self.note.returnPressed.connect(self._add_note)
+        self.pause = button(
+            "Pause", lambda: send("play" if self._status["playback"]["paused"] else "pause")
+        )
+        self.speed = QComboBox(placeholderText="Speed")
+        self.speed.addItems(list(_SPEEDS))
+        self.speed.textActivated.connect(lambda text: send("speed", speed=_SPEEDS[text]))
+        rows: list[list[QWidget]] = [
+            [self.freeze, self.save],
+            [self.threshold],
+            [self.value, self.apply],
+            [self.move_zones],
+            [self.zone, self.draw],
+            [self.note],
+            [self.pause, self.speed],
+        ]
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
+        for number, row in enumerate(rows):
+            for column, widget in enumerate(row):
+                grid.addWidget(widget, number, column, 1, 2 // len(row))
+
+    def show_status(self, status: dict[str, Any]) -> None:
+        self._status = status
+        self.freeze.setText("Resume learning" if status["frozen"] else "Freeze learning")
+        self.pause.setText("Play" if (status["playback"] or {}).get("paused") else "Pause")
+        for widget in (self.pause, self.speed):
+            widget.setVisible(status["playback"] is not None)
+        tables = dict(conditions(status["trigger_config"]))
+        values = {
+            **status["thresholds"],
+            **{
+                f"{key}.{name}": table[name]
+                for key, table in tables.items()
+                for name in _TRIGGER_THRESHOLDS
+                if name in table
+            },
+        }
+        thresholds = {key.removeprefix("triggers."): (key, value) for key, value in values.items()}
+        if thresholds != self._thresholds:
+            self._thresholds = thresholds
+            _refill(self.threshold, list(thresholds))
+        zones = {
+            key.removeprefix("triggers."): key
+            for key, table in tables.items()
+            if table.keys() & SHAPE_KEYS
+        }
+        if zones != self.zone_keys or not self.zone.count():
+            self.zone_keys = zones
+            _refill(self.zone, [*zones, NEW_ZONE])
+
+    def _show_value(self, label: str) -> None:
+        if label in self._thresholds:
+            self.value.setValue(self._thresholds[label][1])
+
+    def _set_threshold(self) -> None:
+        if (label := self.threshold.currentText()) in self._thresholds:
+            self._send("set", values={self._thresholds[label][0]: self.value.value()})
+
+    def _add_note(self) -> None:
+        if text := self.note.text().strip():
+            self._send("note", text=text)
+            self.note.clear()
+
+
+def _refill(box: QComboBox, labels: list[str]) -> None:
+    chosen = box.currentText()
+    box.clear()
+    box.addItems(labels)
+    box.setCurrentText(chosen)

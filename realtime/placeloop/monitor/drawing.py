@@ -1,0 +1,61 @@
+"""What the monitor's plots share."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+
+from placeloop import palette
+from placeloop.messages import Array
+
+_SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#6BAED6", "#08306B"])
+_LEVELS = 254
+UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
+_COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)
+_JUMP_CM = 20.0
+
+
+def path_colours(decoders: list[str]) -> dict[str, str]:
+    """By the feed's names for them."""
+    names = (f"decoded {name}" for name in decoders)
+    return {**dict(zip(names, cycle(palette.DECODERS))), "tracked": palette.BLACK}
+
+
+def new_plot(**labels: str) -> Any:
+    plot = pg.PlotWidget(background="w", enableMenu=False)
+    plot.setLabels(**labels)
+    plot.setMouseEnabled(False, False)
+    plot.hideButtons()
+    plot.getAxis("left").setWidth(50)
+    for side in ("left", "bottom"):
+        plot.getAxis(side).enableAutoSIPrefix(False)
+    return plot
+
+
+def add_image(plot: Any) -> Any:
+    image = pg.ImageItem(axisOrder="row-major", lut=_COLOURS)
+    plot.addItem(image)
+    return image
+
+
+def add_curve(plot: Any, colour: str) -> Any:
+    curve = pg.PlotCurveItem(pen=pg.mkPen(colour))
+    plot.addItem(curve)
+    return curve
+
+
+def shades(posterior: Array) -> Array:
+    """The root of each bin's share of the peak. A bin without any mass has not been learnt."""
+    levels = np.sqrt(np.nan_to_num(posterior / posterior.max())) * (_LEVELS - 1)
+    return np.where(posterior > 0, levels, UNLEARNT).astype(np.uint8)
+
+
+def without_jumps(points: Array) -> Array:
+    """Which points to join to their successor, so that a jump is not drawn as a journey."""
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    return np.append(steps < _JUMP_CM, False)[: len(points)]
+
+
+def on_map(points: Array) -> Array:
+    return points if points.shape[1] == 2 else np.column_stack([points, np.zeros(len(points))])

@@ -1,0 +1,77 @@
+"""The maze from above: the posterior now, and the last seconds of each path."""
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import QRectF
+from scipy.spatial import KDTree
+
+from placeloop import palette
+from placeloop.messages import Array
+from placeloop.monitor import drawing
+from placeloop.monitor.feed import Feed
+from placeloop.spaces import OpenField, Space, Track
+
+_TRAIL_S = 2.0
+_TRACK_WIDTH_CM = 4.0
+
+
+class MapPlot:
+    def __init__(self, space: Space, decoders: list[str]) -> None:
+        self._dims = space.centers.shape[1]
+        self.widget = drawing.new_plot(bottom="x (cm)", left="y (cm)" if self._dims == 2 else "")
+        self.widget.setTitle("Posterior now (grey: not learnt)")
+        self.widget.setAspectLocked()
+        self._pixels, self._area = _map_pixels(space)
+        self.posterior = drawing.add_image(self.widget)
+        box = self._area
+        corners = [
+            box.topLeft(),
+            box.topRight(),
+            box.bottomRight(),
+            box.bottomLeft(),
+            box.topLeft(),
+        ]
+        walls = (
+            space.ends
+            if isinstance(space, Track)
+            else [np.array([each.toTuple() for each in corners])]
+        )
+        for wall in walls:
+            drawing.add_curve(self.widget, palette.GREY).setData(*drawing.on_map(wall).T)
+        self._paths: dict[str, tuple[Any, Any]] = {}
+        for name, colour in drawing.path_colours(decoders).items():
+            head = pg.ScatterPlotItem(brush=colour, pen="w", size=12)
+            self._paths[name] = drawing.add_curve(self.widget, colour), head
+            self.widget.addItem(head)
+        self.widget.setRange(box)
+
+    def refresh(self, feed: Feed, decoder: str) -> None:
+        for _, posterior in feed.posteriors[decoder][-1:]:
+            image = np.append(drawing.shades(posterior), np.uint8(drawing.OUTSIDE))[self._pixels]
+            self.posterior.setImage(image, autoLevels=False, rect=self._area)
+        for name, (trail, head) in self._paths.items():
+            points = drawing.on_map(
+                feed.series[name].since(feed.now - _TRAIL_S, 1 + self._dims)[:, 1:]
+            )
+            trail.setData(*points.T.copy(), connect=drawing.without_jumps(points))
+            head.setData(*points[-1:].T)
+
+
+def _map_pixels(space: Space) -> tuple[Array, QRectF]:
+    """The bin that each pixel of the map shows, -1 for none, and the area that they cover."""
+    if isinstance(space, OpenField):
+        area = QRectF(
+            *space.origin.tolist(), space.columns * space.bin_cm, space.rows * space.bin_cm
+        )
+        return np.arange(len(space.centers)).reshape(space.rows, -1), area
+    centers = drawing.on_map(space.centers)
+    reach = max(_TRACK_WIDTH_CM, space.bin_cm)
+    low, high = centers.min(axis=0) - reach, centers.max(axis=0) + reach
+    counts = np.ceil((high - low) / (high - low).max() * 300).astype(int)
+    axes = [
+        a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(low, high, counts, strict=True)
+    ]
+    distances, bins = KDTree(centers).query(np.stack(np.meshgrid(*axes), axis=-1))
+    return np.where(distances <= reach, bins, -1), QRectF(*low, *(high - low))

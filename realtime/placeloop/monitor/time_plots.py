@@ -1,0 +1,107 @@
+"""The last twenty seconds: position with the posterior and stimuli, error, and detector levels."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6.QtCore import QRectF, Qt
+
+from placeloop import palette
+from placeloop.live.tally import RUNNING_CM_S
+from placeloop.monitor import drawing
+from placeloop.monitor.feed import HISTORY_S, Feed
+from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.spaces import Space, along, along_axis, along_marginal
+
+_COLUMNS = 500
+_COLUMN_S = HISTORY_S / _COLUMNS
+STIMULI = {"delivered": ("t", palette.GREEN), "held": ("x", palette.GREY)}
+
+
+def _time_plot(label: str) -> Any:
+    plot = drawing.new_plot(left=label)
+    plot.setXRange(-HISTORY_S, 0, padding=0)
+    return plot
+
+
+class HistoryPlot:
+    def __init__(self, space: Space, decoders: list[str]) -> None:
+        self._space = space
+        label, self._low, self._high = along_axis(space)
+        self.widget = _time_plot(label)
+        self.widget.setYRange(self._low, self._high + 0.05 * (self._high - self._low), padding=0.01)
+        self._image = drawing.add_image(self.widget)
+        places = along_marginal(space, np.ones((1, len(space.centers)))).shape[1]
+        self._strip, self._column = np.full((places, _COLUMNS), drawing.OUTSIDE, np.uint8), 0
+        self.paths = {
+            name: drawing.add_curve(self.widget, colour)
+            for name, colour in drawing.path_colours(decoders).items()
+        }
+        self.stimuli = {
+            name: pg.ScatterPlotItem(symbol=symbol, brush=colour, pen=None, size=11)
+            for name, (symbol, colour) in STIMULI.items()
+        }
+        for item in self.stimuli.values():
+            self.widget.addItem(item)
+
+    def refresh(self, feed: Feed, decoder: str) -> None:
+        for time, posterior in feed.posteriors[decoder]:
+            column = math.floor(time / _COLUMN_S)
+            if shift := min(abs(column - self._column), _COLUMNS):
+                self._strip[:, :-shift], self._column = self._strip[:, shift:], column
+                # A long pause is left blank; a decoder's own step is filled in.
+                self._strip[:, -shift:] = drawing.OUTSIDE
+                shades = drawing.shades(along_marginal(self._space, posterior[None])[0])
+                self._strip[:, -(shift if shift * _COLUMN_S <= 2 else 1) :] = shades[:, None]
+        left = (self._column + 1) * _COLUMN_S - HISTORY_S - feed.now
+        area = QRectF(left, self._low, HISTORY_S, self._high - self._low)
+        self._image.setImage(self._strip, autoLevels=False, rect=area)
+        start = feed.now - HISTORY_S
+        for name, curve in self.paths.items():
+            rows = feed.series[name].since(start, 1 + self._space.centers.shape[1])
+            places = along(self._space, rows[:, 1:])
+            joined = drawing.without_jumps(places[:, None]) & (np.diff(rows[:, 0], append=0) < 2)
+            curve.setData(rows[:, 0] - feed.now, np.nan_to_num(places), connect=joined)
+        for name, item in self.stimuli.items():
+            times = feed.series[name].since(start, 1)[:, 0] - feed.now
+            item.setData(times, np.full(len(times), self._high + 0.02 * (self._high - self._low)))
+
+
+class ErrorPlot:
+    def __init__(self, space: Space, decoders: list[str]) -> None:
+        self._space = space
+        self.widget = _time_plot("Running error (cm)")
+        self.widget.setYRange(0, 50)
+        colours = list(drawing.path_colours(decoders).items())[:-1]
+        self.errors = {name: drawing.add_curve(self.widget, colour) for name, colour in colours}
+
+    def refresh(self, feed: Feed) -> None:
+        start, width = feed.now - HISTORY_S, 1 + self._space.centers.shape[1]
+        tracked = feed.series["tracked"].since(start, width)
+        for name, curve in self.errors.items():
+            rows = feed.series[name].since(start, width)
+            truth = true_positions((tracked[:, 0], tracked[:, 1:]), rows[:, 0], RUNNING_CM_S)
+            errors = errors_cm(self._space, rows[:, 1:], truth)
+            joined = np.isfinite(errors + np.append(errors[1:], np.nan)[: len(errors)])
+            curve.setData(rows[:, 0] - feed.now, np.nan_to_num(errors), connect=joined)
+
+
+class LevelPlot:
+    """A ripple or burst detector's level, with its threshold."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.widget = _time_plot(f"{name.capitalize()} (SD)")
+        self.trace = drawing.add_curve(self.widget, palette.BLUE)
+        pen = pg.mkPen(palette.ORANGE, style=Qt.PenStyle.DashLine)
+        self.threshold = self.widget.addLine(y=0, pen=pen)
+
+    def refresh(self, feed: Feed) -> None:
+        assert feed.status is not None
+        level = feed.status["thresholds"][f"{self._name}.threshold_sd"]
+        if level != self.threshold.value():
+            self.threshold.setValue(level)
+            self.widget.setYRange(-1, 3 * level)
+        rows = feed.series[self._name].since(feed.now - HISTORY_S, 2)
+        self.trace.setData(rows[:, 0] - feed.now, rows[:, 1].copy())

@@ -1,0 +1,1 @@
+"""Before a run: proposing a config, and checking the rig against it."""

@@ -1,0 +1,46 @@
+"""The page of `placeloop evaluate`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from placeloop.offline.evaluation import FoldResult
+from placeloop.offline.study import Study
+from placeloop.recordings.playback import space_of
+from placeloop.reports.accuracy import Scored, add_accuracy
+from placeloop.reports.page import Page
+from placeloop.spaces import build_space
+
+
+def evaluation_page(
+    study: Study, results: Mapping[str, Sequence[FoldResult]], summaries: Mapping[str, Any]
+) -> Page:
+    page, scoring = Page(f"Decoders on {study.recording.path.name}"), study.scoring
+    page.text(
+        f"Folds {study.tested} of {study.folds}, each fitted on the others. The lag is "
+        f"{scoring.lag_s:g} s. Moments slower than {scoring.min_speed_cm_s:g} cm/s, and each "
+        f"fold's first {scoring.warmup_s:g} s, are not scored."
+    )
+    page.table(
+        [
+            {
+                "Decoder": name,
+                "Median error (cm)": summary["median_error_cm"],
+                "Mean error (cm)": summary["mean_error_cm"],
+                "In the 90% region": f"{summary['coverage']:.0%}",
+                "Estimates": summary["n"],
+                **{f"R², {target}": value for target, value in summary["r2"].items()},
+            }
+            for name, summary in summaries.items()
+        ]
+    )
+    fields = ("times", "positions", "truth", "errors_cm", "masses")
+    scored = {
+        name: Scored(
+            *(np.concatenate([getattr(fold, field) for fold in folds]) for field in fields)
+        )
+        for name, folds in results.items()
+    }
+    add_accuracy(page, build_space(study.config.space or space_of(study.recording)), scored)
+    return page

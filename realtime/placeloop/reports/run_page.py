@@ -1,0 +1,145 @@
+"""The page of `placeloop report`."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from placeloop import palette
+from placeloop.live.tally import RUNNING_CM_S
+from placeloop.messages import Array
+from placeloop.offline.scoring import enclosing_masses, errors_cm, true_positions
+from placeloop.reports.accuracy import Scored, add_accuracy
+from placeloop.reports.figures import panels
+from placeloop.reports.page import Page
+from placeloop.reports.triggers import add_triggers
+from placeloop.spaces import Space, build_space
+from placeloop.storage.run import Run
+
+_MAX_ROWS = 300
+_FAULTS = ("stream", "tracking", "decoders_behind", "log_fault", "model_fault", "output")
+
+
+def run_page(run: Run) -> Page:
+    page, counts = Page(f"Run {run.path.resolve().name}"), run.counts()
+    progress = run.events("progress")
+    seconds = progress[-1]["time"] - progress[0]["time"] if progress else 0
+    page.text(
+        f"Started {run.manifest.get('started')}, from {run.manifest.get('origin')}."
+        + " It did not end cleanly." * (not counts["finished"])
+    )
+    names = ("spikes", "positions", "estimates", "gaps", "messages_lost", "messages_invalid")
+    facts = {name.replace("_", " ").capitalize(): counts[name] for name in names}
+    page.table([{"Duration (s)": float(seconds), **facts, "Stimuli delivered": counts["triggers"]}])
+    space = build_space(run.space) if run.space else None
+    if space and run.decoder_names:
+        _add_decoding(page, run, space)
+    _add_timing(page, run)
+    add_triggers(page, run, space)
+    _add_rows(
+        page,
+        "Controls and notes",
+        [_control(each) for each in run.events("command", "change", "note")],
+    )
+    page.heading("Config")
+    page.code(json.dumps(run.manifest["config"], indent=2, ensure_ascii=False))
+    return page
+
+
+def _add_decoding(page: Page, run: Run, space: Space) -> None:
+    track, scored, rows = run.positions(), {}, []
+    for name in run.decoder_names:
+        times, positions = run.estimates(name)
+        truth = true_positions(track, times, RUNNING_CM_S)
+        kept, posteriors = run.posteriors(name)
+        # Those around triggers are kept more densely, and must not count for more.
+        _, sampled = np.unique(kept // 0.5, return_index=True)
+        about = true_positions(track, kept[sampled] - run.lag_s(name), RUNNING_CM_S)
+        masses = enclosing_masses(space, posteriors[sampled], about)
+        scored[name] = Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
+        if len(errors := scored[name].counted().errors_cm):
+            rows.append(
+                {
+                    "Decoder": name,
+                    "Lag (s)": run.lag_s(name),
+                    "Median error (cm)": float(np.median(errors)),
+                    "In the second half (cm)": float(np.median(errors[len(errors) // 2 :])),
+                    "Mean error (cm)": float(errors.mean()),
+                }
+            )
+    page.heading("Decoding")
+    page.text(f"Against the tracked position, while the animal ran above {RUNNING_CM_S:g} cm/s.")
+    page.table(rows)
+    add_accuracy(page, space, scored)
+
+
+def _add_timing(page: Page, run: Run) -> None:
+    rows = [
+        (each["time"], value) for each in run.events("progress") for value in each["latency_ms"]
+    ]
+    gaps = _merged(run.events("gap"))
+    if rows:
+        times, latencies = np.transpose(rows)
+        page.heading("Latency")
+        median, p99 = np.percentile(latencies, [50, 99])
+        page.figure(
+            _latency_figure(times, latencies, gaps),
+            f"From a block being read to its estimate being published: median {median:.2f} ms, "
+            f"p99 {p99:.2f} ms, longest {latencies.max():.2f} ms. Gaps are shaded.",
+        )
+    problems = [
+        {"Time (s)": start, "What": why, "Lasted (s)": end - start} for start, end, why in gaps
+    ]
+    problems += filter(None, map(_fault, run.events(*_FAULTS, "detection")))
+    _add_rows(page, "Gaps and faults", sorted(problems, key=lambda row: row["Time (s)"] or 0))
+
+
+def _latency_figure(times: Array, latencies: Array, gaps: list[tuple[float, float, str]]) -> Any:
+    figure, (trace, spread) = panels(2, width=5, height=3)
+    trace.plot(times, latencies, ".", color=palette.BLUE, markersize=2, alpha=0.5)
+    for start, end, _ in gaps[:_MAX_ROWS]:
+        trace.axvspan(start, end, color=palette.GREY, alpha=0.4)
+    trace.set(xlabel="Stream time (s)", ylabel="Latency (ms)", ylim=(0, None))
+    spread.hist(latencies, 60, color=palette.BLUE, log=True)
+    spread.set(xlabel="Latency (ms)", ylabel="Blocks", xlim=(0, None))
+    return figure
+
+
+def _merged(gaps: list[dict[str, Any]]) -> list[tuple[float, float, str]]:
+    spans: list[tuple[float, float, str]] = []
+    for gap in gaps:
+        joins = spans and spans[-1][2] == gap["reason"] and gap["time"] <= spans[-1][1]
+        spans.append((spans.pop()[0] if joins else gap["time"], gap["end"], gap["reason"]))
+    return spans
+
+
+def _fault(event: dict[str, Any]) -> dict[str, Any] | None:
+    kind, state = event["type"], event.get("state")
+    text = {
+        "stream": state in ("stopped", "behind") and f"the stream was {state}",
+        "tracking": not state and "tracking was lost",
+        "decoders_behind": state and f"behind: {state}",
+        "output": event.get("fault") and f"output {event['output']}: {event['fault']}",
+        "detection": event.get("kind") == "artefact" and "a burst of false spikes",
+    }.get(kind, state)
+    return {"Time (s)": event["time"], "What": text} if text else None
+
+
+def _control(event: dict[str, Any]) -> dict[str, Any]:
+    values = ", ".join(
+        f"{key} = {json.dumps(value)}" for key, value in event.get("values", {}).items()
+    )
+    return {
+        "Time (s)": event["time"],
+        "Kind": event["type"],
+        "What": event.get("action") or event.get("text") or values,
+    }
+
+
+def _add_rows(page: Page, heading: str, rows: list[dict[str, Any]]) -> None:
+    page.heading(heading)
+    page.table(rows[:_MAX_ROWS])
+    if len(rows) > _MAX_ROWS:
+        page.text(f"And {len(rows) - _MAX_ROWS} more, which are in events.jsonl.")
+    elif not rows:
+        page.text("None.")

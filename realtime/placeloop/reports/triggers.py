@@ -1,0 +1,137 @@
+"""The part of a run's page that shows each trigger, with the posterior around it."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from placeloop import palette
+from placeloop.live.posterior_keeper import AROUND_S
+from placeloop.messages import Array
+from placeloop.reports.figures import panels
+from placeloop.reports.page import Page
+from placeloop.spaces import OpenField, Space, along, along_axis, along_marginal
+from placeloop.storage.run import Run
+
+_COLUMNS, _IN_A_FIGURE, _MAX_DRAWN = 5, 20, 200
+Decision = dict[str, Any]
+
+
+def add_triggers(page: Page, run: Run, space: Space | None) -> None:
+    page.heading("Triggers")
+    decisions = run.events("decision")
+    if not decisions:
+        page.text("No trigger's condition was met.")
+        return
+    kinds = Counter((each["trigger"], each["outcome"], each["reason"]) for each in decisions)
+    page.table(
+        [
+            dict(zip(("Trigger", "Outcome", "Held for", "Count"), (*key, n), strict=True))
+            for key, n in kinds.items()
+        ]
+    )
+    acted = [each for each in decisions if each["outcome"] != "held"]
+    if space and run.decoder_names and len(acted):
+        _add_posteriors(page, run, space, acted)
+    fates: dict[int, list[str]] = {}
+    for each in run.deliveries():
+        delay = "" if each["delay_ms"] is None else f" after {each['delay_ms']:.1f} ms"
+        fates.setdefault(each["number"], []).append(
+            f"{each['output'] or 'published'}: {each['outcome']}{delay}"
+        )
+    page.table(
+        [
+            {
+                "Number": each["number"],
+                "Time (s)": each["time"],
+                "Trigger": each["trigger"],
+                "Outcome": "; ".join(fates.get(each["number"], [each["outcome"]])),
+                "Evidence": ", ".join(
+                    f"{key} {_rounded(value)}" for key, value in each["evidence"].items()
+                ),
+            }
+            for each in acted
+        ]
+    )
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rounded(each) for each in value]
+    return round(value, 2) if isinstance(value, float) else value
+
+
+def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -> None:
+    watched = {each["name"]: each.get("decoder") for each in run.manifest["config"]["triggers"]}
+    kept, track = {name: run.posteriors(name) for name in run.decoder_names}, run.positions()
+    drawn = acted[:: len(acted) // (_MAX_DRAWN + 1) + 1]
+    field = isinstance(space, OpenField)
+    caption = (
+        "The posterior at each trigger, the tracked path (black) from half a second before to "
+        "half a second after, and the decoded path (orange)."
+        if field
+        else "The posterior around each trigger (dashed line), and the tracked position (black)."
+    ) + f" Only {len(drawn)} of {len(acted)} are drawn, evenly spread." * (len(drawn) < len(acted))
+    decoded = {name: run.estimates(name) for name in kept} if field else {}
+    for first in range(0, len(drawn), _IN_A_FIGURE):
+        some = drawn[first : first + _IN_A_FIGURE]
+        figure, axes = _grid(len(some), space)
+        for each, decision in zip(axes, some, strict=False):
+            name, time = watched.get(decision["trigger"]) or run.decoder_names[0], decision["time"]
+            posteriors, path = _around(kept[name], time), _around(track, time)
+            if isinstance(space, OpenField):
+                _draw_map(each, space, posteriors, path[1], _around(decoded[name], time)[1])
+            else:
+                _draw_strip(each, space, posteriors, path)
+            title = f"{decision['number']}: {decision['trigger'][:14]}, {time:.2f} s"
+            each.set_title(title, fontsize=9, parse_math=False)
+        page.figure(figure, caption)
+
+
+def _grid(count: int, space: Space) -> tuple[Figure, list[Any]]:
+    figure, axes = panels(_COLUMNS, -(-count // _COLUMNS), width=2.1, height=2.1)
+    field = isinstance(space, OpenField)
+    figure.supxlabel("x (cm)" if field else "Time from the trigger (s)", fontsize=10)
+    figure.supylabel("y (cm)" if field else along_axis(space)[0], fontsize=10)
+    for index, each in enumerate(axes):
+        each.set_visible(index < count)
+        each.tick_params(labelsize=8, labelleft=index % _COLUMNS == 0)
+    return figure, axes
+
+
+def _around(series: tuple[Array, Array], time: float) -> tuple[Array, Array]:
+    rows = slice(*series[0].searchsorted((time - AROUND_S, time + AROUND_S)))
+    return series[0][rows] - time, series[1][rows].astype(float)
+
+
+def _draw_strip(
+    axes: Any, space: Space, posteriors: tuple[Array, Array], path: tuple[Array, Array]
+) -> None:
+    (times, shares), (_, low, high) = posteriors, along_axis(space)
+    if len(times):
+        places = np.linspace(low, high, shares.shape[1] + 1)
+        edges = np.append(times[0] - np.diff(times).min(initial=AROUND_S), times)
+        axes.pcolormesh(edges, places, np.sqrt(along_marginal(space, shares)).T, cmap="Blues")
+    axes.plot(
+        path[0],
+        along(space, path[1][:, : space.centers.shape[1]]),
+        ".",
+        color=palette.BLACK,
+        ms=1.5,
+    )
+    axes.axvline(0, color=palette.GREEN, linestyle="--", linewidth=1)
+    axes.set(xlim=(-AROUND_S, AROUND_S), ylim=(low, high))
+
+
+def _draw_map(
+    axes: Any, space: OpenField, posteriors: tuple[Array, Array], tracked: Array, decoded: Array
+) -> None:
+    (times, shares), (left, bottom) = posteriors, space.origin
+    box = (left, left + space.columns * space.bin_cm, bottom, bottom + space.rows * space.bin_cm)
+    if len(times):
+        image = np.sqrt(shares[np.abs(times).argmin()]).reshape(space.rows, -1)
+        axes.imshow(image, cmap="Blues", origin="lower", extent=box)
+    axes.plot(*decoded.T, color=palette.ORANGE, linewidth=0.8)
+    axes.plot(*tracked.T, color=palette.BLACK, linewidth=1)
+    axes.set(xlim=box[:2], ylim=box[2:])

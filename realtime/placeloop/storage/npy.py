@@ -1,0 +1,48 @@
+""".npy arrays from files that are not trusted, and tables of them written end to end."""
+
+import io
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from placeloop.messages import Array
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError("Object arrays are not read, since they could run code")
+    return shape, fortran, dtype
+
+
+def packed(**columns: Array) -> bytes:
+    """One table, with a field for each column."""
+    fields = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    table = np.empty(len(next(iter(columns.values()))), fields)
+    for name, values in columns.items():
+        table[name] = values
+    buffer = io.BytesIO()
+    np.save(buffer, table, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def tables_in(path: Path) -> Iterator[Array]:
+    """The whole tables of a file. A kill may have cut the last short."""
+    if not path.exists():
+        return
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        while True:
+            try:
+                shape, _, dtype = read_npy_header(file)
+            except (EOFError, ValueError, SyntaxError, TokenError):
+                return
+            if not 0 < (length := math.prod(shape) * dtype.itemsize) <= size - file.tell():
+                return
+            yield np.frombuffer(bytearray(file.read(length)), dtype)
