@@ -14,15 +14,16 @@ from placeloop.config.lstm import LstmConfig
 from placeloop.config.network import NetworkConfig
 from placeloop.config.space import SpaceConfig
 from placeloop.decoding.bayes import BayesDecoder
-from placeloop.decoding.decoder import Decoder, PoissonDecoder
+from placeloop.decoding.decoder import Decoder, PoissonDecoder, Stage
 from placeloop.decoding.encoding import EncodingModel
 from placeloop.engine import Engine
 from placeloop.errors import InputError
 from placeloop.networks.bundle import Bundle, load_bundle, save_bundle
 from placeloop.networks.cnn import CnnDecoder, WaveletInputs
+from placeloop.networks.esa_lstm import EsaLstmDecoder
 from placeloop.networks.inputs import SpikeInputs
 from placeloop.networks.lstm import LstmDecoder
-from placeloop.networks.stages import build_stages
+from placeloop.networks.spiking import InferredSpiking, MeasuredSpiking, SpikingModel
 from placeloop.spaces import Space, build_space
 from placeloop.storage.folders import read_manifest
 from placeloop.storage.model import load_model, model_settings, model_space, snapshot_model
@@ -39,7 +40,7 @@ class Assembly:
     decoders: list[Decoder]
 
     def engine(self, decode: bool = True) -> Engine:
-        return Engine(self.config, self.space, self.decoders, decode, build_stages(self.config))
+        return Engine(self.config, self.space, self.decoders, decode, self._stages())
 
     @property
     def networks(self) -> list[Network]:
@@ -61,6 +62,12 @@ class Assembly:
     ) -> Callable[[Path, bool], None]:
         assert self.config.space is not None
         return snapshot_model(decoder.model, self.config.space, self._preprocessing(spikes), force)
+
+    def _stages(self) -> list[Stage]:
+        if (spiking := self.config.spiking) is None:
+            return []
+        model = spiking.model
+        return [InferredSpiking(SpikingModel.load(model)) if model else MeasuredSpiking(spiking)]
 
     def _preprocessing(self, spikes: str | None) -> dict[str, Any]:
         return {
@@ -123,7 +130,9 @@ def _with_detection_of(path: Path, config: Config) -> Config:
 
 
 def network_decoder(bundle: Bundle[Any, Any], space: Space) -> Network:
-    return (CnnDecoder if isinstance(bundle.config, CnnConfig) else LstmDecoder)(bundle, space)
+    if isinstance(bundle.config, CnnConfig):
+        return CnnDecoder(bundle, space)
+    return (EsaLstmDecoder if bundle.inputs.esa else LstmDecoder)(bundle, space)
 
 
 def _is_network(config: AnyDecoder) -> bool:
@@ -132,7 +141,7 @@ def _is_network(config: AnyDecoder) -> bool:
 
 def _decoder(config: AnyDecoder, space: Space) -> PoissonDecoder | Network:
     if isinstance(config, LstmConfig):
-        return LstmDecoder(load_bundle(config, SpikeInputs), space)
+        return network_decoder(load_bundle(config, SpikeInputs), space)
     if isinstance(config, CnnConfig):
         return CnnDecoder(load_bundle(config, WaveletInputs), space)
     if config.model:

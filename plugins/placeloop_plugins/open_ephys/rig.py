@@ -56,7 +56,7 @@ class OpenEphysRig:
 
         def address_of(name: str, key: str) -> str | None:
             found = (each for each in processors if each["name"] == name)
-            parameters = next(found, {}).get("parameters", ())
+            parameters = [parameter for each in found for parameter in each["parameters"]]
             ports = [int(each["value"]) for each in parameters if each["name"] == key]
             return f"tcp://{host}:{ports[0]}" if ports else None
 

@@ -7,16 +7,15 @@ import typer
 
 from placeloop.cli import (
     bench,
-    cells,
     demo,
     files,
     live,
     offline,
+    population,
     prepare,
     replay,
     results,
     serve,
-    spiking,
     sweep,
 )
 from placeloop.cli.shared_options import with_shared_options
@@ -39,8 +38,7 @@ _MODULES = (
     results,
     offline,
     sweep,
-    cells,
-    spiking,
+    population,
     bench,
 )
 for module in _MODULES:

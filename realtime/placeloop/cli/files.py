@@ -57,7 +57,9 @@ def info(
     if kind == "model":
         manifest = read_manifest(path, "model")
         facts = {
-            key: manifest.get(key) for key in ("format_version", "decoder", "space", "learnt_s")
+            key: manifest[key]
+            for key in ("format_version", "decoder", "spiking", "space", "learnt_s")
+            if key in manifest
         }
     elif kind == "run":
         run = Run(path)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from placeloop.offline.study import Study
     from placeloop.recordings import Recording
 
+_AS_GIVEN = ("preset", "inputs", "cells", "spiking_model", "bands", "updates", "seed")
 KINDS = "clusterless, mua, sorted, bayes, bayes-memory, lstm or cnn; or a name in --config."
 
 
@@ -28,7 +29,13 @@ class Fitting:
         float | None, Option(callback=opt.finite, help="lstm, bayes: seconds of spikes.")
     ] = None
     inputs: Annotated[
-        str | None, Option(help="lstm: units or marks [default: units, if sorted].")
+        str | None, Option(help="lstm: units, marks or esa [default: units, if sorted].")
+    ] = None
+    cells: Annotated[
+        Path | None, Option(help="Use only the cells that this table of classify selects.")
+    ] = None
+    spiking_model: Annotated[
+        Path | None, Option(help="With --inputs esa: infer it from LFP by this model.")
     ] = None
     bands: Annotated[str | None, Option(help="cnn: all [default], lfp or spikes.")] = None
     channels: Annotated[str | None, Option(help="cnn: those to use, as in 0-15,20.")] = None
@@ -58,7 +65,7 @@ class Fitting:
 
     def _changes(self) -> dict[str, Any]:
         changes = {
-            **{key: getattr(self, key) for key in ("preset", "inputs", "bands", "updates", "seed")},
+            **{key: getattr(self, key) for key in _AS_GIVEN},
             "window_ms": None if self.window is None else round(self.window * 1000),
             "channels": self.channels and opt.parse_channels(self.channels),
             "targets": self.target or None,

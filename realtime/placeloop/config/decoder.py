@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
+from placeloop.config.cells import Cells
 from placeloop.config.section import (
     FileName,
     Fraction,
@@ -43,6 +44,7 @@ _BASELINE_DEFAULTS = {
 # A saved model fixes these, since its kernels and rates were built with them.
 ENCODING_KEYS = (
     "kind",
+    "cells",
     "mark_bandwidth_uv",
     "position_bandwidth_cm",
     "directionality",
@@ -56,6 +58,7 @@ class DecoderConfig(WithDependentDefaults):
     kind: DecoderKind = "clusterless"
     name: FileName = "clusterless"
     model: Path | None = None
+    cells: Cells | None = None
 
     mark_bandwidth_uv: Annotated[float, Field(ge=0.01)] = 20.0
     position_bandwidth_cm: Annotated[float, Field(ge=0.01)] = 5.0
@@ -102,6 +105,8 @@ class DecoderConfig(WithDependentDefaults):
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
+        if self.cells and self.kind in ("clusterless", "mua"):
+            raise ValueError(f'"{self.kind}" uses no units, so it takes no cells; use "sorted"')
         if not self.is_baseline:
             if self.window_ms is not None:
                 raise ValueError(f'"{self.kind}" has no window_ms; set step_ms instead')

@@ -13,7 +13,16 @@ from placeloop.errors import InputError
 from placeloop.text_files import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
-_PATH_KEYS = {"model", "probe", "secret_key", "client_keys", "cells", "path", "config"}
+_PATH_KEYS = {
+    "model",
+    "spiking_model",
+    "probe",
+    "secret_key",
+    "client_keys",
+    "cells",
+    "path",
+    "config",
+}
 _WORD_KEYS = {"kind", "spikes", "filter", "preset", "device", "inputs", "bands", "on", "state"}
 Table = TypeVar("Table", bound=BaseModel)
 

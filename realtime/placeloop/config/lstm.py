@@ -1,9 +1,11 @@
 """A [[decoders]] table of kind "lstm"."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from placeloop.config.cells import Cells
 from placeloop.config.network import Lag, NetworkConfig
 from placeloop.config.section import FileName
 
@@ -13,7 +15,9 @@ class LstmConfig(NetworkConfig):
     name: FileName = "lstm"
 
     preset: Literal["live", "paper"] = "live"
-    inputs: Literal["auto", "units", "marks"] = "auto"
+    inputs: Literal["auto", "units", "marks", "esa"] = "auto"
+    cells: Cells | None = None
+    spiking_model: Path | None = None
     step_ms: Annotated[int, Field(ge=10, le=2000)] = 200
     window_ms: Annotated[int, Field(ge=10, le=10_000)] = 200
     lags_s: Annotated[list[Lag], Field(min_length=1, max_length=8)] = Field(
@@ -24,7 +28,7 @@ class LstmConfig(NetworkConfig):
 
     @property
     def needs_signal(self) -> bool:
-        return False
+        return self.inputs == "esa"
 
     @property
     def window_steps(self) -> int:
@@ -40,6 +44,10 @@ class LstmConfig(NetworkConfig):
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
+        if self.spiking_model and self.inputs != "esa":
+            raise ValueError('spiking_model infers ESA; set inputs = "esa" with it')
+        if self.cells and self.inputs not in ("auto", "units"):
+            raise ValueError('cells are sorted units; set inputs = "units" with them')
         if self.window_ms % self.step_ms and not self.model:
             raise ValueError(f"make window_ms a multiple of step_ms ({self.step_ms})")
         return self

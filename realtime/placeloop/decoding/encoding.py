@@ -33,6 +33,7 @@ class EncodingModel:
         self.occupancy_s = np.zeros(self.grid.size)
         self.spike_counts = np.zeros(self.grid.size)
         self.speed_sums = np.zeros(2)  # of speed and of its square
+        self._cells = set(config.cells or ())
         self._neighbours = space.neighbours()
         self._histogram = np.zeros(self.grid.size, np.float32)
         self._smoothed = np.zeros(self.grid.size, np.float32)
@@ -51,6 +52,9 @@ class EncodingModel:
         self.speed_sums += speeds.sum(), speeds @ speeds
 
     def learn_spikes(self, spikes: Spikes, states: Array) -> None:
+        if self._cells:
+            chosen = np.array([key in self._cells for key in self._keys(spikes)], bool)
+            spikes, states = spikes[chosen], states[chosen]
         np.add.at(self.spike_counts, states, 1)
         rows_by_key = defaultdict(list)
         for row, key in enumerate(self._keys(spikes)):

@@ -56,7 +56,8 @@ class ControlServer:
     """Always listens on loopback. `announcement` is what the `status` topic says of it."""
 
     def __init__(self, context: zmq.Context, config: ControlConfig) -> None:
-        self._context, self._authenticator = context, None
+        self._context = context
+        self._authenticator: ThreadAuthenticator | None = None
         self._sockets: list[zmq.Socket] = []
         plain = None if config.secret_key else config.address
         self.announcement: dict[str, Any] = {

@@ -32,9 +32,8 @@ def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Config:
     for index, decoder in enumerate(decoders):
         if isinstance(decoder, DecoderConfig) and decoder.learn:
             model = run.latest_model(decoder.name)
-            say(
-                f"Resuming {decoder.name} from {model or f'nothing: {path} has no checkpoint of it'}."
-            )
+            origin = model or f"nothing, as {path} has no checkpoint of it"
+            say(f"Resuming {decoder.name} from {origin}.")
             decoders[index] = decoder.model_copy(update={"model": model or decoder.model})
     if run.events("change"):
         say(f"Settings that were changed during {path} are back at the config's values.")

@@ -21,7 +21,8 @@ def alarms(status: dict[str, Any]) -> list[str]:
 def headline(status: dict[str, Any]) -> str:
     state = "Paused" if (status["playback"] or {}).get("paused") else "Running"
     rehearsal = " (rehearsal: no output is driven)" * status["rehearsal"]
-    return f"{'; '.join(alarms(status)) or state}, {'ARMED' if status['armed'] else 'disarmed'}{rehearsal}"
+    arming = "ARMED" if status["armed"] else "disarmed"
+    return f"{'; '.join(alarms(status)) or state}, {arming}{rehearsal}"
 
 
 def figures(status: dict[str, Any]) -> dict[str, str]:

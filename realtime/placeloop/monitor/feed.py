@@ -50,7 +50,8 @@ class Feed:
         self.status: dict[str, Any] | None = None
         self._heard = 0.0
         self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger, self._socket.maxmsgsize = 0, _MAX_MESSAGE_BYTES
+        self._socket.setsockopt(zmq.LINGER, 0)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, _MAX_MESSAGE_BYTES)
         self._socket.subscribe(b"")
         self._socket.connect(address)
         self._clear()
@@ -100,9 +101,8 @@ class Feed:
             marks = np.frombuffer(payload[0], "<f4").reshape(record["shape"]).tolist()
             for group, mark in zip(record["groups"], marks, strict=True):
                 self.marks[group].append(mark)
-        elif topic == b"event" and record["type"] in ("delivery", "decision"):
-            if record["outcome"] != "fire":
-                given = record["outcome"] in ("delivered", "simulated")
-                self.series["delivered" if given else "held"].add(moment)
+        elif topic == b"event" and record.get("outcome", "fire") != "fire":
+            given = record["outcome"] in ("delivered", "simulated")
+            self.series["delivered" if given else "held"].add(moment)
         if topic in (b"status", b"estimate", b"levels") and moment is not None:
             self.now = max(self.now, moment)

@@ -62,9 +62,8 @@ class MapPlot:
 def _map_pixels(space: Space) -> tuple[Array, QRectF]:
     """The bin that each pixel of the map shows, -1 for none, and the area that they cover."""
     if isinstance(space, OpenField):
-        area = QRectF(
-            *space.origin.tolist(), space.columns * space.bin_cm, space.rows * space.bin_cm
-        )
+        (left, bottom), width = space.origin.tolist(), space.bin_cm
+        area = QRectF(left, bottom, space.columns * width, space.rows * width)
         return np.arange(len(space.centers)).reshape(space.rows, -1), area
     centers = drawing.on_map(space.centers)
     reach = max(_TRACK_WIDTH_CM, space.bin_cm)

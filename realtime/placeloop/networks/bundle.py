@@ -10,11 +10,12 @@ from placeloop.config.loading import validate
 from placeloop.config.network import RUN_KEYS, NetworkConfig
 from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
+from placeloop.messages import Block
+from placeloop.networks.runtime import MAX_GRAPH_BYTES
 from placeloop.storage.folders import check_kind, create, read_inside, read_manifest
 
 Settings = TypeVar("Settings", bound=NetworkConfig)
 Inputs = TypeVar("Inputs")
-MAX_GRAPH_BYTES = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class SignalFacts:
 
     rate_hz: float
     channels: list[int]
+
+    def is_within(self, block: Block) -> bool:
+        return abs(block.rate / self.rate_hz - 1) <= 1e-3 and set(self.channels) <= set(
+            block.channels
+        )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from placeloop.decoding._kernels import credible_region
 from placeloop.decoding.decoder import CREDIBLE_MASS, SETTLE_S
 from placeloop.errors import InputError
 from placeloop.messages import Array, Block, Estimate, Spikes
-from placeloop.networks.bundle import Bundle
+from placeloop.networks.bundle import Bundle, SignalFacts
 from placeloop.networks.frame_graph import FrameGraph
 from placeloop.signal.wavelets import Frame, WaveletBank, band_frequencies
 from placeloop.spaces import Space, Track
@@ -76,6 +76,7 @@ class CnnDecoder:
         self.provider = self._graph.provider
         self._check_fit()
         self._bank = self._new_bank()
+        self._signal = SignalFacts(self._bank.rate_hz, self._bank.channels)
         self.step_s = self._bank.step_s
         self._axes = np.ascontiguousarray(space.centers.T, np.float32)
         medians, gains = bundle.inputs.tables
@@ -84,10 +85,7 @@ class CnnDecoder:
         self._warm_up()
 
     def push(self, block: Block) -> None:
-        bank = self._bank
-        if abs(block.rate / bank.rate_hz - 1) > 1e-3 or not set(bank.channels) <= set(
-            block.channels
-        ):
+        if not self._signal.is_within(block):
             return  # its estimates become overdue, which holds its triggers
         if self._frames and self._frames[-1].time > block.time + 1e-6:
             self._frames.clear()  # another pass over a recording has begun

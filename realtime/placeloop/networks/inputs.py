@@ -2,13 +2,44 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
+from placeloop.config.loading import validate
+from placeloop.config.spiking import FeatureConfig
+from placeloop.decoding.decoder import Stage
 from placeloop.messages import Array, Spikes
+from placeloop.networks.spiking import InferredSpiking, MeasuredSpiking, SpikingModel
 
 IGNORED, UNKNOWN = -1, -2
+_MAX_COUNT = 100
+
+
+@dataclass(frozen=True)
+class EsaCounts:
+    """ESA as if it were spike counts: round((ESA - floor) / quantum) a step, for each channel.
+
+    It is measured as `settings` say, unless there is a `model` to infer it.
+    """
+
+    settings: dict[str, Any]
+    model: SpikingModel | None
+    floors: list[float]
+    quanta: list[float]
+
+    def stage(self, channels: list[int]) -> Stage:
+        if self.model:
+            return InferredSpiking(self.model)
+        return MeasuredSpiking(validate(FeatureConfig, self.settings, "the model"), channels)
+
+    def spikes(self, times: Array, esa: Array) -> Spikes:
+        """Each channel is a group with one unit. `esa` has a row for each time."""
+        counts = np.rint((np.nan_to_num(esa) - self.floors) / self.quanta).clip(0, _MAX_COUNT)
+        rows, groups = np.divmod(
+            np.repeat(np.arange(counts.size), counts.astype(int).ravel()), len(self.floors)
+        )
+        return Spikes.of(times[rows], groups, units=np.zeros(len(rows)))
 
 
 @dataclass(frozen=True)
@@ -23,6 +54,7 @@ class SpikeInputs:
     keys: list[tuple[int, int]]
     centres: list[list[float]]
     rates_hz: list[float]
+    esa: EsaCounts | None = None
 
     def __len__(self) -> int:
         return len(self.keys)

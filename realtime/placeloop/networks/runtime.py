@@ -8,6 +8,7 @@ from placeloop.errors import InputError
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _FATAL_ONLY = 4
+MAX_GRAPH_BYTES = 1_000_000_000
 _EXTERNAL_DATA = b"\x08location"  # the key that names such a file, after its length
 
 

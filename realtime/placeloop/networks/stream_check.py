@@ -32,10 +32,11 @@ def check_signal(bundle: Bundle[Any, Any], rate_hz: float, channels: Sequence[in
 def check_spikes(bundle: Bundle[Any, Any], spikes: Spikes, seconds: float = 0.0) -> None:
     """With `seconds`, these are all the spikes of that long, so that absences count as well."""
     inputs, origin = bundle.inputs, bundle.config.model
-    if not isinstance(inputs, SpikeInputs):
+    if not isinstance(inputs, SpikeInputs) or inputs.esa:
         return
     keys = inputs.keys_of(spikes)
-    if unknown := set(map(tuple, keys[inputs.index(spikes) == UNKNOWN].tolist())):
+    unknown = set(map(tuple, keys[inputs.index(spikes) == UNKNOWN].tolist()))
+    if unknown and not bundle.config.cells:
         names = _list(map(inputs.describe, sorted(unknown)))
         raise InputError(
             f"{origin}: the stream has {names}, which the model does not know. {_REMEDY}"

@@ -72,7 +72,8 @@ def score_span(
     space = assembly.space
     assert space is not None
     # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
-    rows, regions, others, sampled = [], [], [], []
+    regions: list[bytes] = []
+    rows, others, sampled = [], [], []
     every = max(round(_SAMPLE_S / assembly.decoders[0].step_s), 1)
     for estimate in decode(recording, assembly, span):
         if len(regions) % every == 0:

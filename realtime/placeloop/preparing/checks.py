@@ -72,7 +72,7 @@ def _stream(config: Config, heard: Heard) -> Finding:
             "port with [source]. If that port was taken when Open Ephys started, set another.",
         )
     counts = heard.counts
-    fact = f"{heard.stream_s:.1f} s; {counts.messages_lost} messages lost, {counts.messages_invalid} invalid"
+    fact = f"{counts.messages_lost} messages lost, {counts.messages_invalid} invalid"
     fact += "".join(f"; {reason} ({count}×)" for reason, count in heard.gaps.items())
     remedy = (
         "Triggers are held around each gap. Send fewer channels, or list bad ones in dead_channels."
@@ -95,8 +95,8 @@ def _signal(config: Config, heard: Heard) -> Iterator[Finding]:
         "Block size",
         f"{size} samples ({size / first.rate * 1000:.1f} ms)",
         streamed and size < _LEAST_BLOCK and first.rate >= MIN_RATE_HZ,
-        f"The Spike Detector loses spikes in blocks under {_LEAST_BLOCK} samples; raise Open Ephys' "
-        "audio buffer to 320 frames or more.",
+        f"The Spike Detector loses spikes in blocks under {_LEAST_BLOCK} samples; raise Open "
+        "Ephys' audio buffer to 320 frames or more.",
         "problem",
     )
     noise = noise_uv(spike_band(np.hstack(blocks), first.rate))
@@ -163,7 +163,7 @@ def _models(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Findin
 def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
     points = np.array([each for each in heard.positions if each])
     if not len(points):
-        fact = f"no position; {len(heard.positions)} lost frames, {heard.tracker_invalid} invalid packets"
+        fact = f"no position; {len(heard.positions)} frames lost, {heard.tracker_invalid} invalid"
         remedy = "Start the tracker, and compare its port and OSC path with [position]."
         yield Finding("Tracker", "problem", fact, heard.tracker_refusal or remedy)
         return

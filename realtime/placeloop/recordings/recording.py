@@ -1,6 +1,6 @@
 """What every reader returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from placeloop.recordings.rows import Stitched
 
 MAX_SPAN_S = 7 * 86_400
 MAX_CHANNELS = 4096
+_VALUES_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,11 @@ class Signal:
     def index(self, time: float) -> int:
         """The first sample at or after `time`."""
         return min(max(int(np.ceil((time - self.start) * self.rate - 1e-3)), 0), len(self.samples))
+
+    def blocks(self) -> Iterator[Block]:
+        """All of it, about a megabyte at a time."""
+        rows = max(_VALUES_AT_ONCE // len(self.channels), 1)
+        return (self.block(first, first + rows) for first in range(0, len(self.samples), rows))
 
     def block(self, first: int, last: int) -> Block:
         raw = np.asarray(self.samples[first:last])

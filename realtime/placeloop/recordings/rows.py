@@ -9,7 +9,6 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, Self
@@ -40,7 +39,7 @@ class FileRows:
         if row_bytes <= 0:
             raise ValueError(f"the rows of {path.name} are empty")
         count = max(path.stat().st_size - offset, 0) // row_bytes
-        return cls(partial(path.open, "rb"), dtype, (count, *row), offset)
+        return cls(lambda: path.open("rb"), dtype, (count, *row), offset)
 
     @classmethod
     def npy(cls, path: Path) -> Self:

@@ -31,6 +31,9 @@ class SpikeDetector:
     nothing that is less than half as deep.
     """
 
+    _layout: Layout
+    _state: State
+
     def __init__(self, config: DetectionConfig) -> None:
         self._config = config
         self._continuity = Continuity()

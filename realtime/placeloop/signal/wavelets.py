@@ -84,7 +84,8 @@ class WaveletBank:
         if self._common_reference:
             data, rows = data[rows], np.arange(len(rows), dtype=np.uint64)
             data -= np.where(np.abs(data) < MAX_SAMPLE_UV, data, 0).mean(axis=0)
-        frames, done, total = [], 0, data.shape[1]
+        frames: list[Frame] = []
+        done, total = 0, data.shape[1]
         while True:
             time = self._frame * self._step_ms / 1000
             due = math.ceil((time - clock.origin) * clock.rate - 1e-3) - clock.first

@@ -35,6 +35,12 @@ def check_file_free(path: Path, force: bool) -> None:
         raise InputError(f"{path}: this file exists; choose another name, or add --force.")
 
 
+def check_results_free(folder: Path, force: bool) -> None:
+    """A folder of tables and a page."""
+    if folder.exists() and not (folder.is_dir() and (force or not any(folder.iterdir()))):
+        raise InputError(f"{folder}: exists; choose another --out, or add --force.")
+
+
 def create(path: Path, kind: Kind, force: bool, manifest: dict[str, Any]) -> None:
     check_free(path, kind, force)
     stated = {"format": f"placeloop-{kind}", "format_version": FORMAT_VERSIONS[kind]}

@@ -20,7 +20,10 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """The columns are the rows' keys, in the order in which they first appear."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
     with path.open("w", newline="", encoding="utf-8") as file:
-        lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+        lines: list[list[Any]] = [
+            columns,
+            *([row.get(column) for column in columns] for row in rows),
+        ]
         csv.writer(file).writerows([_as_text(cell) for cell in line] for line in lines)
 
 

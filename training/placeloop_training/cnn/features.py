@@ -109,9 +109,8 @@ def _write(path: Path, signal: Signal, bank: WaveletBank, frame_bytes: int) -> N
             raise OSError(f"{needed / 1e9:.1f} GB are needed")
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             with Path(folder, "partial").open("wb") as file:
-                rows = max(_VALUES_AT_ONCE // 8 // len(signal.channels), 1)
-                for first in range(0, len(signal.samples), rows):
-                    for frame in bank.push(signal.block(first, first + rows)):
+                for block in signal.blocks():
+                    for frame in bank.push(block):
                         file.write(frame.power.data)
             Path(folder, "partial").replace(path)
     except OSError as error:

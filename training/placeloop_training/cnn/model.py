@@ -42,7 +42,8 @@ class Model:
             [Dense(width if live else 16 * width, "elu"), Dense(target.size)] for target in targets
         ]
         self._spread = Dense(1, kernel_initializer="zeros")
-        shifts, scales = [], []
+        shifts: list[float] = []
+        scales: list[float] = []
         for target, values in zip(targets, labels, strict=True):
             spread = max(float(np.sqrt(np.nanvar(values, axis=0).mean())), 1e-6)
             shifts += [0, 0] if target.circular else np.nanmean(values, axis=0).tolist()

@@ -2,6 +2,9 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from placeloop.config.config import Config
 from placeloop.config.lstm import LstmConfig
@@ -14,6 +17,7 @@ from placeloop.recordings import Recording
 from placeloop.spaces import build_space
 from placeloop_training.backend import keras
 from placeloop_training.loop import run_rounds
+from placeloop_training.lstm.esa import esa_as_spikes
 from placeloop_training.lstm.examples import choose_inputs, cut_steps, in_windows
 from placeloop_training.lstm.export import export
 from placeloop_training.lstm.networks import PAPER_SEQUENCE
@@ -27,9 +31,21 @@ class LstmTrainer:
         settings = config.decoders[0]
         assert isinstance(settings, LstmConfig) and config.space is not None
         self.config, self.settings = config, settings
-        self.inputs = choose_inputs(recording, settings, spans)
+        esa = None
+        if settings.inputs == "esa":
+            recording, esa = esa_as_spikes(recording, settings, spans)
+        if settings.cells:
+            spikes, cells = recording.spikes, set(settings.cells)
+            pairs = zip(spikes.groups.tolist(), spikes.units.tolist(), strict=True)
+            recording = replace(
+                recording, spikes=spikes[np.array([pair in cells for pair in pairs], bool)]
+            )
+        counted = (
+            settings.model_copy(update={"inputs": "units"}) if esa or settings.cells else settings
+        )
+        self.inputs = replace(choose_inputs(recording, counted, spans), esa=esa)
         self._steps = cut_steps(recording, self.inputs, settings, spans, config.space.dims)
-        signal = recording.signal if config.source.spikes == "detect" else None
+        signal = recording.signal if esa or config.source.spikes == "detect" else None
         self._signal = SignalFacts(signal.rate, list(signal.channels)) if signal else None
         keras.utils.set_random_seed(settings.seed)
         recipe = PaperRecipe if settings.preset == "paper" else LiveRecipe
@@ -58,5 +74,8 @@ class LstmTrainer:
     def export(self) -> Bundle:
         examples = in_windows(self._steps.counts[:PAPER_SEQUENCE], self.settings.window_steps)
         return Bundle(
-            self.settings, self.inputs, export(self.recipe.network, examples), self._signal
+            self.settings.model_copy(update={"spiking_model": None}),  # it is among the inputs
+            self.inputs,
+            export(self.recipe.network, examples),
+            self._signal,
         )

@@ -155,7 +155,7 @@ def _signal_rows(path: Path, archive: zipfile.ZipFile) -> FileRows:
     with path.open("rb") as file:  # an uncompressed member is a plain .npy file in the archive
         file.seek(member.header_offset + 26)  # the lengths of the name and the extra field
         offset += file.seek(sum(struct.unpack("<HH", file.read(4))), 1)
-    return FileRows(partial(path.open, "rb"), dtype, shape, offset, fortran)
+    return FileRows(lambda: path.open("rb"), dtype, shape, offset, fortran)
 
 
 def _unpack(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:

@@ -9,8 +9,8 @@ import numpy as np
 from placeloop.config.section import suggest
 from placeloop.errors import InputError
 from placeloop.messages import Array
-from placeloop.recordings.position.cells import Table
 from placeloop.recordings.position.markers import CM_PER_UNIT, Markers
+from placeloop.table_cells import Table
 
 _PIXELS = {"px", "pix", "pixel", "pixels"}
 _SECONDS = {

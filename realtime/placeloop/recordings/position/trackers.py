@@ -37,7 +37,7 @@ def read_pose_hdf5(path: Path) -> Markers:
                 {name: scores[place] for name, place in places.items()},
                 cm_per_unit=None,
             )
-        group = next(iter(file.values()), {})
+        group: Any = next(iter(file.values()), {})
         if "table" not in group:
             raise ValueError("it is neither SLEAP's analysis file nor DeepLabCut's table")
         table = whole(group["table"])

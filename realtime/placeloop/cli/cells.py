@@ -1,3 +1,0 @@
-"""The command that classifies cells."""
-
-COMMANDS = ()

@@ -1,0 +1,102 @@
+"""The commands that study a population: what its cells code, and what its LFP says of them."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from placeloop.cli import options as opt
+from placeloop.errors import InputError
+from placeloop.reading import Reading
+
+Seed = Annotated[int, Option(min=0, max=2**31 - 1)]
+
+
+def classify(
+    recording: opt.RecordingPath,
+    reading: Reading,
+    out: Annotated[
+        Path | None, Option(help="Folder for the results [default: RECORDING-cells].")
+    ] = None,
+    config: opt.ConfigOption = None,
+    select: Annotated[
+        int, Option(min=0, max=4, help="Select the cells of this class or above.")
+    ] = 1,
+    network: Annotated[bool, Option(help="Also train the CNN; needs the train extra.")] = True,
+    compare: Annotated[
+        bool, Option("--compare", help="Compare four networks, training sizes and augmentations.")
+    ] = False,
+    seed: Seed = 0,
+    force: opt.Force = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Find which sorted cells code place, speed, direction and theta phase."""
+    from placeloop.plugins import require_plugin
+    from placeloop.storage.folders import check_results_free
+
+    out = out or Path(f"{recording.resolve().stem}-cells")
+    check_results_free(out, force)
+    data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
+    workflow = require_plugin("workflows", "classify")
+    summary = workflow(data, settings, out, select, network or compare, compare, seed, opt.note)
+    opt.note(f"Wrote cells.csv and report.html in {out}")
+    opt.show(summary, as_json)
+
+
+def infer_spiking(
+    recording: opt.RecordingPath,
+    reading: Reading,
+    out: Annotated[
+        Path | None, Option(help="Folder for the results [default: RECORDING-spiking].")
+    ] = None,
+    config: opt.ConfigOption = None,
+    target: Annotated[
+        list[str] | None, Option(help="esa, mua or sua [default: all that it has].")
+    ] = None,
+    model: Annotated[list[str] | None, Option(help="linear, mlp or lstm [default: all].")] = None,
+    feature: Annotated[
+        list[str] | None, Option(help="lmp, delta, theta, alpha, beta or gamma [default: all].")
+    ] = None,
+    cutoff: Annotated[float | None, Option(help="The LFP's cut-off in Hz [default: 100].")] = None,
+    fold: Annotated[int, Option(min=0, max=4, help="Which fifth to test on.")] = 4,
+    trials: Annotated[int, Option(min=1, help="Optuna's trials for each network.")] = 12,
+    seed: Seed = 0,
+    force: opt.Force = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Learn to infer spiking activity from LFP, and export a model that runs live."""
+    from dataclasses import replace
+
+    import numpy as np
+
+    from placeloop.config.loading import revised
+    from placeloop.config.spiking import SpikingConfig
+    from placeloop.offline.training import with_detected_spikes
+    from placeloop.plugins import require_plugin
+    from placeloop.recordings.suitability import suit_to_recording
+    from placeloop.storage.folders import check_results_free
+
+    out = out or Path(f"{recording.resolve().stem}-spiking")
+    check_results_free(out, force)
+    data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
+    if data.signal is None:
+        raise InputError(f"{recording}: has no continuous signal; give a recording with LFP.")
+    spiking = revised(
+        settings.spiking or SpikingConfig(),
+        {} if cutoff is None else {"cutoff_hz": cutoff},
+        "--cutoff",
+    )
+    unused = {"decoders": [], "triggers": [], "ripples": None, "theta": None}
+    settings = suit_to_recording(settings.model_copy(update={"spiking": spiking, **unused}), data)
+    if places := settings.detection.positions_um:
+        data = replace(data, geometry=np.array(places)[list(data.signal.channels)])
+    choices = {"target": target or [], "model": model or [], "feature": feature or []}
+    workflow = require_plugin("workflows", "infer-spiking")
+    summary = workflow(
+        with_detected_spikes(data, settings), settings, out, choices, fold, trials, seed, opt.note
+    )
+    opt.note(f"Wrote the models, tables and report.html in {out}")
+    opt.show(summary, as_json)
+
+
+COMMANDS = (classify, infer_spiking)

@@ -1,3 +1,0 @@
-"""The command that infers spiking from LFP."""
-
-COMMANDS = ()

@@ -1,0 +1,1 @@
+"""Classifying cells by what they code (Sarmashghi et al. 2022, IEEE Access 10)."""

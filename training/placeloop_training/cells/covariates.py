@@ -1,0 +1,124 @@
+"""What a cell may code, every 10 ms: place, running, direction and theta phase."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import butter, hilbert, sosfiltfilt
+
+from placeloop.config.detectors import ThetaConfig
+from placeloop.errors import InputError
+from placeloop.messages import Array, Gap
+from placeloop.recordings import Recording, Signal
+from placeloop.signal.continuity import rows_of
+from placeloop.spaces import Space, Track
+from placeloop.tracking import interpolate, velocity
+
+STEP_S = 0.01
+RUNNING_CM_S = 2.0
+CLASSES = ("none", "place", "+ speed", "+ direction", "+ theta phase")
+_PHASES = 4
+_LEAST_LFP_HZ, _SLOW_LFP_HZ = 50.0, 200.0
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """For each usable step: its start, bin, speed, and condition.
+
+    Condition 0 is rest. While the animal runs, it is 1 + direction × phases + phase.
+    """
+
+    space: Space
+    times: Array
+    bins: Array
+    speeds: Array
+    conditions: Array
+    directions: int
+    phases: int
+
+    @property
+    def classes(self) -> int:
+        """Without LFP, the last is not tested."""
+        return len(CLASSES) - (self.phases == 1)
+
+    @cached_property
+    def exposure_s(self) -> Array:
+        return self.tabulate(np.full(len(self.times), STEP_S))
+
+    def tabulate(self, values: Array) -> Array:
+        """The sum of each step's value, by condition and bin."""
+        shape = (1 + self.directions * self.phases, len(self.space.centers))
+        return np.bincount(
+            self.conditions * shape[1] + self.bins, values, shape[0] * shape[1]
+        ).reshape(shape)
+
+    def counts(self, spike_times: Array) -> Array:
+        """The spikes in each step."""
+        return spike_times.searchsorted(self.times + STEP_S) - spike_times.searchsorted(self.times)
+
+    def strata(self, level: int) -> Array:
+        """For each condition, which of its rate maps the model of that class uses."""
+        condition = np.arange(1 + self.directions * self.phases)
+        by_level = [
+            0 * condition,
+            0 * condition,
+            condition > 0,
+            -(-condition // self.phases),
+            condition,
+        ]
+        return by_level[level].astype(np.int64)
+
+
+def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Covariates:
+    start, end = recording.position_span()
+    first, last = recording.spikes.times[[0, -1]]
+    times = np.arange(np.ceil(max(start, first) / STEP_S), min(end, last) / STEP_S) * STEP_S
+    track = recording.position_times, recording.position[:, : space.centers.shape[1]]
+    points, moves = interpolate(*track, times + STEP_S / 2), velocity(*track, times + STEP_S / 2)
+    signal, phase = recording.signal, np.zeros(len(times))
+    has_lfp = signal is not None and signal.rate >= _LEAST_LFP_HZ
+    if signal and has_lfp:
+        phase = _theta_phase(signal, theta, times + STEP_S / 2)
+    usable = np.isfinite(points + moves).all(axis=1) & np.isfinite(phase)
+    for gap in (each for each in recording.changes if isinstance(each, Gap)):
+        usable &= (times + STEP_S <= gap.time) | (times >= gap.end)
+    usable[usable] = space.locate(points[usable]) >= 0
+    if usable.sum() * STEP_S < 10:
+        raise InputError(
+            f"{recording.path}: has under 10 s of spikes with position inside the space; check "
+            "that position is in cm, and [space]."
+        )
+    points, moves, phases = points[usable], moves[usable], _PHASES if has_lfp else 1
+    if isinstance(space, Track):
+        directions, heading = 2, space.heading(points, moves)
+    else:
+        directions, heading = (
+            4,
+            np.rint(np.arctan2(moves[:, 1], moves[:, 0]) / np.pi * 2).astype(int) % 4,
+        )
+    quarter = ((phase[usable] + np.pi) / (2 * np.pi) * phases).astype(int) % phases
+    speeds = np.linalg.norm(moves, axis=1)
+    conditions = np.where(speeds > RUNNING_CM_S, 1 + heading * phases + quarter, 0)
+    return Covariates(
+        space, times[usable], space.locate(points), speeds, conditions, directions, phases
+    )
+
+
+def _theta_phase(signal: Signal, theta: ThetaConfig, times: Array) -> Array:
+    """Without delay, unlike the live tracker: nothing here has to be causal."""
+    (row,) = rows_of([theta.channel], signal.block(0, 1), "theta").tolist()
+    factor = max(int(signal.rate / _SLOW_LFP_HZ), 1)
+    length, step = len(signal.samples) // factor * factor, 100 * factor
+    slow = np.concatenate(
+        [
+            signal.block(first, min(first + step, length))
+            .data[row]
+            .reshape(-1, factor)
+            .mean(axis=1)
+            for first in range(0, length, step)
+        ]
+    )
+    sections = butter(3, theta.band_hz, "bandpass", fs=signal.rate / factor, output="sos")
+    analytic = hilbert(sosfiltfilt(sections, np.nan_to_num(slow, posinf=0, neginf=0)))
+    centres = signal.start + (np.arange(len(slow)) * factor + (factor - 1) / 2) / signal.rate
+    return np.angle(np.interp(times, centres, analytic, np.nan, np.nan))

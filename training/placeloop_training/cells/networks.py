@@ -1,0 +1,95 @@
+"""The paper's four classifiers (its section IV D), and the export of the multi-channel CNN."""
+
+from typing import Any
+
+import numpy as np
+
+from placeloop.messages import Array
+from placeloop.networks.runtime import open_session
+from placeloop_training.backend import keras, tf
+from placeloop_training.minibatch import Minibatches
+from placeloop_training.onnx_graph import Graph, require_equal
+
+MULTI_CHANNEL = "multi-channel CNN"
+KINDS = (MULTI_CHANNEL, "CNN", "MLP", "LSTM")
+_BATCH, _BATCHES, _EPOCHS, _RATE = 128, 16, 90, 3e-3
+layers = keras.layers
+
+
+class Classifier:
+    """RMSprop on cross-entropy, for 90 rounds of 16 batches whatever the number of cells."""
+
+    def __init__(self, kind: str, shape: tuple[int, ...], classes: int, seed: int) -> None:
+        keras.utils.set_random_seed(seed)
+        self._shape, self._seed = shape, seed
+        given = keras.Input(shape)
+        self._last = layers.Dense(classes)
+        hidden = self._multi_channel(given) if kind == MULTI_CHANNEL else _plain(kind)(given)
+        schedule = keras.optimizers.schedules.CosineDecay(_RATE, _BATCHES * _EPOCHS)
+        network, optimiser = (
+            keras.Model(given, self._last(hidden)),
+            keras.optimizers.RMSprop(schedule),
+        )
+        self._trainer = Minibatches(network, optimiser, _cross_entropy, _BATCH, _BATCHES)
+
+    def fit(self, series: Array, levels: Array) -> None:
+        self._trainer.fit(series, levels.astype(np.int32), _EPOCHS, self._seed)
+
+    def predict(self, series: Array) -> Array:
+        return self._trainer.predict(series).argmax(axis=1)
+
+    def export(self, series: Array) -> bytes:
+        """From "series", of (cells, places, channels), to "probabilities" of each class."""
+        graph = Graph("placeloop-cells", series=["cells", *self._shape])
+        channels, parts = graph.op("Transpose", "series", perm=[0, 2, 1]), []
+        for number, (first, second, norm) in enumerate(self._branches):
+            value = graph.op("Slice", channels, [number], [number + 1], [1])
+            value = graph.convolve(second, graph.convolve(first, value))
+            value = graph.op("BatchNormalization", value, *norm.get_weights(), epsilon=norm.epsilon)
+            parts.append(graph.op("Relu", value))
+        flat = graph.op(
+            "Flatten", graph.op("Transpose", graph.op("Concat", *parts, axis=1), perm=[0, 2, 1])
+        )
+        scores = graph.dense(self._last, graph.dense(self._joining, flat))
+        graph.output("probabilities", graph.op("Softmax", scores), ["cells", self._last.units])
+        exported = graph.serialise()
+        (found,) = open_session(exported, "cpu").run(None, {"series": series})
+        require_equal(found, tf.nn.softmax(self._trainer.predict(series)).numpy(), 1e-4)
+        return exported
+
+    def _multi_channel(self, given: Any) -> Any:
+        """Two convolutions for each channel by itself, and then one layer that joins them."""
+        self._branches = [
+            (
+                layers.Conv1D(4, 3, activation="relu"),
+                layers.Conv1D(4, 3),
+                layers.BatchNormalization(momentum=0.9),
+            )
+            for _ in range(self._shape[1])
+        ]
+        self._joining = layers.Dense(128, "relu")
+        parts = [
+            layers.ReLU()(norm(second(first(given[:, :, number : number + 1]))))
+            for number, (first, second, norm) in enumerate(self._branches)
+        ]
+        return layers.Dropout(0.5)(self._joining(layers.Flatten()(layers.Concatenate()(parts))))
+
+
+def _plain(kind: str) -> Any:
+    if kind == "MLP":
+        return keras.Sequential(
+            [layers.Flatten(), *(layers.Dense(units, "relu") for units in (10, 7, 4))]
+        )
+    if kind == "LSTM":
+        first = layers.LSTM(6, "sigmoid", return_sequences=True)
+        return keras.Sequential([first, layers.LSTM(4, "sigmoid")])
+    first, second, third = (layers.Conv1D(filters, 3, activation="relu") for filters in (10, 7, 4))
+    return keras.Sequential(
+        [first, second, layers.MaxPooling1D(), third, layers.GlobalAveragePooling1D()]
+    )
+
+
+def _cross_entropy(levels: Any, scores: Any) -> Any:
+    return -tf.reduce_mean(
+        tf.reduce_sum(tf.one_hot(levels, scores.shape[1]) * tf.nn.log_softmax(scores), 1)
+    )

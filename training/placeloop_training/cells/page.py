@@ -1,0 +1,151 @@
+"""The page of `placeloop classify`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from placeloop import palette
+from placeloop.messages import Array
+from placeloop.reports.figures import panels
+from placeloop.reports.page import Page
+from placeloop.spaces import OpenField, along_axis, along_marginal
+from placeloop_training.cells.covariates import CLASSES, Covariates
+from placeloop_training.cells.glm import SIGNIFICANCE, CellFit
+
+Rows = list[dict[str, Any]]
+_COLUMNS, _IN_A_FIGURE = 4, 16
+_COLOURS = (palette.BLUE, *palette.DECODERS)
+
+
+def cells_page(
+    name: str,
+    covariates: Covariates,
+    summary: dict[str, Any],
+    rows: Rows,
+    cells: Array,
+    fits: Sequence[CellFit],
+    intervals: Sequence[Array],
+    comparisons: dict[str, Rows],
+) -> Page:
+    page = Page(f"Cells of {name}")
+    page.text(
+        f"Classes are GLM-derived, by step-up likelihood-ratio tests at p < {SIGNIFICANCE}. Theta "
+        f"was {summary['theta']}. The GLMs take spikes to be Poisson: a cell that bursts fails "
+        "time rescaling, and its p values are then too small."
+    )
+    page.table(
+        [
+            {"Class": level, "Codes": key, "Cells": summary["classes"].get(key, "not tested")}
+            for level, key in enumerate(CLASSES)
+        ]
+    )
+    page.figure(
+        _rescaling(intervals),
+        "Goodness of fit by time rescaling. Each line is a cell; a perfect model follows the diagonal.",
+    )
+    if "cnn_agreement_with_glm" in summary:
+        page.text(
+            f"The CNN agrees with the GLM on {summary['cnn_agreement_with_glm']:.0%} of these "
+            "cells, each held out with all that was simulated from it. It is right on "
+            f"{summary['cnn_accuracy_on_simulated']:.1%} of held-out simulated cells."
+        )
+    if comparisons:
+        page.figure(_sizes(comparisons["sizes"]), "Accuracy on held-out simulated cells.")
+        page.table(comparisons["augmentation"])
+    page.heading("Fields")
+    field = isinstance(covariates.space, OpenField)
+    caption = (
+        "Measured rate maps, with the peak rate in the title."
+        if field
+        else "Measured rates (grey), and the GLM's while running each way (blue, orange)."
+    )
+    for first in range(0, len(rows), _IN_A_FIGURE):
+        some = slice(first, first + _IN_A_FIGURE)
+        page.figure(_fields(covariates, rows[some], cells[some], fits[some]), caption)
+    page.heading("Cells")
+    page.table([{key: each for key, each in row.items() if key != "codes"} for row in rows])
+    return page
+
+
+def _rescaling(intervals: Sequence[Array]) -> Figure:
+    figure, (axes,) = panels(1)
+    levels = np.linspace(0, 1, 50)
+    for each in filter(len, intervals):
+        axes.plot(levels, np.quantile(each, levels), color=palette.BLUE, alpha=0.3, linewidth=0.8)
+    axes.plot([0, 1], [0, 1], "--", color=palette.BLACK, linewidth=1)
+    axes.set(xlabel="Uniform quantile", ylabel="Rescaled interval", aspect="equal")
+    return figure
+
+
+def _sizes(rows: Rows) -> Figure:
+    figure, all_axes = panels(2, width=5)
+    for axes, classes in zip(all_axes, dict.fromkeys(row["classes"] for row in rows), strict=True):
+        for kind, colour in zip(
+            dict.fromkeys(row["network"] for row in rows), _COLOURS, strict=False
+        ):
+            points = [
+                (row["cells"], 100 * row["accuracy"])
+                for row in rows
+                if (row["classes"], row["network"]) == (classes, kind)
+            ]
+            axes.plot(*np.transpose(points), "o-", color=colour, label=kind)
+        axes.set(
+            title=f"{classes} classes",
+            xscale="log",
+            xlabel="Training cells",
+            ylabel="Accuracy (%)",
+            ylim=(0, 102),
+        )
+    all_axes[0].legend(frameon=False)
+    return figure
+
+
+def _fields(covariates: Covariates, rows: Rows, cells: Array, fits: Sequence[CellFit]) -> Figure:
+    figure, all_axes = panels(_COLUMNS, -(-len(rows) // _COLUMNS), width=2.6, height=2.2)
+    space = covariates.space
+    figure.supxlabel(along_axis(space)[0])
+    figure.supylabel("y (cm)" if isinstance(space, OpenField) else "Rate (Hz)")
+    for axes in all_axes[len(rows) :]:
+        axes.set_visible(False)
+    for axes, row, counts, fit in zip(all_axes, rows, cells, fits, strict=False):
+        title = f"{row['group']}/{row['unit']}: class {fit.level}"
+        if isinstance(space, OpenField):
+            rates = _measured(counts, covariates.exposure_s, (space.rows, space.columns))
+            (left, bottom), (width, height) = (
+                space.origin,
+                np.array(rates.shape[::-1]) * space.bin_cm,
+            )
+            axes.imshow(rates, origin="lower", extent=(left, left + width, bottom, bottom + height))
+            title += f", {np.nanmax(rates):.1f} Hz"
+        else:
+            _draw_track(axes, covariates, counts, fit)
+        axes.set_title(title, fontsize=9)
+        axes.tick_params(labelsize=8)
+    return figure
+
+
+def _measured(counts: Array, exposure_s: Array, shape: tuple[int, ...]) -> Array:
+    spikes, seconds = (each.sum(axis=0).reshape(shape) for each in (counts, exposure_s))
+    rates = gaussian_filter(spikes, 1.2) / np.maximum(gaussian_filter(seconds, 1.2), 1e-9)
+    return np.where(seconds > 0, rates, np.nan)
+
+
+def _draw_track(axes: Any, covariates: Covariates, counts: Array, fit: CellFit) -> None:
+    space, exposure = covariates.space, covariates.exposure_s
+    places = np.linspace(*along_axis(space)[1:], len(space.centers))
+    curves = [_measured(counts, exposure, (-1,))]
+    for direction in (1, 2):
+        own = covariates.strata(3) == direction
+        seconds = exposure[own].sum(axis=0)
+        curves.append(
+            (fit.rates_hz * exposure)[own].sum(axis=0) / np.where(seconds > 0, seconds, np.nan)
+        )
+    for curve, colour in zip(
+        along_marginal(space, np.array(curves)),
+        (palette.GREY, palette.BLUE, palette.ORANGE),
+        strict=True,
+    ):
+        axes.plot(places, curve, color=colour, linewidth=1)

@@ -1,0 +1,62 @@
+"""A cell as the networks see it: a few series along the path of places.
+
+The paper gives its networks the spike train and each covariate as raw time series, which takes
+millions of weights for one session. Here the spikes are put in order of place, and each covariate
+has channels that show how they depart from what the covariates before it would explain.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from placeloop.messages import Array
+from placeloop.spaces import OpenField
+from placeloop_training.cells.covariates import Covariates
+
+PLACES = 32
+_SQUARE_CM = 20.0
+
+
+def as_series(covariates: Covariates, cells: Array) -> Array:
+    """From counts of (cells, conditions, bins) to (cells, PLACES, channels).
+
+    The channels are ln rate, and arsinh of the Pearson residuals (observed - expected) / √expected
+    for place, for rest, for each direction and for each quarter of the theta cycle.
+    """
+    exposure, places = covariates.exposure_s, _places(covariates)
+    counts, seconds = cells.sum(axis=1), exposure.sum(axis=0)
+
+    def residual(observed: Array, expected: Array) -> Array:
+        return np.arcsinh((observed - expected) @ places / np.sqrt(expected @ places + 0.5))
+
+    def given(level: int) -> Array:
+        """The counts expected if rates differed only by bin, and by that class's strata."""
+        strata = covariates.strata(level)
+        same = (strata[:, None] == strata).astype(np.float32)
+        return same @ cells * (exposure / np.maximum(same @ exposure, 1e-9)).astype(np.float32)
+
+    channels = [
+        np.log((counts @ places + 0.5) / (seconds @ places + 0.5)) / 2,
+        residual(counts, counts.sum(axis=1, keepdims=True) * seconds / seconds.sum()),
+        residual(cells[:, 0], given(1)[:, 0]),
+    ]
+    running = np.divmod(np.arange(len(exposure) - 1), covariates.phases)
+    for level, labels in zip(range(3, covariates.classes), running, strict=False):
+        expected = given(level - 1)
+        for label in np.unique(labels):
+            rows = 1 + np.flatnonzero(labels == label)
+            channels.append(residual(cells[:, rows].sum(axis=1), expected[:, rows].sum(axis=1)))
+    return np.stack(channels, axis=-1).astype(np.float32)
+
+
+def _places(covariates: Covariates) -> Array:
+    """(bins, PLACES): equally many visited bins in each. A field is walked in strips."""
+    space, order = covariates.space, np.arange(len(covariates.space.centers))
+    if isinstance(space, OpenField):
+        strip = (space.centers[:, 1] - space.origin[1]) // _SQUARE_CM
+        order = np.lexsort((space.centers[:, 0] * (-1) ** strip, strip))
+    order = order[covariates.exposure_s.sum(axis=0)[order] > 0]
+    entries = (
+        np.ones(len(order), np.float32),
+        (order, np.arange(len(order)) * PLACES // len(order)),
+    )
+    return sparse.coo_array(entries, (len(space.centers), PLACES)).toarray()
