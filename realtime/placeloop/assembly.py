@@ -9,6 +9,7 @@ from placeloop.config.cnn import CnnConfig
 from placeloop.config.config import AnyDecoder, Config
 from placeloop.config.decoder import BASELINE_BIN_CM, DecoderConfig
 from placeloop.config.detectors import DetectionConfig
+from placeloop.config.fusion import FusionConfig
 from placeloop.config.loading import revised, validate
 from placeloop.config.lstm import LstmConfig
 from placeloop.config.network import NetworkConfig
@@ -16,6 +17,7 @@ from placeloop.config.space import SpaceConfig
 from placeloop.decoding.bayes import BayesDecoder
 from placeloop.decoding.decoder import Decoder, PoissonDecoder, Stage
 from placeloop.decoding.encoding import EncodingModel
+from placeloop.decoding.fusion import FusionDecoder
 from placeloop.engine import Engine
 from placeloop.errors import InputError
 from placeloop.networks.bundle import Bundle, load_bundle, save_bundle
@@ -85,7 +87,13 @@ def assemble(config: Config, default_space: Callable[[], SpaceConfig | None]) ->
             raise InputError("decoding needs a space; add a [space] table, or set decoders = [].")
         return Assembly(config, None, [])
     space = build_space(space_config)
-    decoders = [_decoder(each, space) for each in config.decoders]
+    decoders: list[Any] = []
+    for each in config.decoders:
+        decoders.append(
+            _fusion(each, space, decoders)
+            if isinstance(each, FusionConfig)
+            else _decoder(each, space)
+        )
     settings = [decoder.config for decoder in decoders]
     config = config.model_copy(update={"space": space_config, "decoders": settings})
     return Assembly(config, space, list(decoders))
@@ -139,7 +147,16 @@ def _is_network(config: AnyDecoder) -> bool:
     return isinstance(config, NetworkConfig)
 
 
-def _decoder(config: AnyDecoder, space: Space) -> PoissonDecoder | Network:
+def _fusion(config: FusionConfig, space: Space, earlier: list[Any]) -> FusionDecoder:
+    members = [each for each in earlier if each.name in config.weights]
+    if len({getattr(each, "lag_s", 0) for each in members}) > 1:
+        raise InputError(f'the members of "{config.name}" differ in lag; give them one lag_s.')
+    return FusionDecoder(config, space, min(each.step_s for each in members))
+
+
+def _decoder(
+    config: DecoderConfig | LstmConfig | CnnConfig, space: Space
+) -> PoissonDecoder | Network:
     if isinstance(config, LstmConfig):
         return network_decoder(load_bundle(config, SpikeInputs), space)
     if isinstance(config, CnnConfig):

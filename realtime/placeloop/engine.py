@@ -12,6 +12,7 @@ from msgspec import structs
 from placeloop.config.changes import changed
 from placeloop.config.config import Config
 from placeloop.decoding.decoder import Decoder, SignalDecoder, Stage
+from placeloop.decoding.fusion import FusionDecoder
 from placeloop.decoding.learning import Learner
 from placeloop.intervals import Intervals
 from placeloop.messages import (
@@ -82,6 +83,9 @@ class Engine:
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}
         self._triggers = TriggerBank(config, Setting(space, steps_s, self.detectors), self._hidden)
         self._moment = Moment()
+        for decoder in decoders:
+            if isinstance(decoder, FusionDecoder):
+                decoder.follow(self._moment.estimates)
         self._changes: list[Ttl | Command | Gap | _Retuning] = []
         self._in_artefact = False
         self._periods_ms = {round(step_s * 1000) for step_s in steps_s.values()}
@@ -217,6 +221,7 @@ class Engine:
         if not self._decode:
             return
         moment.tracked = self._path.latest(tracked_until)
+        self._mark_overdue(time)
 
         for decoder in self.decoders:
             step_ms = round(decoder.step_s * 1000)
@@ -228,7 +233,6 @@ class Engine:
                 if estimate := decoder.step(time, seen, hidden_s):
                     moment.estimates[decoder.name] = estimate
                     products.append(estimate)
-        self._mark_overdue(time)
         if self.detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
             products += self.detectors.tick(time, spikes.times, blanked, moment.tracked)

@@ -1,23 +1,20 @@
-"""Plays a recording as Open Ephys and the tracker would send it."""
+"""A recording as the ZMQ Interface would send it."""
 
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import zmq
 
-from placeloop.config.config import Config
 from placeloop.electrodes import electrode_of
-from placeloop.errors import InputError
 from placeloop.messages import Array, Ttl
 from placeloop.recordings import Recording
 from placeloop.signal.spike_detector import MIN_RATE_HZ
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.source import heartbeat_address
-from placeloop_plugins.osc import OscSender, OscSettings
+from placeloop_plugins.serving import BLOCK_S, Messages, Server, bind
 
-_BLOCK_S = 0.0232  # the GUI's default
 _SPIKE_RATE_HZ = 30_000.0
 
 
@@ -28,7 +25,7 @@ class WireBlocks:
     no signal at all, one silent channel serves as the clock.
     """
 
-    def __init__(self, recording: Recording, block_s: float = _BLOCK_S) -> None:
+    def __init__(self, recording: Recording, block_s: float = BLOCK_S) -> None:
         self._recording = recording
         signal, spikes = recording.signal, recording.spikes
         native = signal is not None and (signal.rate >= MIN_RATE_HZ or not len(spikes))
@@ -85,79 +82,19 @@ class WireBlocks:
         return signal.channels, signal.block(rows[0], rows[-1] + 1).data[:, rows - rows[0]]
 
 
-class OpenEphysServer:
-    """Sends to the addresses that `config` listens to."""
-
-    def __init__(self, config: Config) -> None:
-        self._address: str = getattr(config.source, "address")  # noqa: B009
-        position = config.position
-        self._tracker = position if isinstance(position, OscSettings) else None
-
-    def serve(
-        self, recording: Recording, speed: float | None, wait: bool, say: Callable[[str], None]
-    ) -> None:
-        """Play once, at `speed` times real time or, with None, as fast as the client reads."""
+class OpenEphysServer(Server):
+    def blocks(self, recording: Recording) -> tuple[float, Iterator[tuple[float, Messages]]]:
         blocks = WireBlocks(recording)
-        with zmq.Context() as context, OscSender(self._tracker or OscSettings(kind="osc")) as osc:
-            context.linger = 2000
-            data, self._heartbeat = context.socket(zmq.XPUB), context.socket(zmq.REP)
-            with data, self._heartbeat:
-                data.setsockopt(zmq.XPUB_NODROP, speed is None)
-                self._bind(data, self._address)
-                self._bind(self._heartbeat, heartbeat_address(self._address))
-                if wait:
-                    say(f"Waiting for a client on {self._address}")
-                    while not data.poll(50):
-                        self._answer_heartbeats()
-                say(f"Playing {recording.path} on {self._address}")
-                self._play(recording, blocks, speed, data, osc)
+        return blocks.first / blocks.rate, iter(blocks)
 
-    def _play(
-        self,
-        recording: Recording,
-        blocks: WireBlocks,
-        speed: float | None,
-        data: zmq.Socket,
-        osc: OscSender,
-    ) -> None:
-        origin, began = blocks.first / blocks.rate, time.perf_counter()
+    def open_others(self, context: zmq.Context) -> None:
+        self._heartbeat = context.socket(zmq.REP)
+        bind(self._heartbeat, heartbeat_address(self.address))
 
-        def sleep_until(stream_time: float) -> None:
-            if speed is not None:
-                time.sleep(max(began + (stream_time - origin) / speed - time.perf_counter(), 0))
-
-        times = recording.position_times if self._tracker else np.zeros(0)
-        sent = int(times.searchsorted(origin))
-        for end, messages in blocks:
-            while sent < len(times) and times[sent] < end:
-                sleep_until(times[sent])
-                osc.send(recording.position[sent].tolist())
-                sent += 1
-            sleep_until(end)
-            self.send_block(data, end, messages)
-            self._answer_heartbeats()
-
-    def send_block(self, data: zmq.Socket, end: float, messages: list[list[bytes]]) -> None:
-        send, more = data.send, int(zmq.SNDMORE)  # send_multipart takes three times as long
-        for envelope, header, payload in messages:
-            send(envelope, more)
-            send(header, more)
-            send(payload)
-
-    def _answer_heartbeats(self) -> None:
+    def answer(self) -> None:
         while self._heartbeat.poll(0):
             try:
                 self._heartbeat.recv_json()
                 self._heartbeat.send(b"heartbeat received")
             except ValueError:
                 self._heartbeat.send(b"JSON message could not be read")
-
-    @staticmethod
-    def _bind(socket: zmq.Socket, address: str) -> None:
-        try:
-            socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot serve on {address} ({error.strerror}). Close Open Ephys, or choose "
-                "another --address; the port after it is used too."
-            ) from error

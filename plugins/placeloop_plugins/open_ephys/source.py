@@ -16,14 +16,14 @@ from placeloop.live.plugin_types import SourceCounts
 from placeloop.messages import Clock, Message
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
+from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
 _ENVELOPES = (wire.DATA, wire.EVENT)
 _HEARTBEAT_S = 2.0
 _MAX_MESSAGE_BYTES = 4_000_000
 _MAX_QUEUED = 50_000  # about nine seconds of 128 channels
 _MAX_AT_ONCE = 2_000
-# Plain ints, because pyzmq's enums cost as much as receiving a frame.
-_NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.RCVMORE)
+_RCVMORE = int(zmq.RCVMORE)
 
 
 class OpenEphysSettings(SourceSettings):
@@ -38,7 +38,7 @@ def heartbeat_address(address: str) -> str:
     return f"tcp://{host}:{port + 1}"
 
 
-class OpenEphysSource:
+class OpenEphysSource(Subscriber):
     Settings = OpenEphysSettings
 
     def __init__(self, settings: OpenEphysSettings) -> None:
@@ -51,16 +51,9 @@ class OpenEphysSource:
         measure_waveform(np.ndarray((1, 1), "<f4", bytes(4)), np.zeros(1, np.float32))
         self._assembler = Assembler(with_signal, settings.spikes == "stream")
         self.counts = self._assembler.counts
-        self._context = zmq.Context()
-        self._data = self._context.socket(zmq.SUB)
-        self._data.rcvhwm, self._data.maxmsgsize = _MAX_QUEUED, _MAX_MESSAGE_BYTES
-        self._data.subscribe(b"")
-        self._data.connect(settings.address)
+        self.connect(settings.address, _MAX_QUEUED, _MAX_MESSAGE_BYTES)
         self._carried: list[bytes] = []
-        self._poller = zmq.Poller()
-        self._poller.register(self._data, zmq.POLLIN)
-
-        self._heartbeat = self._context.socket(zmq.DEALER)
+        self._heartbeat = self.context.socket(zmq.DEALER)
         self._heartbeat.immediate = True
         self._next_heartbeat = math.inf
         if settings.heartbeat:
@@ -72,7 +65,7 @@ class OpenEphysSource:
     def wait(self, timeout_s: float) -> None:
         if time.monotonic() >= self._next_heartbeat:
             self._send_heartbeat()
-        self._poller.poll(math.ceil(timeout_s * 1000))
+        super().wait(timeout_s)
 
     def read(self) -> list[Message]:
         assembler = self._assembler
@@ -85,9 +78,6 @@ class OpenEphysSource:
                 return messages
         return []
 
-    def close(self) -> None:
-        self._context.destroy(linger=0)
-
     def _receive(self) -> list[bytes]:
         """The next message, or no frames.
 
@@ -96,13 +86,13 @@ class OpenEphysSource:
         """
         frames, self._carried = self._carried, []
         try:
-            frames = frames or [self._data.recv(_NOBLOCK)]
+            frames = frames or [self.socket.recv(NOBLOCK)]
             if frames[0] not in _ENVELOPES:
-                while self._data.get(_RCVMORE):
-                    frames.append(self._data.recv())
+                while self.socket.get(_RCVMORE):
+                    frames.append(self.socket.recv())
                 return frames
             while len(frames) < 3:
-                frame = self._data.recv(_NOBLOCK)
+                frame = self.socket.recv(NOBLOCK)
                 if frame in _ENVELOPES:
                     self._carried = [frame]
                     break

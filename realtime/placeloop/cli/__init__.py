@@ -9,6 +9,7 @@ from placeloop.cli import (
     bench,
     demo,
     files,
+    fuse,
     live,
     offline,
     population,
@@ -37,6 +38,7 @@ _MODULES = (
     files,
     results,
     offline,
+    fuse,
     sweep,
     population,
     bench,
@@ -48,7 +50,8 @@ for module in _MODULES:
 
 def main() -> None:
     # Nothing here gains from threaded BLAS, and its idle threads spin on the loop's core.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for library in ("OPENBLAS", "MKL", "OMP"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy console cannot show every name

@@ -20,6 +20,9 @@ def simulate(
     space: Annotated[str, Option(help="linear, w-track or open-field.")] = "w-track",
     seed: Annotated[int, Option(min=0)] = 0,
     signal: Annotated[bool, Option(help="Include the wide-band: 14 MB a tetrode-minute.")] = True,
+    probe: Annotated[
+        bool, Option("--probe", help="A dense probe, with 12 channels for each tetrode.")
+    ] = False,
     force: opt.Force = False,
 ) -> None:
     """Write a simulated recording, with its ground truth."""
@@ -32,12 +35,12 @@ def simulate(
     if space not in MAZES:
         raise InputError(f'unknown --space "{space}"; {suggest(space, MAZES)}')
     check_file_free(out, force)
-    needed = signal * duration * tetrodes * 4 * 2 * simulation.RATE_HZ
+    needed = signal * duration * tetrodes * (12 if probe else 4) * 2 * simulation.RATE_HZ
     if needed > shutil.disk_usage(out.parent).free:
         raise InputError(f"{out}: needs {needed / 1e9:.1f} GB, more than is free; add --no-signal.")
-    recording = simulation.simulate(space, tetrodes, duration, seed, signal)
+    recording = simulation.simulate(space, tetrodes, duration, seed, signal or probe, probe)
     write_npz(recording, out)
-    print(f"Wrote {out}: {duration:g} s, {tetrodes} tetrodes, {len(recording.spikes)} spikes")
+    print(f"Wrote {out}: {duration:g} s, {len(recording.truth['spike_widths'])} spikes")
 
 
 def info(

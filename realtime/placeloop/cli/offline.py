@@ -1,5 +1,6 @@
 """The commands that fit, score and analyse decoders on a recording."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -137,9 +138,12 @@ def analyse(
     values: Annotated[
         str | None, Option(help="Windows (s) or numbers of neurons, as in 10,20.")
     ] = None,
+    workers: Annotated[int, Option(min=1, max=256, help="window, neurons: local processes.")] = 1,
+    scheduler: opt.Scheduler = None,
     force: opt.Force = False,
 ) -> None:
     """Study what a decoder's error depends on, and write a table and a figure."""
+    from placeloop.offline.workers import open_workers
     from placeloop.plugins import require_plugin
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.tables import write_table
@@ -151,7 +155,8 @@ def analyse(
     table_path, figure_path = out / f"{analysis}.csv", out / f"{analysis}.png"
     for path in (table_path, figure_path):
         check_file_free(path, force)
-    table, figure = function(testing.study(data, settings, scanned))
+    with open_workers(workers, scheduler, out / f"{analysis}-cells", opt.note) as pool:
+        table, figure = function(replace(testing.study(data, settings, scanned), workers=pool))
     write_table(table_path, table)
     figure.suptitle(f"{settings.decoders[0].name} on {recording.name}", parse_math=False)
     figure.savefig(figure_path, dpi=130)

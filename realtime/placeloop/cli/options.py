@@ -38,6 +38,7 @@ Headless = Annotated[bool, Option("--headless", help="Open no window.")]
 Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 PublishAddress = Annotated[str, Argument(help="Where the run publishes.")]
+Scheduler = Annotated[str | None, Option(help="Work on the Dask cluster at this address.")]
 DEFAULT_PUBLISH_ADDRESS = "tcp://127.0.0.1:5570"
 
 

@@ -16,15 +16,24 @@ def serve(
     address: Annotated[str | None, Option(help="[default: tcp://127.0.0.1:5556]")] = None,
     speed: opt.Speed = "1",
     config: Annotated[Path | None, Option(help="Send to this config's source and tracker.")] = None,
+    source: Annotated[
+        str | None, Option(help="open-ephys [default], falcon or event-broadcaster.")
+    ] = None,
     wait: Annotated[bool, Option(help="Start when the first client connects.")] = True,
 ) -> None:
     """Stand in for Open Ephys and the tracker, playing a recording once."""
+    from placeloop.config.config import Config
+    from placeloop.config.loading import validate
     from placeloop.plugins import load_plugin
 
     pace, settings = opt.parse_speed(speed), opt.optional_config(config)
+    if source and source != settings.source.kind:
+        settings = settings.model_copy(
+            update={"source": validate(Config, {"source": {"kind": source}}, "--source").source}
+        )
     if address:
-        source = settings.source.model_copy(update={"address": opt.checked_address(address)})
-        settings = settings.model_copy(update={"source": source})
+        moved = settings.source.model_copy(update={"address": opt.checked_address(address)})
+        settings = settings.model_copy(update={"source": moved})
     data = opt.open_noting(recording, reading)
     try:
         server = load_plugin("servers", settings.source.kind)(settings)

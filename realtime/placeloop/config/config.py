@@ -8,6 +8,7 @@ from placeloop.config.cnn import CnnConfig
 from placeloop.config.control import ControlConfig
 from placeloop.config.decoder import DecoderConfig, DecoderKind
 from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
+from placeloop.config.fusion import FusionConfig
 from placeloop.config.lstm import LstmConfig
 from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
@@ -17,18 +18,22 @@ from placeloop.config.spiking import SpikingConfig
 from placeloop.config.triggers import InterlockConfig, TriggerConfig, split_trigger
 from placeloop.plugins import plugin_settings
 
-AnyDecoder = DecoderConfig | LstmConfig | CnnConfig
+AnyDecoder = DecoderConfig | LstmConfig | CnnConfig | FusionConfig
 DECODER_KINDS = (*get_args(DecoderKind), *NETWORK_KINDS)
-_NETWORK_TABLES: dict[Any, type[Section]] = {"lstm": LstmConfig, "cnn": CnnConfig}
+_OWN_TABLES: dict[Any, type[Section]] = {
+    "lstm": LstmConfig,
+    "cnn": CnnConfig,
+    "fusion": FusionConfig,
+}
 
 
 def decoder_settings(table: Any) -> Any:
     kind = table.get("kind", "clusterless") if isinstance(table, dict) else None
     if isinstance(table, AnyDecoder):
         return table
-    if kind is not None and kind not in DECODER_KINDS:
-        raise ValueError(f'unknown kind "{kind}"; {suggest(kind, DECODER_KINDS)}')
-    return _NETWORK_TABLES.get(kind, DecoderConfig).model_validate(table)
+    if kind is not None and kind not in (known := (*DECODER_KINDS, "fusion")):
+        raise ValueError(f'unknown kind "{kind}"; {suggest(kind, known)}')
+    return _OWN_TABLES.get(kind, DecoderConfig).model_validate(table)
 
 
 def _source(table: Any) -> Any:
@@ -102,6 +107,15 @@ class Config(Section):
         ]:
             if twice := [name for name in names if names.count(name) > 1]:
                 raise ValueError(f'two {what} are called "{twice[0]}"; give each its own name')
+        if self.source.kind == "event-broadcaster" and self.needs_signal:
+            raise ValueError("an Event Broadcaster sends no signal; remove what needs one")
+        for number, decoder in enumerate(self.decoders):
+            earlier = [each.name for each in self.decoders[:number]]
+            if absent := [name for name in getattr(decoder, "weights", ()) if name not in earlier]:
+                raise ValueError(
+                    f'"{decoder.name}" fuses "{absent[0]}", which no [[decoders]] table before it '
+                    f"is called; {suggest(absent[0], earlier)}"
+                )
         for trigger in self.triggers:
             if unknown := [name for name in trigger.outputs if name not in self.outputs]:
                 raise ValueError(

@@ -1,10 +1,11 @@
 """The [detection], [ripples], [bursts] and [theta] tables. Channels count from 0."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from placeloop.config.probes import read_probe
 from placeloop.config.section import Channel, NonNegative, Positive, Section
 
 
@@ -30,15 +31,24 @@ class DetectionConfig(Section):
     artefact_fraction: Annotated[float, Field(gt=0, le=1)] = 0.6
     reject_artefacts: bool = True
     max_rate_hz: Positive = 700.0
-    probe: Path | None = None
+    probe: Path | None = Field(None, exclude=True)  # read into positions_um
     positions_um: (
         Annotated[list[tuple[float, float]], Field(min_length=1, max_length=4096)] | None
     ) = None
     radius_um: Annotated[float, Field(gt=0, le=200)] = 45.0
 
+    @model_validator(mode="before")
+    @classmethod
+    def _read_probe(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not isinstance(table.get("probe"), Path):
+            return table
+        return {**table, "probe": None, "positions_um": read_probe(table["probe"])}
+
     @model_validator(mode="after")
     def _check_one_layout(self) -> Self:
-        if self.groups and (self.probe or self.positions_um):
+        if self.probe:
+            raise ValueError("give probe as a pathlib.Path, or give positions_um")
+        if self.groups and self.positions_um:
             raise ValueError("a probe's geometry takes the place of groups; remove one of them")
         return self
 

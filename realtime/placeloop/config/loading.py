@@ -23,6 +23,7 @@ _PATH_KEYS = {
     "path",
     "config",
 }
+_NAMING = ("outputs", "weights")  # tables whose keys are the user's own names
 _WORD_KEYS = {"kind", "spikes", "filter", "preset", "device", "inputs", "bands", "on", "state"}
 Table = TypeVar("Table", bound=BaseModel)
 
@@ -49,11 +50,11 @@ def _tidied(value: Any, file: Path, key: str = "") -> Any:
     if isinstance(value, list):
         return [_tidied(each, file, key) for each in value]
     if isinstance(value, dict):
-        names = [name if key == "outputs" else name.strip().lower() for name in value]
+        names = [name if key in _NAMING else name.strip().lower() for name in value]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f'{file}: "{twice[0]}" is set twice; remove one.')
         return {
-            name: _tidied(each, file, "" if key == "outputs" else name)
+            name: _tidied(each, file, "" if key in _NAMING else name)
             for name, each in zip(names, value.values(), strict=True)
         }
     if isinstance(value, str) and key in _PATH_KEYS:

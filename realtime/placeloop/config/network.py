@@ -9,7 +9,7 @@ from placeloop.config.section import FileName, WithDependentDefaults
 
 Lag = Annotated[float, Field(ge=0, le=5)]
 Device = Literal["auto", "cpu", "cuda"]
-RUN_KEYS = ("name", "model", "device", "lag_s")  # every other key is fixed by training
+RUN_KEYS = ("name", "model", "device", "threads", "lag_s")  # every other key is fixed by training
 NETWORK_KINDS = ("lstm", "cnn")
 
 
@@ -17,6 +17,7 @@ class NetworkConfig(WithDependentDefaults):
     name: FileName
     model: Path | None = None
     device: Device = "auto"
+    threads: Annotated[int, Field(ge=1, le=64)] = 1
     lag_s: Lag | None = None
     updates: Annotated[int, Field(ge=1)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0

@@ -72,7 +72,7 @@ class CnnDecoder:
     def __init__(self, bundle: Bundle[CnnConfig, WaveletInputs], space: Space) -> None:
         self.bundle, self.config, self._space = bundle, bundle.config, space
         self.name, self.lag_s = self.config.name, bundle.lag_s()
-        self._graph = FrameGraph(bundle.graph, self.config.device)
+        self._graph = FrameGraph(bundle.graph, self.config.device, self.config.threads)
         self.provider = self._graph.provider
         self._check_fit()
         self._bank = self._new_bank()

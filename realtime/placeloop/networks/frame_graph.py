@@ -16,8 +16,8 @@ class FrameGraph:
     what the output NAME was K frames ago, or zeros at the start. No state is ever copied.
     """
 
-    def __init__(self, graph: bytes, device: str) -> None:
-        self._session = session = open_session(graph, device)
+    def __init__(self, graph: bytes, device: str, threads: int = 1) -> None:
+        self._session = session = open_session(graph, device, threads)
         self.provider: str = session.get_providers()[0]
         shapes = {each.name: each.shape for each in (*session.get_inputs(), *session.get_outputs())}
         try:

@@ -31,7 +31,7 @@ class LstmDecoder:
         self._output = config.lags_s.index(self.lag_s)
         self._space = space
         self._axes = np.ascontiguousarray(space.centers.T, np.float32)
-        self._session = open_session(bundle.graph, config.device)
+        self._session = open_session(bundle.graph, config.device, config.threads)
         self.provider: str = self._session.get_providers()[0]
         shapes = {
             each.name: each.shape

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 from typing import Any
 
 from placeloop.errors import InputError
@@ -12,8 +13,8 @@ MAX_GRAPH_BYTES = 1_000_000_000
 _EXTERNAL_DATA = b"\x08location"  # the key that names such a file, after its length
 
 
-def open_session(graph: bytes, device: str) -> Any:
-    """A session on one thread, which leaves the other cores to acquisition."""
+def open_session(graph: bytes, device: str, threads: int = 1) -> Any:
+    """One thread leaves the other cores to acquisition. More never spin while they wait."""
     if _EXTERNAL_DATA in graph:
         raise InputError("the network refers to other files, which are not read; train it again.")
     import onnxruntime  # only here, since a run without networks should not pay for it
@@ -21,7 +22,11 @@ def open_session(graph: bytes, device: str) -> Any:
     onnxruntime.set_default_logger_severity(_FATAL_ONLY)
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.intra_op_num_threads, options.inter_op_num_threads = (
+        min(threads, os.cpu_count() or 1),
+        1,
+    )
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     if device != "cpu" and _CUDA in onnxruntime.get_available_providers():
         # The GPU build lists CUDA whether or not it is there, and prints when it fails to start.
         with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):

@@ -7,6 +7,7 @@ from typing import Any
 from placeloop.config.cnn import CnnConfig
 from placeloop.config.config import DECODER_KINDS, AnyDecoder, Config, decoder_settings
 from placeloop.config.decoder import DecoderConfig
+from placeloop.config.fusion import FusionConfig
 from placeloop.config.loading import revised
 from placeloop.config.section import suggest
 from placeloop.errors import InputError
@@ -28,6 +29,8 @@ def choose_decoder(
     if name not in known:
         raise InputError(f'unknown --decoder "{name}"; {suggest(name, known)}')
     decoder = known[name]
+    if isinstance(decoder, FusionConfig):
+        raise InputError('a fusion is fitted and scored by "placeloop fuse"; use that.')
     if misplaced := set(changes) - set(type(decoder).model_fields):
         raise InputError(f"{min(misplaced)} does not apply to {decoder.kind}; leave it out.")
     if isinstance(decoder, DecoderConfig):

@@ -1,7 +1,8 @@
 """What every analysis starts from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from placeloop.messages import Array
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.training import Span
+from placeloop.offline.workers import Job, Workers
 from placeloop.recordings import Recording
 
 
@@ -26,6 +28,7 @@ class Study:
     tested: list[int]
     scoring: Scoring
     values: list[float] | None = None
+    workers: Workers = field(default_factory=Workers)
 
     def fitted(self) -> Iterator[tuple[Assembly, Span]]:
         """Each fold's decoder, and its test span."""
@@ -50,6 +53,44 @@ class Study:
         summary = summarise(results, self.recording.path)
         return {key: summary[key] for key in ("mean_error_cm", "median_error_cm")}
 
+    def errors_of(self, trials: Sequence["Study"]) -> list[dict[str, float]]:
+        """Each trial's errors over its folds, with the retraining shared out among the workers."""
+        jobs = [trial._job(fold) for trial in trials for fold in trial.tested]
+        done = iter(self.workers.do(jobs))
+        pooled = [[error for _ in trial.tested for error in next(done)] for trial in trials]
+        if not all(pooled):
+            raise InputError(
+                f"{self.recording.path}: no estimate is left to score; lower --min-speed or --warmup."
+            )
+        return [
+            {"mean_error_cm": float(np.mean(each)), "median_error_cm": float(np.median(each))}
+            for each in pooled
+        ]
+
+    def _job(self, fold: int) -> Job:
+        """A signal stays in its file, so a decoder that needs one cannot be sent to a worker."""
+        if self.config.decoders[0].needs_signal:
+            raise InputError(
+                "this analysis is for decoders of spikes; use placeloop sweep instead."
+            )
+        recording = replace(self.recording, signal=None, waveform=None, truth={})
+        spikes, digest = recording.spikes, hashlib.sha256()
+        for array in (
+            spikes.times,
+            spikes.groups,
+            spikes.marks,
+            spikes.units,
+            recording.position_times,
+            recording.position,
+        ):
+            digest.update(array.tobytes())
+        settings = [self.config.model_dump_json(), sorted(self.config.decoders[0].model_fields_set)]
+        identity = [digest.hexdigest(), settings, self.folds, fold, vars(self.scoring)]
+        study = replace(
+            self, recording=recording, config=self.config.with_spikes("stream"), workers=Workers()
+        )
+        return Job(identity, _fold_errors, (study, fold))
+
     def units(self) -> tuple[Array, Array]:
         """The sorted units as (group, unit), and each spike's row among them; -1 if unsorted."""
         spikes = self.recording.spikes
@@ -66,3 +107,8 @@ class Study:
 
     def with_spikes(self, kept: Array) -> "Study":
         return replace(self, recording=replace(self.recording, spikes=self.recording.spikes[kept]))
+
+
+def _fold_errors(study: Study, fold: int) -> list[float]:
+    errors = study.test(fold)[1].errors_cm
+    return errors[np.isfinite(errors)].tolist()

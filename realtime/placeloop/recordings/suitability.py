@@ -1,7 +1,10 @@
 """Fitting a config to what a recording holds."""
 
+import numpy as np
+
 from placeloop.config.config import Config
 from placeloop.config.decoder import DecoderConfig, DecoderKind
+from placeloop.config.loading import revised
 from placeloop.errors import InputError
 from placeloop.recordings.recording import Recording
 from placeloop.signal.spike_detector import MIN_RATE_HZ
@@ -32,6 +35,7 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
     wants_spikes = not spike_free or config.uses("bursts")
     if wants_spikes and not len(recording.spikes) and _has_wide_band(recording):
         config = config.with_spikes("detect")
+    config = _with_geometry(config, recording)
     if config.space and recording.tracked.any() and config.space.dims > recording.position.shape[1]:
         raise InputError(
             f"{recording.path}: its positions have one coordinate, but [space] has two. Give a "
@@ -43,7 +47,11 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
             "theta and the CNN need. Remove them from the config, or give another recording."
         )
     detecting = config.source.spikes == "detect"
-    for decoder in (each for each in config.decoders if not (each.model or each.needs_signal)):
+    for decoder in (
+        each
+        for each in config.decoders
+        if not (each.model or each.needs_signal or each.kind == "fusion")
+    ):
         if not detecting and not len(recording.spikes):
             raise InputError(
                 f"{recording.path}: has neither spikes nor wide-band signal, so "
@@ -62,3 +70,18 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
                 '"clusterless" or "mua" decoder.'
             )
     return config
+
+
+def _with_geometry(config: Config, recording: Recording) -> Config:
+    """The recording's own, unless the config or a model says how channels are grouped."""
+    stated = {"groups", "group_size", "positions_um"} & config.detection.model_fields_set
+    if stated or recording.geometry is None or recording.signal is None:
+        return config
+    if any(each.model for each in config.decoders):
+        return config
+    places = np.zeros((max(recording.signal.channels) + 1, 2))
+    places[list(recording.signal.channels)] = recording.geometry[:, :2]
+    if len(np.unique(recording.geometry, axis=0)) < len(recording.geometry):
+        return config  # the places are within each tetrode, or placeholders
+    detection = revised(config.detection, {"positions_um": places.tolist()}, recording.path)
+    return config.model_copy(update={"detection": detection})

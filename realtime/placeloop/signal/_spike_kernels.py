@@ -29,6 +29,8 @@ class Layout(NamedTuple):
     peak_search: int
     coincidence: int
     artefact_groups: int
+    neighbours: Array  # on a probe, each lane's nearby lanes, padded with -1; else no columns
+    places: Array  # on a probe, each lane's x and y in the units of a mark
 
 
 class State(NamedTuple):
@@ -54,7 +56,7 @@ def detect(
     value = np.empty(lanes, np.float32)
     share = f32(1 / max(alive.sum(), 1))
     per_median = f32(-layout.threshold_sd / _MEDIAN_PER_SD)
-    soonest = 0
+    soonest, on_probe = 0, layout.neighbours.shape[1] > 0
 
     for column in range(data.shape[1]):
         now = first + column
@@ -109,7 +111,7 @@ def detect(
                 soon = now - latest[group, 0] < 2 * (layout.trough_search + layout.peak_search)
                 if depth > (_RINGING * latest[group, 1] if soon else 0.0):
                     latest[group, 0], latest[group, 1] = now, depth
-                    count += 1
+                    count += not on_probe or _localise(group, now, layout, history, marks[count])
                 due[group] = -1
             elif due[group] < 0 and crossings:
                 for lane in range(starts[group], starts[group + 1]):
@@ -151,3 +153,34 @@ def _measure(
     for lane in range(first, last):
         mark[lane - first] = -history[trough & ring, lane] * layout.alive[lane]
     return -float(history[trough & ring, deepest])
+
+
+@strict_kernel
+def _localise(lane: int, now: int, layout: Layout, history: Array, mark: Array) -> bool:
+    """Whether this lane has the spike's deepest trough. If so, `mark` becomes its place and size.
+
+    The place is the mean of the nearby lanes', weighted by their squared depth. The sizes are
+    this lane's depth, and the mean of those of its neighbours.
+    """
+    ring, reach = len(history) - 1, layout.trough_search
+    trough = onset = now - reach - layout.peak_search
+    for sample in range(onset, onset + reach + 1):
+        if history[sample & ring, lane] < history[trough & ring, lane]:
+            trough = sample
+    depth, weights, around, count = -history[trough & ring, lane], 0.0, 0.0, 0
+    mark[:2] = 0
+    for other in layout.neighbours[lane]:
+        if other < 0:
+            break
+        for sample in range(trough - reach, trough + reach + 1):
+            rival = -history[sample & ring, other]
+            if rival > depth or (rival == depth and other < lane):
+                return False
+        size = -history[trough & ring, other]
+        weight = max(size, 0) ** 2
+        weights, around, count = weights + weight, around + size, count + 1
+        mark[0] += weight * layout.places[other, 0]
+        mark[1] += weight * layout.places[other, 1]
+    mark[0], mark[1] = mark[0] / weights, mark[1] / weights
+    mark[2], mark[3] = depth, (around - depth) / max(count - 1, 1)
+    return True

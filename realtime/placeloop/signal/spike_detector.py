@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.signal import butter
+from scipy.spatial.distance import cdist
 
 from placeloop.config.detectors import DetectionConfig
 from placeloop.errors import InputError
@@ -17,6 +18,8 @@ _PEAK_SEARCH_S = 0.0008
 _COINCIDENCE_S = 0.0002
 _NOISE_WARMUP_S = 0.1
 _NOISE_MEMORY_S = 2.0
+_MARK_UV_PER_UM = 2.0  # so that one bandwidth serves place and size: 20 µV is 10 µm
+_SECTION_UM = (200.0, 160.0)
 
 
 class SpikeDetector:
@@ -29,6 +32,10 @@ class SpikeDetector:
     A spike is stamped when its waveform is complete, 1.1 ms after the crossing, so it depends
     on no later sample. Its group detects nothing else in that time, and for as long again
     nothing that is less than half as deep.
+
+    On a probe, a spike counts only on the channel where it is deepest within `radius_um` and
+    0.3 ms. Its marks are its x and y, its depth, and its mean depth on the neighbouring channels.
+    Its group is the stretch of the probe that it lies on.
     """
 
     _layout: Layout
@@ -67,6 +74,8 @@ class SpikeDetector:
             self._state.depths[:] = -fixed
 
     def _groups(self, block: Block) -> dict[int, list[int]]:
+        if self._config.positions_um:
+            return {channel: [channel] for channel in block.channels}
         if self._config.groups is not None:
             return dict(enumerate(self._config.groups))
         groups: dict[int, list[int]] = {}
@@ -87,6 +96,10 @@ class SpikeDetector:
         sizes = [len(group) for group in groups.values()]
         self._group_numbers: Array = np.array(list(groups), np.int64)
         self._largest_group = max(sizes)
+        neighbours, places = np.zeros((len(lanes), 0), np.int64), np.zeros((len(lanes), 2))
+        if config.positions_um:
+            self._group_numbers, neighbours, places = _probe_layout(config, lanes)
+            self._largest_group = 4
         working = sum(bool(set(group) - set(config.dead_channels)) for group in groups.values())
         # Two groups often fire together by chance, so an artefact needs at least three.
         artefact_groups = max(3, math.ceil(config.artefact_fraction * working))
@@ -105,8 +118,10 @@ class SpikeDetector:
             peak_search=round(_PEAK_SEARCH_S * rate),
             coincidence=round(_COINCIDENCE_S * rate),
             artefact_groups=artefact_groups if config.reject_artefacts else len(groups) + 1,
+            neighbours=neighbours,
+            places=places,
         )
-        span = layout.trough_search + layout.peak_search + layout.coincidence
+        span = 2 * layout.trough_search + layout.peak_search
         ring = 1 << (span + 1).bit_length()
         self._state = State(
             offsets=np.zeros(len(lanes), np.float32),
@@ -119,3 +134,22 @@ class SpikeDetector:
             due=np.full(len(groups), -1, np.int64),
             latest=np.zeros((len(groups), 2)),
         )
+
+
+def _probe_layout(config: DetectionConfig, channels: list[int]) -> tuple[Array, Array, Array]:
+    """Each channel's group, its working neighbours with itself among them, and its place."""
+    places = np.array(config.positions_um)
+    if max(channels) >= len(places):
+        raise InputError(
+            f"the probe has {len(places)} channels, but the signal has channel {max(channels)}. "
+            "Give the right probe under [detection]."
+        )
+    sections = np.unique((places - places.min(axis=0)) // _SECTION_UM, axis=0, return_inverse=True)[
+        1
+    ]
+    places = places[channels]
+    near = cdist(places, places) <= config.radius_um
+    near &= np.isin(channels, config.dead_channels, invert=True)
+    order = np.argsort(~near, axis=1, kind="stable")[:, : max(near.sum(axis=1).max(), 1)]
+    neighbours = np.where(np.take_along_axis(near, order, axis=1), order, -1)
+    return sections.ravel()[channels], np.ascontiguousarray(neighbours), places * _MARK_UV_PER_UM

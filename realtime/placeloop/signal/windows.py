@@ -121,7 +121,7 @@ class EsaWindows(_Windows):
     def _start(self, rate: float) -> None:
         if rate < MIN_RATE_HZ:
             raise InputError(
-                f"ESA cannot be measured at {rate:g} Hz; give wide-band of at least {MIN_RATE_HZ} Hz."
+                f"ESA cannot be measured at {rate:g} Hz; it needs at least {MIN_RATE_HZ} Hz."
             )
         self._high_pass = _Filter(1, self.config.esa_high_pass_hz, "highpass", rate)
         self._low_pass = _Filter(1, self.config.esa_low_pass_hz, "lowpass", rate)

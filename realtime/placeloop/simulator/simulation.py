@@ -8,6 +8,7 @@ from placeloop.messages import Spikes
 from placeloop.recordings import Recording, Signal
 from placeloop.simulator.behaviour import MAZES, STEP_S, walk
 from placeloop.simulator.brain import Brain
+from placeloop.simulator.probe import CHANNELS_A_TETRODE, on_probe, probe_geometry
 from placeloop.simulator.wide_band import GAIN_UV, RATE_HZ, WideBand
 
 _CAMERA_HZ = 30.0
@@ -16,9 +17,17 @@ _MARK_NOISE_UV = 9.0
 
 
 def simulate(
-    space: str, tetrodes: int, duration_s: float, seed: int, signal: bool = True
+    space: str,
+    tetrodes: int,
+    duration_s: float,
+    seed: int,
+    signal: bool = True,
+    probe: bool = False,
 ) -> Recording:
-    """The recording's spikes are the true ones, with noise on their marks; `truth` has the rest."""
+    """The recording's spikes are the true ones, with noise on their marks; `truth` has the rest.
+
+    With `probe`, the same cells lie along a dense probe, and their spikes are left to be detected.
+    """
     maze, random = MAZES[space], np.random.default_rng(seed)
     points = walk(maze, round(duration_s / STEP_S) + 2, random)
     brain = Brain(maze, points, random)
@@ -41,16 +50,20 @@ def simulate(
         "replay_arms": np.array([ripple.arm for ripple in ripples], str),
         "replay_paths": np.array([nowhere if each.path is None else each.path for each in ripples]),
         "spike_widths": spikes.widths,
+        **({"spike_times": spikes.times} if probe else {}),
     }
-    wide_band = None
+    wide_band, channels = None, tetrodes * (CHANNELS_A_TETRODE if probe else 4)
     if signal:
-        samples = WideBand(brain, spikes, tetrodes, duration_s, random)
-        gains = np.full(4 * tetrodes, GAIN_UV, np.float32)
-        wide_band = Signal(samples, RATE_HZ, 0.0, gains, tuple(range(4 * tetrodes)))
+        sources = on_probe(spikes, channels) if probe else (spikes, 4 * spikes.groups)
+        samples = WideBand(brain, *sources, channels // 4, duration_s, random)
+        gains = np.full(channels, GAIN_UV, np.float32)
+        wide_band = Signal(samples, RATE_HZ, 0.0, gains, tuple(range(channels)))
+    stored = Spikes.of(spikes.times, spikes.groups, spikes.marks + noise, spikes.units)
     return Recording(
         Path(f"simulated {space}"),
         signal=wide_band,
-        spikes=Spikes.of(spikes.times, spikes.groups, spikes.marks + noise, spikes.units),
+        spikes=Spikes.of() if probe else stored,
+        geometry=probe_geometry(channels) if probe else None,
         position_times=frames,
         position=tracked,
         space=maze.space,

@@ -15,17 +15,21 @@ _NOISE_ROWS, _NOISE_PIECE = 1 << 16, 1 << 10
 
 
 class WideBand:
-    """Slices like an int16 array of (samples, channels). Any cut gives the same samples."""
+    """Slices like an int16 array of (samples, channels). Any cut gives the same samples.
+
+    Spike i has the amplitudes `spikes.marks[i]` on the channels from `firsts[i]` onward.
+    """
 
     def __init__(
         self,
         brain: Brain,
         spikes: Spikes,
+        firsts: Array,
         tetrodes: int,
         duration_s: float,
         random: np.random.Generator,
     ) -> None:
-        self._brain, self._spikes = brain, spikes
+        self._brain, self._spikes, self._firsts = brain, spikes, firsts
         self._length = round(duration_s * RATE_HZ)
         self._samples = np.rint(spikes.times * RATE_HZ).astype(np.int64)
         self._shape_of = (spikes.widths < (PYRAMIDAL_WIDTH_S + INTERNEURON_WIDTH_S) / 2).astype(
@@ -55,8 +59,8 @@ class WideBand:
         data += self._field_potential(samples / RATE_HZ).astype(np.float32)[:, None] * self._depths
         near = slice(*self._samples.searchsorted((first - _AFTER, last + _BEFORE)))
         starts = self._samples[near] - _BEFORE - first
-        groups, marks = self._spikes.groups[near], self._spikes.marks[near]
-        _add_waveforms(data, starts, groups, marks, self._shapes[self._shape_of[near]])
+        firsts, marks = self._firsts[near], self._spikes.marks[near]
+        _add_waveforms(data, starts, firsts, marks, self._shapes[self._shape_of[near]])
         return np.rint(data / np.float32(GAIN_UV)).astype(np.int16)
 
     def _field_potential(self, times: Array) -> Array:
@@ -85,10 +89,10 @@ def _waveform(width_s: float) -> Array:
 
 
 @kernel
-def _add_waveforms(data: Array, starts: Array, groups: Array, marks: Array, shapes: Array) -> None:
+def _add_waveforms(data: Array, starts: Array, firsts: Array, marks: Array, shapes: Array) -> None:
     for spike in range(len(starts)):
         for row in range(max(starts[spike], 0), min(starts[spike] + shapes.shape[1], len(data))):
-            for wire in range(4):
-                data[row, 4 * groups[spike] + wire] += (
+            for wire in range(marks.shape[1]):
+                data[row, firsts[spike] + wire] += (
                     marks[spike, wire] * shapes[spike, row - starts[spike]]
                 )

@@ -21,18 +21,23 @@ _DRAWS = 3
 
 def window(study: Study) -> tuple[Table, Figure]:
     """Retrain for each window length in seconds, and score against the window's centre."""
-    decoder, table = study.config.decoders[0], []
+    decoder, trials, windows = study.config.decoders[0], [], study.values or _WINDOWS_S
     if decoder.kind not in ("lstm", "bayes", "bayes-memory"):
         raise InputError(f'"{decoder.kind}" has no window; scan lstm, bayes or bayes-memory.')
-    for seconds in study.values or _WINDOWS_S:
+    for seconds in windows:
         changes: dict[str, object] = {"window_ms": round(seconds * 1000)}
         if isinstance(decoder, LstmConfig):
             changes.update(lags_s=[seconds / 2], lag_s=seconds / 2)
         config = study.config.model_copy(
             update={"decoders": [revised(decoder, changes, "--values")]}
         )
-        trial = replace(study, config=config, scoring=replace(study.scoring, lag_s=seconds / 2))
-        table.append({"window_s": seconds, **trial.errors(trial.results())})
+        trials.append(
+            replace(study, config=config, scoring=replace(study.scoring, lag_s=seconds / 2))
+        )
+    table = [
+        {"window_s": seconds, **errors}
+        for seconds, errors in zip(windows, study.errors_of(trials), strict=True)
+    ]
     figure, (axes,) = panels(1)
     plot_errors(axes, table, "window_s", "Window (s)")
     return table, figure
@@ -44,13 +49,20 @@ def neurons(study: Study) -> tuple[Table, Figure]:
     sizes = study.values or [max(round(share * len(units)), 1) for share in _SHARES]
     if not all(size % 1 == 0 and 1 <= size <= len(units) for size in sizes):
         raise InputError(f"--values must be whole numbers of units, from 1 to {len(units)}.")
-    random, table = np.random.default_rng(0), []
-    for size in sorted(set(map(int, sizes))):
-        for draw in range(1 if size == len(units) else _DRAWS):
-            trial = study.with_spikes(
-                np.isin(owners, random.choice(len(units), size, replace=False))
-            )
-            table.append({"neurons": size, "draw": draw, **trial.errors(trial.results())})
+    random = np.random.default_rng(0)
+    draws = [
+        (size, draw)
+        for size in sorted(set(map(int, sizes)))
+        for draw in range(1 if size == len(units) else _DRAWS)
+    ]
+    trials = [
+        study.with_spikes(np.isin(owners, random.choice(len(units), size, replace=False)))
+        for size, _ in draws
+    ]
+    table = [
+        {"neurons": size, "draw": draw, **errors}
+        for (size, draw), errors in zip(draws, study.errors_of(trials), strict=True)
+    ]
     figure, (axes,) = panels(1)
     plot_errors(axes, table, "neurons", "Neurons")
     return table, figure

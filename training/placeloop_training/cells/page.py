@@ -44,7 +44,7 @@ def cells_page(
     )
     page.figure(
         _rescaling(intervals),
-        "Goodness of fit by time rescaling. Each line is a cell; a perfect model follows the diagonal.",
+        "Goodness of fit by time rescaling. Each line is a cell, and the diagonal is perfect.",
     )
     if "cnn_agreement_with_glm" in summary:
         page.text(

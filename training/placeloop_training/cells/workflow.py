@@ -28,7 +28,7 @@ def sorted_trains(recording: Recording) -> dict[tuple[int, int], Array]:
     spikes = recording.spikes[recording.spikes.units >= 0]
     if not len(spikes):
         raise InputError(
-            f"{recording.path}: has no sorted units to classify; give a sorter's folder with --units."
+            f"{recording.path}: has no sorted units; give a sorter's folder with --units."
         )
     keys = np.unique(np.column_stack([spikes.groups, spikes.units]), axis=0).tolist()
     return {

@@ -54,18 +54,23 @@ class LiveTrunk:
         self._channels, self._width = channels, width
         self._dilations = (1, 2, 4, 8, 16, 32)
         self._spectral = Dense(int(np.clip(16 * width // channels, 2, 16)), "elu")
+        if H["local"]:
+            self._spectral = Dense(H["spec"], "elu")
+        self._local = Dense(H["local"] or 1, "relu")
         self._mixing = Dense(width)
         self._temporal = [Dense(width, "elu") for _ in self._dilations]
-        self.layers = [self._spectral, self._mixing, *self._temporal]
+        self.layers = [self._spectral, self._local, self._mixing, *self._temporal]
         self.reach = 1 + 2 * sum(self._dilations)
 
     def __call__(self, scores: Any, random: Any = None) -> Any:
         batch, length = scores.shape[:2]
-        values = tf.asinh(scores)
+        values = tf.sign(scores) * tf.math.log(1 + tf.abs(scores))
         if random is not None:
             values += H["band"] * random.normal((batch, 1, 1, scores.shape[3]))
             values += H["white"] * random.normal((batch, length, 1, scores.shape[3]))
         spectra = self._spectral(values)
+        if H["local"]:
+            spectra = self._local(tf.reshape(spectra, (batch, length, -1, 4 * H["spec"])))
         spectra = _dropout(spectra, H["channel"], random, (batch, 1, *spectra.shape[2:]))
         hidden = self._mixing(tf.reshape(spectra, (batch, length, -1)))
         if random is not None:
@@ -162,6 +167,8 @@ import json
 import os
 
 H = {
+    "local": 0,
+    "spec": 4,
     "band": 0.0,
     "white": 0.0,
     "lasso": 0.0,

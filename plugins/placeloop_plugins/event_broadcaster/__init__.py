@@ -1,0 +1,1 @@
+"""Open Ephys' Event Broadcaster plugin, in its default JSON format: spikes and TTL edges."""

@@ -1,0 +1,100 @@
+"""The subscriber to a Falcon Output."""
+
+from typing import Literal
+
+import numpy as np
+import zmq
+
+from placeloop.config.rig import SourceSettings
+from placeloop.config.section import TcpAddress
+from placeloop.live.plugin_types import SourceCounts
+from placeloop.messages import Block, Clock, Gap, Message, Ttl
+from placeloop_plugins.falcon import wire
+from placeloop_plugins.subscriber import NOBLOCK, Subscriber
+
+_MAX_QUEUED = 200  # about five seconds
+
+
+class FalconSettings(SourceSettings):
+    address: TcpAddress = "tcp://127.0.0.1:3335"
+    spikes: Literal["detect"] = "detect"
+
+
+class FalconSource(Subscriber):
+    """The message names no channel, so channels are numbered as they were selected."""
+
+    Settings = FalconSettings
+
+    def __init__(self, settings: FalconSettings) -> None:
+        self._settings = settings
+        self.counts = SourceCounts()
+        self._previous: wire.Packet | None = None
+        self._channels: tuple[int, ...] = ()
+        self._offset = self._word = self._unreadable = 0
+        self._clock = 0.0
+
+    def open(self, with_signal: bool) -> None:
+        self.connect(self._settings.address, _MAX_QUEUED)
+
+    def read(self) -> list[Message]:
+        try:
+            packet = wire.decode(self.socket.recv(NOBLOCK, copy=False).buffer)
+        except zmq.Again:
+            return []
+        if packet is None:
+            self.counts.messages_invalid += 1
+            self._unreadable += 1
+            return []
+        previous, self._previous = self._previous, packet
+        if previous:
+            self.counts.messages_lost += max(
+                packet.number - previous.number - 1 - self._unreadable, 0
+            )
+        self._unreadable = 0
+        return self._messages(packet) if packet.data.size else []
+
+    def _messages(self, packet: wire.Packet) -> list[Message]:
+        rate, (channels, count) = packet.rate, packet.data.shape
+        messages: list[Message] = []
+        start, expected = packet.first + self._offset, round(self._clock * rate)
+        trouble = "samples skipped" if start > expected else None
+        if not self._channels:
+            trouble, messages = None, [Clock(start / rate)]
+        elif start < expected:
+            self._offset, start = self._offset + expected - start, expected
+            trouble = f"sample numbers restarted at {packet.first}"
+        elif channels != len(self._channels):
+            trouble = "channel selection changed"
+        end = (start + count) / rate
+        if trouble:
+            messages.append(Gap(self._clock, end, trouble))
+        if channels != len(self._channels):
+            self._channels = tuple(range(channels))
+        self._clock = end
+        self.counts.channels = max(self.counts.channels, channels)
+        self.counts.samples += count
+        data = np.require(packet.data, np.float32, ["C", "W", "A"])
+        return [
+            *messages,
+            *self._edges(packet, start),
+            Block(start / rate, rate, self._channels, data),
+            Clock(end),
+        ]
+
+    def _edges(self, packet: wire.Packet, start: int) -> list[Ttl]:
+        """The word just before an edge can be stale, so a state must last two samples."""
+        codes, edges = packet.codes, []
+        if (codes == self._word).all():
+            return []
+        lasting = np.flatnonzero(codes[:-1] == codes[1:])
+        for sample in lasting[
+            np.diff(codes[lasting].astype(int), prepend=self._word) != 0
+        ].tolist():
+            word, time = int(codes[sample]), (start + sample) / packet.rate
+            changed, self._word = word ^ self._word, word
+            edges += [
+                Ttl(time, 0, bit + 1, bool(word >> bit & 1))
+                for bit in range(16)
+                if changed >> bit & 1
+            ]
+        return edges

@@ -1,0 +1,86 @@
+"""The command that combines decoders."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from placeloop.cli import options as opt
+from placeloop.cli.fitting import Fitting, Testing
+from placeloop.errors import InputError
+from placeloop.reading import Reading
+
+if TYPE_CHECKING:
+    from placeloop.assembly import Assembly
+
+
+def fuse(
+    recording: opt.RecordingPath,
+    reading: Reading,
+    testing: Testing,
+    decoder: Annotated[list[str], Option(help="A kind, or a name in --config. Give two or more.")],
+    config: opt.ConfigOption = None,
+    out: Annotated[
+        Path | None, Option(help="With --fold: save the members and a config here.")
+    ] = None,
+    force: opt.Force = False,
+    as_json: opt.AsJson = False,
+) -> None:
+    """Train decoders, weigh them on another fold, and test their fusion on a third."""
+    import numpy as np
+
+    from placeloop.offline import evaluation, fusing
+    from placeloop.recordings.playback import space_of
+    from placeloop.storage.folders import check_results_free
+
+    if len(set(decoder)) < max(len(decoder), 2):
+        raise InputError("a fusion needs two or more different decoders; repeat --decoder.")
+    if out:
+        if testing.fold is None:
+            raise InputError("--out saves one fold's models; choose it with --fold.")
+        check_results_free(out, force)
+    prepared = [
+        Fitting(config).prepare(recording, reading, name, [testing.lag]) for name in decoder
+    ]
+    data, settings = max(prepared, key=lambda each: len(each[0].spikes))
+    study, errors, weights = testing.study(data, settings), [], []
+    space = {"space": settings.space or space_of(data)}
+    for fold in study.tested:
+        opt.note(f"Fold {fold} of 0 to {study.folds - 1}")
+        training, weighing, tested = fusing.three_way(data, study.folds, fold)
+        members = [
+            evaluation.train(data, each.model_copy(update=space), training) for _, each in prepared
+        ]
+        fused = fusing.fuse(data, members, weighing, study.scoring)
+        errors.append(fusing.errors_by_decoder(data, fused, tested, study.scoring))
+        weights.append(fused.config.decoders[-1].model_dump()["weights"])
+    if out:
+        _save(fused, out, settings.source.spikes)
+    pooled = {name: np.concatenate([each[name] for each in errors]) for name in errors[0]}
+    if not len(pooled["fusion"]):
+        raise InputError(
+            f"{recording}: no estimate is left to score; lower --min-speed or --warmup."
+        )
+    summary = {
+        name: {"mean_error_cm": float(each.mean()), "median_error_cm": float(np.median(each))}
+        for name, each in pooled.items()
+    }
+    opt.show({**summary, "weights": weights, "lag_s": testing.lag}, as_json)
+
+
+def _save(fused: "Assembly", out: Path, spikes: str) -> None:
+    *members, fusion = (each.model_dump() for each in fused.config.decoders)
+    lines = ["[source]", f'spikes = "{spikes}"']
+    for member, table in zip(fused.decoders, members, strict=False):
+        fused.save(member, out / member.name, True, spikes)
+        own = {"kind": table["kind"], "name": member.name, "model": member.name}
+        own.update({"lag_s": table["lag_s"]} if "lag_s" in table else {"learn": False})
+        lines += ["", "[[decoders]]", *(f"{key} = {json.dumps(each)}" for key, each in own.items())]
+    weights = ", ".join(f"{json.dumps(name)} = {each}" for name, each in fusion["weights"].items())
+    lines += ["", "[[decoders]]", 'kind = "fusion"', f"weights = {{ {weights} }}", ""]
+    (out / "fusion.toml").write_text("\n".join(lines), "utf-8")
+    opt.note(f"Wrote {out / 'fusion.toml'}, and the models beside it.")
+
+
+COMMANDS = (fuse,)

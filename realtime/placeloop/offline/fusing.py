@@ -1,0 +1,121 @@
+"""Fitting a fusion's weights on data that its members have not seen."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from placeloop.assembly import Assembly
+from placeloop.config.fusion import FusionConfig
+from placeloop.decoding.fusion import FusionDecoder, evidence, pooled
+from placeloop.errors import InputError
+from placeloop.messages import Array, Estimate
+from placeloop.offline.evaluation import Scoring, split
+from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.offline.training import Span, decode
+from placeloop.recordings import Recording
+
+_SAMPLE_S = 0.2
+
+
+def three_way(recording: Recording, folds: int, fold: int) -> tuple[list[Span], Span, Span]:
+    """The spans for the members, for the weights, and for the test. The last two adjoin."""
+    if folds < 3:
+        raise InputError("a fusion needs a fold for its weights as well; give --folds 3 or more.")
+    weighing = fold - 1 if fold else 1
+    spans = [split(recording, folds, number)[1] for number in range(folds)]
+    first, last = sorted((weighing, fold))
+    around = [(spans[0][0], spans[first][0]), (spans[last][1], spans[-1][1])]
+    return [span for span in around if span[0] < span[1]], spans[weighing], spans[fold]
+
+
+def fuse(
+    recording: Recording, members: Sequence[Assembly], span: Span, scoring: Scoring
+) -> Assembly:
+    """The weights make the true positions in `span` most probable."""
+    together = _together(members, [1.0] * len(members))
+    assert together.space is not None
+    times, rows = [], []
+    for time, latest in _moments(recording, together, span):
+        if not times or time - times[-1] >= _SAMPLE_S - 1e-6:
+            times.append(time)
+            rows.append([each.posterior for each in latest[:-1]])
+    truth = _truth(recording, np.array(times), span, scoring)
+    known = np.flatnonzero(np.isfinite(truth).all(axis=1))
+    bins = together.space.locate(truth[known, : together.space.centers.shape[1]])
+    if not (bins >= 0).any():
+        raise InputError(
+            f"{recording.path}: nothing is left to fit the weights on; lower --min-speed."
+        )
+    evidences, bins = evidence(np.array(rows)[known[bins >= 0]]), bins[bins >= 0]
+    steps = np.arange(len(bins))
+
+    def surprise(weights: Array) -> tuple[float, Array]:
+        posteriors = pooled(evidences, weights)
+        slopes = np.einsum("tkb,tb->tk", evidences, posteriors) - evidences[steps, :, bins]
+        return float(-np.log(posteriors[steps, bins] + 1e-30).mean()), slopes.mean(
+            axis=0, dtype=float
+        )
+
+    start = np.full(len(members), 1 / len(members))
+    return _together(
+        members,
+        minimize(surprise, start, jac=True, bounds=[(0, 3)] * len(members)).x.round(3).tolist(),
+    )
+
+
+def errors_by_decoder(
+    recording: Recording, fused: Assembly, span: Span, scoring: Scoring
+) -> dict[str, Array]:
+    """Members and fusion at the same moments: just after each step of the slowest."""
+    assert fused.space is not None
+    slowest = max(fused.decoders, key=lambda each: each.step_s)
+    rows = [
+        (time, [each.position for each in latest])
+        for time, latest in _moments(recording, fused, span)
+        if time - latest[fused.decoders.index(slowest)].time < fused.decoders[-1].step_s - 1e-6
+    ]
+    truth = _truth(recording, np.array([time for time, _ in rows]), span, scoring)
+    positions = np.array([points for _, points in rows]).swapaxes(0, 1)
+    errors = {
+        each.name: errors_cm(fused.space, own, truth)
+        for each, own in zip(fused.decoders, positions, strict=True)
+    }
+    return {name: each[np.isfinite(each)] for name, each in errors.items()}
+
+
+def _together(members: Sequence[Assembly], weights: list[float]) -> Assembly:
+    first, decoders = members[0], [each.decoders[0] for each in members]
+    assert first.space is not None
+    settings = FusionConfig(
+        weights={each.name: weight for each, weight in zip(decoders, weights, strict=True)}
+    )
+    fusion = FusionDecoder(settings, first.space, min(each.step_s for each in decoders))
+    tables = [*(each.config.decoders[0] for each in members), settings]
+    return replace(
+        first,
+        config=first.config.model_copy(update={"decoders": tables}),
+        decoders=[*decoders, fusion],
+    )
+
+
+def _moments(
+    recording: Recording, fused: Assembly, span: Span
+) -> Iterator[tuple[float, list[Estimate]]]:
+    """At each of the fusion's steps, every decoder's newest estimate."""
+    latest: dict[str, Estimate] = {}
+    for estimate in decode(recording, fused, span):
+        latest[estimate.decoder] = estimate
+        if estimate.decoder == fused.decoders[-1].name:
+            yield estimate.time, [latest[each.name] for each in fused.decoders]
+
+
+def _truth(recording: Recording, times: Array, span: Span, scoring: Scoring) -> Array:
+    truth = true_positions(
+        (recording.position_times, recording.position),
+        times - scoring.lag_s,
+        scoring.min_speed_cm_s,
+    )
+    truth[times < span[0] + scoring.warmup_s] = np.nan
+    return truth

@@ -1,0 +1,114 @@
+"""Doing many independent jobs, on local processes or on Dask, and keeping each result."""
+
+import hashlib
+import json
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from placeloop.errors import InputError, RunError
+
+_ONE_THREAD = ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
+_CONNECT_S = 10
+
+
+@dataclass(frozen=True)
+class Job:
+    """`function(*arguments)` returns JSON, and is the same whenever `identity` is."""
+
+    identity: Any
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+@dataclass
+class Workers:
+    """Without an `executor`, jobs are done here. With a `folder`, none is done twice."""
+
+    executor: Executor | None = None
+    folder: Path | None = None
+    say: Callable[[str], None] | None = None
+
+    def do(self, jobs: Sequence[Job]) -> list[Any]:
+        keys = [
+            hashlib.sha256(json.dumps(job.identity, sort_keys=True).encode()).hexdigest()[:32]
+            for job in jobs
+        ]
+        results = {key: kept for key in keys if (kept := self._kept(key)) is not None}
+        waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
+        for key, result in self._finishing(waiting):
+            results[key] = result
+            self._keep(key, result)
+            if self.say:
+                self.say(f"{len(results)} of {len(set(keys))} cells are done.")
+        return [results[key] for key in keys]
+
+    def _finishing(self, jobs: dict[str, Job]) -> Iterator[tuple[str, Any]]:
+        if self.executor is None:
+            yield from ((key, job.function(*job.arguments)) for key, job in jobs.items())
+            return
+        futures = {
+            self.executor.submit(job.function, *job.arguments): key for key, job in jobs.items()
+        }
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        except BrokenExecutor as error:
+            raise RunError(
+                "a worker died, perhaps for lack of memory. Run the command again, with fewer "
+                "--workers; finished cells are kept."
+            ) from error
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _kept(self, key: str) -> Any:
+        try:
+            return self.folder and json.loads((self.folder / f"{key}.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def _keep(self, key: str, result: Any) -> None:
+        if self.folder:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            (self.folder / f"{key}.json").write_text(json.dumps(result))
+
+
+@contextmanager
+def open_workers(
+    count: int, scheduler: str | None, folder: Path, say: Callable[[str], None]
+) -> Iterator[Workers]:
+    if scheduler:
+        with _dask_client(scheduler) as client:
+            yield Workers(client.get_executor(pure=False), folder, say)
+    elif count == 1:
+        yield Workers(None, folder, say)
+    else:
+        with ProcessPoolExecutor(
+            count, multiprocessing.get_context("spawn"), _use_one_thread
+        ) as pool:
+            yield Workers(pool, folder, say)
+
+
+def _use_one_thread() -> None:
+    os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
+
+
+def _dask_client(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+
+        return Client(scheduler, timeout=_CONNECT_S)
+    except ImportError as error:
+        raise InputError(
+            '--scheduler needs Dask; install the extra: pip install ".[cluster]".'
+        ) from error
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f'no Dask scheduler answers on {scheduler} ({error}); start one with "dask scheduler".'
+        ) from error

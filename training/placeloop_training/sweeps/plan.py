@@ -1,0 +1,83 @@
+"""SWEEP.toml."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from placeloop.config.section import NonNegative, Section
+from placeloop.reading import Reading
+
+MAX_CELLS = 100_000
+
+
+class Range(Section):
+    """Whole numbers, if both ends are."""
+
+    low: int | float
+    high: int | float
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.low >= self.high or (self.log and self.low <= 0):
+            raise ValueError("set low below high and, with log, above 0")
+        return self
+
+
+class Entry(Section):
+    """A decoder's fixed `settings`, and the lists of `grid`. Optuna chooses those of `search`."""
+
+    kind: str
+    settings: dict[str, Any] = Field(default_factory=dict)
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    search: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
+    trials: Annotated[int, Field(ge=1, le=10_000)] = 20
+
+    def points(self) -> Iterator[dict[str, Any]]:
+        return (
+            dict(zip(self.grid, values, strict=True)) for values in product(*self.grid.values())
+        )
+
+
+class Source(Section):
+    path: Path
+    config: Path | None = None
+    reading: Reading = Reading()
+
+
+def _source(table: Any) -> Any:
+    """A path alone, or a table in which the options of reading stand beside it."""
+    if not isinstance(table, dict):
+        return {"path": table}
+    options = {key: table[key] for key in vars(Reading()) if key in table}
+    return {**{key: each for key, each in table.items() if key not in options}, "reading": options}
+
+
+class Plan(Section):
+    recordings: Annotated[list[Annotated[Source, BeforeValidator(_source)]], Field(min_length=1)]
+    decoders: Annotated[list[Entry], Field(min_length=1)]
+    folds: Annotated[int, Field(ge=2, le=1000)] = 5
+    lag_s: NonNegative = 0.0
+    min_speed_cm_s: NonNegative = 0.0
+    warmup_s: NonNegative = 0.0
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        settings = sum(
+            math.prod(map(len, each.grid.values())) * (each.trials if each.search else 1)
+            for each in self.decoders
+        )
+        if (cells := settings * self.folds * len(self.recordings)) > MAX_CELLS:
+            raise ValueError(f"it has {cells} cells, beyond the limit of {MAX_CELLS}; split it")
+        if self.folds < 3 and any(each.search for each in self.decoders):
+            raise ValueError(
+                "a search keeps the last fold for testing, so it needs 3 folds or more"
+            )
+        return self
