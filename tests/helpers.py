@@ -48,16 +48,19 @@ class Processes(contextlib.AbstractContextManager):
         self._folder, self._started = folder, []
 
     def start(self, *arguments, **options):
-        command = [sys.executable, "-m", "placeloop", *map(str, arguments)]
+        return self.launch([sys.executable, "-m", "placeloop", *map(str, arguments)], **options)
+
+    def launch(self, command, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
-        self._started.append(subprocess.Popen(command, cwd=self._folder, **pipes, **options))
+        self._started.append(subprocess.Popen(command, cwd=self._folder, **{**pipes, **options}))
         return self._started[-1]
 
     def __exit__(self, *_):
         for process in self._started:
             process.kill()
             process.wait()
-            process.stdout.close()
+            if process.stdout:
+                process.stdout.close()
 
 
 def finish(process, code=0):
@@ -72,6 +75,14 @@ def tcp():
 
 def udp():
     return f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
+
+
+def write_config(path, rest, source=""):
+    """A config on free ports. `source` is further keys of [source]."""
+    tables = {"publish": tcp(), "position": udp(), "source": tcp()}
+    lines = [f"[{name}]\naddress = '{address}'" for name, address in tables.items()]
+    path.write_text("\n".join([*lines, source, rest]), "utf-8")
+    return SimpleNamespace(path=path, **tables)
 
 
 def eventually(condition, seconds=60):

@@ -108,7 +108,7 @@ def test_theta_phase_agrees_with_a_zero_phase_filter_on_real_lfp(data):
     signal = recording.signal
     due = due_times(recording, 0, signal.start + 100)
     band = sosfiltfilt(
-        butter(2, (5, 11), "bandpass", fs=RATE, output="sos"), signal.samples[:160_000, 0]
+        butter(2, (5, 11), "bandpass", fs=RATE, output="sos"), signal.samples[:160_000][:, 0]
     )
     phases = np.exp(1j * np.angle(hilbert(band)))[((due - signal.start) * RATE).astype(int)]
     speeds = velocity(recording.position_times, recording.position, due)

@@ -152,14 +152,14 @@ def test_an_exception_in_mid_pulse_sets_the_line_low(rig, track_file, monkeypatc
 
 
 @posix
-def test_a_backlog_holds_triggers_and_a_killed_run_still_opens(rig):
+def test_overload_is_shed_and_a_killed_run_opens_and_resumes(rig):
     _, run = rig.start("--arm")
     eventually(lambda: any(rig.laser.states))
     run.send_signal(signal.SIGSTOP)
     time.sleep(2)
     before = sum(rig.laser.states)
     run.send_signal(signal.SIGCONT)
-    eventually(lambda: rig.stream.status()["decisions"].get("backlog"))
+    eventually(lambda: rig.stream.status()["spikes_shed"] and rig.stream.status()["lag_ms"] < 100)
     eventually(lambda: sum(rig.laser.states) > before + 1)
     time.sleep(0.1)
     run.kill()
@@ -168,13 +168,26 @@ def test_a_backlog_holds_triggers_and_a_killed_run_still_opens(rig):
         file.write(b'{"time": 1')
     facts = cli_json("info", rig.out)
     assert not facts["finished"] and facts["estimates"] > 150
-    assert facts["triggers"] == sum(rig.laser.states)
+    assert facts["triggers"] >= sum(rig.laser.states) >= facts["triggers"] - 1
+    (gap,) = Run(rig.out).events("gap")
+    assert gap["reason"] == "overload" and 1.5 < gap["end"] - gap["time"] < 4
+    assert not [
+        each for each in Run(rig.out).deliveries() if gap["time"] < each["time"] < gap["end"]
+    ]
+    assert cli("report", rig.out).code == 0
+
+    learnt_s = cli_json("info", Run(rig.out).latest_model("clusterless"))["learnt_s"]
+    options = ("--out", rig.out, "--headless", "--resume", "--duration", 1)
+    assert "checkpoints" in finish(rig.processes.start("run", rig.config, *options))
+    second = Run(rig.out.with_name("run-2"))
+    assert cli_json("info", second.path / "initial-models/clusterless")["learnt_s"] == learnt_s > 0
+    assert second.config().interlock.max_per_run == 10_000 - facts["triggers"]
 
 
 def test_a_hung_output_is_shown_and_stalls_nothing(rig):
     rig.laser.swallow = 10**9
     _, run = rig.start("--arm", "--duration", 6, speed=3)
-    assert 'WARNING: output "laser"' in finish(run)
+    assert "WARNING: OUTPUT laser" in finish(run)
     facts = cli_json("info", rig.out)
     assert facts["estimates"] >= 299 and facts["triggers"] == 0 < facts["deliveries"]["failed"]
     assert not any(rig.laser.states)

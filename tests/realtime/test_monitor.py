@@ -1,16 +1,115 @@
+"""The real window, against real runs."""
+
 import numpy as np
 import pyqtgraph as pg
 import pytest
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QPointF, Qt
 from PySide6.QtTest import QTest
 
+from placeloop.live.control import ControlClient
 from placeloop.monitor.window import Monitor
-from tests.helpers import cli, eventually, tcp
+from placeloop.storage.run import Run
+from tests.helpers import cli, eventually, finish, write_config
+
+LEFT = Qt.MouseButton.LeftButton
+ZONE = "[bursts]\n[[triggers]]\nname = 'goal'\nkind = 'zone'\nradius_cm = 20\ncenter_cm = "
 
 
-@pytest.mark.parametrize("space", ["w-track", "open-field", "linear"])
-def test_the_window_attaches_draws_and_disarms(processes, tmp_path, space):
-    address = tcp()
+@pytest.fixture
+def attach():
+    application, windows = pg.mkQApp(), []
+
+    def open_window(address):
+        window = Monitor(ControlClient(address))
+        window.until = lambda condition: eventually(
+            lambda: application.processEvents() or condition()
+        )
+        window.show()
+        window.activateWindow()
+        windows.append(window)
+        return window
+
+    yield open_window
+    for window in windows:
+        window.close()
+
+
+def on_map(window, x, y):
+    plot = window.plots.map.widget
+    return plot.mapFromScene(plot.getViewBox().mapViewToScene(QPointF(x, y)))
+
+
+def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path):
+    cli("simulate", tmp_path / "s.npz", "--space", "open-field", "--tetrodes", 2, "--no-signal")
+    ports = write_config(
+        tmp_path / "c.toml", f"[space]\nbounds_cm = [[0, 120], [0, 120]]\n{ZONE}[40, 40]"
+    )
+    window = attach(ports.publish)
+    assert "Waiting" in window.banner.text()
+    server = processes.start("serve", "s.npz", "--config", "c.toml", "--speed", 2)
+    run = processes.start("run", "c.toml", "--headless", "--out", "run")
+    window.until(
+        lambda: (
+            window.plots
+            and len(window.plots.error.errors["decoded clusterless"].getData()[0]) > 100
+        )
+    )
+    assert window.plots.map.posterior.image.max() >= 253 and len(window.marks.points.data) > 10
+    assert window.plots.levels[0].threshold.value() == 3
+
+    QTest.mouseClick(window.arm_button, LEFT)
+    window.until(lambda: "ARMED" in window.banner.text())
+    QTest.keyClick(window.controls.note, Qt.Key.Key_Escape)
+    window.until(lambda: "disarmed" in window.banner.text())
+
+    def drag(start, end):
+        view = window.plots.map.widget.viewport()
+        QTest.mouseMove(view, on_map(window, *start))
+        QTest.qWait(30)
+        QTest.mousePress(view, LEFT, pos=on_map(window, *start))
+        for point in np.linspace(start, end, 4)[1:]:
+            QTest.qWait(30)
+            QTest.mouseMove(view, on_map(window, *point))
+        QTest.mouseRelease(view, LEFT, pos=on_map(window, *end))
+
+    def triggers():
+        return window.feed.status["trigger_config"]
+
+    drag((40, 40), (20, 90))  # zones are locked
+    QTest.mouseClick(window.controls.move_zones, LEFT)
+    drag((40, 40), (80, 70))
+    window.until(lambda: triggers()[0]["center_cm"] != [40, 40])
+    assert triggers()[0]["center_cm"] == pytest.approx([80, 70], abs=1)
+
+    window.controls.zone.setCurrentText("a new zone")
+    QTest.mouseClick(window.controls.draw, LEFT)
+    for corner in [(10, 10), (40, 10), (25, 40)]:
+        QTest.mouseClick(window.plots.map.widget.viewport(), LEFT, pos=on_map(window, *corner))
+    QTest.mouseClick(window.controls.draw, LEFT)
+    window.until(lambda: len(window.plots.zones.items) == 2)
+    assert triggers()[1]["detect_only"] and triggers()[1]["polygon_cm"][2] == pytest.approx(
+        [25, 40], abs=1
+    )
+
+    window.controls.value.setValue(5)
+    QTest.mouseClick(window.controls.apply, LEFT)
+    window.until(lambda: window.plots.levels[0].threshold.value() == 5)
+    QTest.keyClicks(window.controls.note, "groomed\r")
+    window.until(lambda: window.answer.text() == "Done: note")
+
+    server.kill()
+    window.until(lambda: "STREAM STOPPED" in window.banner.text())
+    cli("control", "stop", ports.publish)
+    finish(run)
+    window.until(lambda: "ended" in window.banner.text())
+    assert len(Run(tmp_path / "run").events("change")) == 3
+    assert Run(tmp_path / "run").events("note")[0]["text"] == "groomed"
+
+
+@pytest.mark.parametrize(("space", "centre"), [("w-track", [100, 20]), ("linear", [100])])
+def test_a_replay_is_paused_and_hastened_and_its_death_shows(
+    attach, processes, tmp_path, space, centre
+):
     cli(
         "simulate",
         tmp_path / "s.npz",
@@ -19,26 +118,20 @@ def test_the_window_attaches_draws_and_disarms(processes, tmp_path, space):
         "--tetrodes",
         2,
         "--duration",
-        200,
+        300,
         "--no-signal",
     )
-    centre = [100] if space == "linear" else [100, 20]
-    trigger = f"[[triggers]]\nkind = 'zone'\ncenter_cm = {centre}\nradius_cm = 20"
-    (tmp_path / "c.toml").write_text(f"[publish]\naddress = '{address}'\n{trigger}")
-    application = pg.mkQApp()
-    window = Monitor(address)
-    window.show()
-
-    def until(condition):
-        eventually(lambda: application.processEvents() or window.refresh() or condition())
-
-    assert "Waiting" in window.banner.text()
-    run = processes.start("replay", "s.npz", "--config", "c.toml", "--headless", "--speed", 3)
-    until(lambda: window.plots and window.plots.errors["clusterless"].getData()[0] is not None)
-    assert np.nanmax(window.plots.posterior.image) == 1
-    assert "ARMED" in window.banner.text()
-    QTest.mouseClick(window.arm_button, Qt.MouseButton.LeftButton)
-    until(lambda: "disarmed" in window.banner.text())
+    ports = write_config(tmp_path / "c.toml", f"{ZONE}{centre}")
+    run = processes.start("replay", "s.npz", "--config", "c.toml", "--headless")
+    window = attach(ports.publish)
+    window.until(lambda: "ARMED" in window.banner.text())
+    window.controls.speed.textActivated.emit("16×")
+    window.until(lambda: len(window.plots.history.stimuli["delivered"].data))
+    assert window.feed.status["playback"]["speed"] == 16
+    QTest.mouseClick(window.controls.pause, LEFT)
+    window.until(lambda: "Paused" in window.banner.text())
+    time = window.feed.status["time"]
+    QTest.qWait(600)
+    assert window.feed.status["time"] == time
     run.kill()
-    until(lambda: "NO CONTACT" in window.banner.text())
-    window.close()
+    window.until(lambda: "NO CONTACT" in window.banner.text())

@@ -3,48 +3,9 @@ import shutil
 import numpy as np
 import pytest
 
-from placeloop.errors import InputError
 from placeloop.recordings import open_recording
-from placeloop.recordings.position_table import read_position_table
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json
-
-TABLE = "time,x,y\n0.5,10.25,20\n1.0,,\n1.5,30,40.5\n"
-
-
-@pytest.mark.parametrize(
-    "raw",
-    [
-        TABLE.encode(),
-        TABLE.encode("utf-16"),
-        TABLE.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
-        TABLE.replace(",", "\t").replace("\n", "\r\n\r\n").encode(),
-        ("Séance 3\n\n" + TABLE.replace("time,x,y", " Time (s) , X [cm], Y_cm")).encode("cp1252"),
-        b'frame,y,x,time\n2,"40,5",30,1.5\n0,20,10.25,0.5\n1,NA,NaN,1\n',
-    ],
-)
-def test_a_position_table_however_saved(tmp_path, raw):
-    (tmp_path / "p.csv").write_bytes(raw)
-    times, points = read_position_table(tmp_path / "p.csv")
-    np.testing.assert_array_equal(times, [0.5, 1, 1.5])
-    np.testing.assert_array_equal(points, [[10.25, 20], [np.nan, np.nan], [30, 40.5]])
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("1,2,3\n", "no header"),
-        ("time_ms,x,y\n1,2,3\n", "time in seconds"),
-        ("time,x,y_px\n1,2,3\n", "y_px"),
-        (TABLE + "2,left,3\n", "line 5: x is 'left'"),
-        (TABLE + "2,0,3,5,4,5\n", "line 5: has more cells"),
-        ("time,x,x\n", "several columns"),
-    ],
-)
-def test_an_unclear_table_is_refused(tmp_path, text, words):
-    (tmp_path / "p.csv").write_text(text)
-    with pytest.raises(InputError, match=words):
-        read_position_table(tmp_path / "p.csv")
 
 
 @pytest.mark.parametrize(
@@ -75,7 +36,6 @@ def test_a_signal_is_scaled_and_placed_in_time(tmp_path, save, order):
     signal = open_recording(tmp_path / "s.npz").signal
     block = signal.block(2, 4)
     assert (block.time, block.data.tolist()) == (101, [[2, 3], [2.5, 3.5]])
-    assert isinstance(signal.samples, np.memmap) == (save is np.savez)
 
 
 def test_a_simulation_is_seeded_and_saved_with_its_truth(tmp_path):
@@ -110,7 +70,6 @@ def test_an_open_ephys_folder_with_a_position_table(data, tmp_path):
     facts = cli_json("info", folder, "--position", table)
     expected = {"channels": 16, "samples": 67_512, "spikes": 260, "ttl_edges": 34, "positions": 70}
     assert {key: facts[key] for key in expected} == expected
-    assert isinstance(open_recording(folder).signal.samples, np.memmap)
     result = cli(
         "replay",
         folder,

@@ -39,7 +39,7 @@ def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
     seconds, results = time.perf_counter() - start, []
     for lag_s in LAGS_S[kind]:
         for network in assembly.networks:
-            assert assembly.space is not None
+            assert assembly.space is not None and isinstance(network, LstmDecoder)
             bundle = replace(
                 network.bundle, config=network.config.model_copy(update={"lag_s": lag_s})
             )

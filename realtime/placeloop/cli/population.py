@@ -86,7 +86,7 @@ def infer_spiking(
         {} if cutoff is None else {"cutoff_hz": cutoff},
         "--cutoff",
     )
-    unused = {"decoders": [], "triggers": [], "ripples": None, "theta": None}
+    unused: dict[str, object] = {"decoders": [], "triggers": [], "ripples": None, "theta": None}
     settings = suit_to_recording(settings.model_copy(update={"spiking": spiking, **unused}), data)
     if places := settings.detection.positions_um:
         data = replace(data, geometry=np.array(places)[list(data.signal.channels)])

@@ -14,14 +14,8 @@ from placeloop.text_files import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
 _PATH_KEYS = {
-    "model",
-    "spiking_model",
-    "probe",
-    "secret_key",
-    "client_keys",
-    "cells",
-    "path",
-    "config",
+    *("model", "spiking_model", "probe", "cells", "secret_key", "client_keys"),
+    *("recordings", "path", "config", "position", "units"),  # of a sweep
 }
 _NAMING = ("outputs", "weights")  # tables whose keys are the user's own names
 _WORD_KEYS = {"kind", "spikes", "filter", "preset", "device", "inputs", "bands", "on", "state"}

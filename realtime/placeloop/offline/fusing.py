@@ -36,7 +36,8 @@ def fuse(
     """The weights make the true positions in `span` most probable."""
     together = _together(members, [1.0] * len(members))
     assert together.space is not None
-    times, rows = [], []
+    times: list[float] = []
+    rows = []
     for time, latest in _moments(recording, together, span):
         if not times or time - times[-1] >= _SAMPLE_S - 1e-6:
             times.append(time)

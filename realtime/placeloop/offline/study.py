@@ -60,7 +60,7 @@ class Study:
         pooled = [[error for _ in trial.tested for error in next(done)] for trial in trials]
         if not all(pooled):
             raise InputError(
-                f"{self.recording.path}: no estimate is left to score; lower --min-speed or --warmup."
+                f"{self.recording.path}: nothing is left to score; lower --min-speed or --warmup."
             )
         return [
             {"mean_error_cm": float(np.mean(each)), "median_error_cm": float(np.median(each))}

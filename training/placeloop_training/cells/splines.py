@@ -21,7 +21,7 @@ def cardinal(count: int, knots: int) -> Array:
     """
     places = (np.arange(count) + 0.5) / count * (knots - 1)
     left, values = places.astype(int), np.eye(knots)
-    slopes = 2 * _TENSION * np.gradient(values, axis=0)
+    slopes = 2 * _TENSION * np.array(np.gradient(values, axis=0))
     u = (places - left)[:, None]
     return (
         (1 + 2 * u) * (1 - u) ** 2 * values[left]

@@ -27,7 +27,7 @@ def esa_as_spikes(
     counts = EsaCounts(FeatureConfig().model_dump(mode="json"), model, [], [])
     stage = counts.stage(list(signal.channels))
     found = [
-        (each.time, np.float32(each.values))
+        (each.time, np.array(each.values, np.float32))
         for block in signal.blocks()
         for each in stage.push(block)
     ]

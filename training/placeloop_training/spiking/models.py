@@ -41,7 +41,8 @@ def fit(
         )
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(n_startup_trials=5, seed=seed))
-    examples, best = (inputs.sequences(data.training), targets.values[data.training]), {}
+    examples = inputs.sequences(data.training), targets.values[data.training]
+    best: dict[float, Fitted] = {}
 
     def validation_error(trial: Any) -> float:
         fitted = _train(kind, _suggest(trial), *examples, seed)

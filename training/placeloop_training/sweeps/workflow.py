@@ -85,7 +85,8 @@ def _search(
     study = optuna.create_study(
         sampler=optuna.samplers.TPESampler(seed=plan.seed, n_startup_trials=8)
     )
-    rows, scored, inner = [], [], plan.folds - 1
+    scored: list[tuple[float, dict[str, Any]]] = []
+    rows, inner = [], plan.folds - 1
     for first in range(0, entry.trials, _TRIALS_AT_ONCE):
         trials = [study.ask() for _ in range(min(_TRIALS_AT_ONCE, entry.trials - first))]
         tried = [{**entry.settings, **point, **dict(_suggest(trial, entry))} for trial in trials]
@@ -98,8 +99,8 @@ def _search(
         errors = np.reshape([row.get("mean_error_cm", np.inf) for row in batch], (-1, inner)).mean(
             axis=1
         )
-        for trial, error in zip(trials, errors.tolist(), strict=True):
-            study.tell(trial, error)
+        for trial, error_cm in zip(trials, errors.tolist(), strict=True):
+            study.tell(trial, error_cm)
         rows += batch
         scored += zip(errors.tolist(), tried, strict=True)
     best = min(scored, key=lambda each: each[0])[1]

@@ -1,0 +1,260 @@
+"""One real run against a rig that does everything wrong, one thing at a time."""
+
+import os
+import socket
+import sys
+import time
+from dataclasses import replace
+from itertools import pairwise
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given
+from hypothesis import strategies as st
+
+from placeloop import api
+from placeloop.config.loading import load_config
+from placeloop.config.section import split_address
+from placeloop.messages import Block, Decision, Detection, Spikes
+from placeloop.recordings.playback import play
+from placeloop.signal.guard import SignalGuard
+from placeloop.storage.run import Run
+from placeloop_plugins.open_ephys import wire
+from placeloop_plugins.osc import OscSender
+from tests.helpers import (
+    Processes,
+    Subscriber,
+    cli,
+    eventually,
+    finish,
+    of_type,
+    write_config,
+)
+
+RATE, SPEED = 30_000, 2
+RULES = """
+[detection]
+groups = [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11], [12, 13, 14, 15]]
+[space]
+kind = "linear"
+bounds_cm = [[0, 200]]
+[[decoders]]
+min_learnt_s = 0.5
+[interlock]
+max_delay_ms = 500
+max_per_minute = 1000
+blank_after_ms = 0
+[[triggers]]
+kind = "all"
+of = [{ kind = "zone", center_cm = [100], radius_cm = 150 }, { kind = "speed" }]
+lockout_s = 0.1
+"""
+
+
+class Rig:
+    """Sends the recording block by block. A fault changes what `play` sends for a while."""
+
+    def __init__(self, recording, config):
+        self.recording, self.row, self.offset = recording, 0, 0
+        self.encoder, self.osc = wire.Encoder("data"), OscSender(config.position)
+        self.socket = zmq.Context.instance().socket(zmq.XPUB)
+        self.socket.bind(config.source.address)
+        self.tracker = split_address(config.position.address)
+        assert self.socket.poll(60_000)
+
+    def play(
+        self, seconds, channels=range(16), spoil=None, alter=None, track=True, length=lambda: 696
+    ):
+        end, due = self.row + seconds * RATE, time.perf_counter()
+        while self.row < end:
+            block = self.recording.signal.block(self.row, self.row + length())
+            if spoil:
+                spoil(block.data)
+            messages = [
+                self.encoder.data(each, self.row + self.offset, RATE, block.data[each])
+                for each in channels
+            ]
+            self.row += block.data.shape[1]
+            due += block.data.shape[1] / RATE / SPEED
+            time.sleep(max(due - time.perf_counter(), 0))
+            for frames in alter(messages) if alter else messages:
+                self.socket.send_multipart(frames)
+            if track is True:
+                self.osc.send(self.recording.position[int(block.time * 30)].tolist())
+            elif track:
+                track()
+
+    def garble_tracker(self):
+        self.osc.send([np.nan])
+        self.osc.send([1e30])
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(b"/red\0\0\0\0,ff\0junk", self.tracker)
+
+    def restart(self):
+        time.sleep(0.9)
+        self.encoder.count, self.offset = 0, -self.row
+
+    def loop(self):
+        self.offset = 500 - self.row
+
+
+def fill(value, rows=slice(None)):
+    return lambda data: data.__setitem__(rows, value)
+
+
+LENGTHS = np.random.default_rng(0)
+FAULTS = {
+    "restart": (Rig.restart, "restarted"),
+    "file loop": (Rig.loop, "sample numbers restarted"),
+    "fewer channels": (lambda rig: rig.play(0.6, channels=range(6)), "lacks channels"),
+    "lost messages": (
+        lambda rig: rig.play(0.3, alter=lambda messages: messages[::2]),
+        "messages lost",
+    ),
+    "cut payloads": (
+        lambda rig: rig.play(0.3, alter=lambda ms: [[a, b, c[:9]] for a, b, c in ms]),
+        "invalid message",
+    ),
+    "nan": (lambda rig: rig.play(0.4, spoil=fill(np.nan)), "not finite"),
+    "infinite": (lambda rig: rig.play(0.4, spoil=fill(np.inf, 3)), "channel 3"),
+    "saturated": (lambda rig: rig.play(0.4, spoil=fill(-6389.6, slice(4, 8))), "saturated"),
+    "silent tracker": (lambda rig: rig.play(1.6, track=False), None),
+    "garbled tracker": (lambda rig: rig.play(1.6, track=rig.garble_tracker), None),
+    "uneven blocks": (lambda rig: rig.play(1, length=lambda: int(LENGTHS.integers(1, 1500))), None),
+}
+
+
+@pytest.fixture(scope="module")
+def ordeal(track, tmp_path_factory):
+    folder, spans = tmp_path_factory.mktemp("faults"), {}
+    ports = write_config(folder / "c.toml", RULES, "spikes = 'detect'\nheartbeat = false")
+    with Processes(folder) as processes, Subscriber(ports.publish) as stream:
+        idle = zmq.Context.instance().socket(zmq.SUB)  # it never reads
+        idle.rcvhwm, idle.rcvbuf = 1, 1024
+        idle.subscribe(b"")
+        idle.connect(ports.publish)
+        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
+        eventually(lambda: stream.status().get("stream") == "waiting")
+        rig = Rig(track, load_config(ports.path))
+        rig.play(5)
+        for name, (fault, _) in FAULTS.items():
+            start = rig.row / RATE
+            fault(rig)
+            spans[name] = start, rig.row / RATE
+            rig.play(2.5)
+        run.terminate()
+        finish(run, 0 if os.name != "nt" else 1)
+        for each in (idle, rig.socket):
+            each.close(0)
+    run = Run(folder / "run")
+    fired = np.array([each["time"] for each in run.events("decision") if each["outcome"] == "fire"])
+    return SimpleNamespace(run=run, spans=spans, fired=fired)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_logged_holds_triggers_and_passes(ordeal, name):
+    (start, end), reason, fired = ordeal.spans[name], FAULTS[name][1], ordeal.fired
+    gaps = [
+        each["reason"]
+        for each in ordeal.run.events("gap")
+        if start - 0.1 < each["time"] < end + 0.1
+    ]
+    if reason:
+        assert any(reason in each for each in gaps)
+        assert not ((start + 0.03 < fired) & (fired < end + 0.45)).any()
+    elif "tracker" in name:
+        assert any(
+            start < each["time"] < end and not each["state"]
+            for each in ordeal.run.events("tracking")
+        )
+        assert not ((start + 0.7 < fired) & (fired < end)).any()
+    else:
+        assert not gaps
+    assert ((end < fired) & (fired < end + 2.5)).any()
+
+
+def test_nothing_was_poisoned_and_the_log_replays(ordeal, track, tmp_path):
+    run = ordeal.run
+    spikes = Spikes.join(list(run.spikes())).in_order()
+    end = ordeal.spans["saturated"][1] + 0.3
+    assert len(spikes.between(end, end + 2)) < 1.5 * len(track.spikes.between(end, end + 2))
+    assert np.isfinite(run.estimates("clusterless")[1]).all() and run.counts()["messages_lost"] > 50
+    with np.load(run.path / "models/clusterless/arrays.npz") as model:
+        assert max(np.abs(model[name]).max() for name in model if "centres" in name) * 20 < 600
+    assert (
+        cli("replay", run.path, "--speed", "max", "--headless", "--out", tmp_path / "again").code
+        == 0
+    )
+    assert Run(tmp_path / "again").events("decision") == run.events("decision")
+
+
+@given(st.sets(st.integers(1, 59_999), max_size=5))
+def test_a_channel_that_stays_dead_stops_holding_triggers(cuts):
+    data = np.random.default_rng(0).normal(0, 20, (4, 60_000)).astype(np.float32)
+    data[2, 3000:] = 6389.6
+    guard, edges = SignalGuard([]), [0, *sorted(cuts), 60_000]
+    blocks = [Block(a / RATE, RATE, (0, 1, 2, 3), data[:, a:b].copy()) for a, b in pairwise(edges)]
+    starts = [gap.time for block in blocks for gap in guard.push(block)]
+    assert starts == pytest.approx(3004 / RATE + np.arange(10) / 10)
+
+
+def test_a_burst_of_false_spikes_fires_nothing_and_is_not_learnt(track):
+    random = np.random.default_rng(0)
+    false = Spikes.of(
+        random.uniform(20, 20.023, 78), random.integers(4, size=78), np.full((78, 4), 900)
+    )
+    spoilt = replace(track, spikes=Spikes.join([track.spikes, false]).in_order())
+    table = {
+        "triggers": [{"kind": "burst", "detect_only": True, "lockout_s": 0}],
+        "decoders": [{"min_speed_cm_s": 0}],
+    }
+    engine = api.engine({**table, "space": track.space})
+    products = [
+        each
+        for block in play(spoilt, 0, 22, 0.02, False)
+        for message in block
+        for each in engine.push(message)
+    ]
+    (artefact,) = [each for each in of_type(Detection, products) if each.kind == "artefact"]
+    assert 20 < artefact.time < 20.025
+    acted = [each.time for each in of_type(Decision, products) if each.outcome != "held"]
+    assert acted and not [each for each in acted if artefact.time <= each < 20.5]
+    assert (
+        max(store.arrays["centres"].max() for store in engine.decoders[0].model.stores.values())
+        * 20
+        < 600
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size")
+def test_a_full_disk_holds_triggers_and_loses_nothing_once_freed(processes, tmp_path, track_file):
+    import resource
+
+    ports = write_config(tmp_path / "c.toml", RULES)
+    processes.start("serve", track_file, "--config", "c.toml", "--speed", SPEED)
+    run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
+    with Subscriber(ports.publish) as stream:
+        eventually(lambda: stream.status().get("triggers"))
+        resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (1000, resource.RLIM_INFINITY))
+        eventually(lambda: stream.status()["decisions"].get("not saving"))
+        before = stream.status()["triggers"]
+        assert stream.status()["log_fault"]
+        resource.prlimit(run.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        eventually(lambda: stream.status()["triggers"] > before + 1)
+    run.terminate()
+    finish(run)
+    assert Run(tmp_path / "run").events("log_fault")
+    assert np.diff(Run(tmp_path / "run").estimates("clusterless")[0]).max() < 0.021
+
+
+@pytest.mark.parametrize(
+    ("table", "kind"), [("publish", socket.SOCK_STREAM), ("position", socket.SOCK_DGRAM)]
+)
+def test_a_taken_port_is_named_before_anything_starts(tmp_path, table, kind):
+    ports = write_config(tmp_path / "c.toml", RULES)
+    with socket.socket(type=kind) as taken:
+        taken.bind(split_address(getattr(ports, table)))
+        result = cli("run", ports.path, "--headless", "--out", tmp_path / "run")
+    assert result.code == 2 and f"[{table}]" in result.err and not (tmp_path / "run").exists()

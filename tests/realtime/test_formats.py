@@ -1,0 +1,292 @@
+"""Every format against its own library, its real sample, or a file written to its specification."""
+
+import json
+import shutil
+import struct
+import zipfile
+from datetime import UTC, datetime
+
+import h5py
+import numpy as np
+import pynwb
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from open_ephys.analysis import Session
+
+from placeloop.errors import InputError
+from placeloop.messages import Gap, Ttl
+from placeloop.recordings import open_recording
+from tests.helpers import cli, cli_json, of_type
+from tests.open_ephys_files import write_binary
+
+COUNTS = ("channels", "samples", "spikes", "ttl_edges", "positions")
+
+
+@pytest.mark.parametrize(
+    ("folder", "options", "counts", "remark"),
+    [
+        ("gui-0.4.4", (), (32, 100, 0, 6390, 26_943), "--pixels-per-cm"),
+        ("gui-0.5.3", ("--stream", "106"), (0, 0, 596, 34, 0), "continuous.dat is missing"),
+        ("gui-0.6.7/binary/Record Node 105/experiment1", (), (0, 0, 1379, 128, 0), "missing"),
+        ("gui-1.0.1/crashed-recording", (), (16, 36_864, 0, 0, 0), "816 spikes have waveforms"),
+    ],
+)
+def test_binary_of_every_version(data, folder, options, counts, remark):
+    facts = cli_json("info", data / "open-ephys" / folder, *options)
+    assert tuple(facts[key] for key in COUNTS) == counts
+    assert remark in " ".join(facts["notes"])
+
+
+def test_several_streams_are_listed(data):
+    result = cli("info", data / "open-ephys/gui-0.5.3")
+    assert result.code == 2 and "--stream" in result.err and "File_Reader-114.0" in result.err
+
+
+@pytest.mark.parametrize(
+    "folder", ["gui-0.6.7/legacy/Record Node 105", "gui-1.0.1/zmq-1.0/recording/Record Node 104"]
+)
+def test_open_ephys_reads_as_in_its_own_library(data, folder):
+    path = data / "open-ephys" / folder
+    own, theirs = open_recording(path), Session(str(path)).recordings[0]
+    stream, rate = theirs.continuous[0], own.signal.rate
+    np.testing.assert_allclose(
+        own.signal.block(1000, 3000).data.T, stream.get_samples(1000, 3000), 1e-6
+    )
+    assert round(own.signal.start * rate) == stream.sample_numbers[0]
+    numbers = np.sort(np.concatenate([each.sample_numbers for each in theirs.spikes]))
+    # For the legacy format, the library gives each file's first spike twice, and not its last.
+    assert (
+        len(own.spikes) == len(numbers) and np.isin(numbers, np.rint(own.spikes.times * rate)).all()
+    )
+    edges = sorted((round(each.time * rate), each.line, each.high) for each in own.changes)
+    assert edges == sorted(
+        theirs.events[["sample_number", "line", "state"]].itertuples(index=False, name=None)
+    )
+    row, at = 100, own.signal.index(own.spikes.times[100])
+    assert np.abs(own.signal.block(at, at + 1).data + own.spikes.marks[row].max()).min() < 0.2
+
+
+def test_gaps_and_loops_keep_samples_and_edges_on_time(tmp_path):
+    numbers = np.r_[1000:2000, 2500:3000, 100:600]
+    folder = write_binary(tmp_path / "Mäuse é", numbers, edges=[(1500, 1), (2600, -1), (200, 1)])
+    recording = open_recording(folder / "continuous/Board-100.data/continuous.dat")
+    assert of_type(Gap, recording.changes) == [Gap(2.0, 2.5, "samples skipped")]
+    assert [edge.time for edge in of_type(Ttl, recording.changes)] == [1.5, 2.6, 3.1]
+    assert (recording.counts()["channels"], recording.counts()["samples"]) == (1, 2000)
+    values = recording.signal.block(0, 2500).data[0] * 2
+    np.testing.assert_array_equal(values, np.r_[0:1000, [np.nan] * 500, 1000:2000])
+
+
+def test_axona_matches_its_published_conversion(data):
+    own, other = (
+        open_recording(data / name)
+        for name in ("axona/r1838/83812141.pos", "recordings/tetrodes-r1838.npz")
+    )
+    np.testing.assert_allclose(own.spikes.times, other.spikes.times)
+    np.testing.assert_allclose(own.spikes.marks, other.spikes.marks, 1e-6)
+    np.testing.assert_array_equal(own.spikes.units < 0, other.spikes.units < 0)
+    np.testing.assert_array_equal(own.signal.samples[:], other.signal.samples[:])
+    assert (
+        np.nanmedian(np.linalg.norm(own.position - other.position, axis=1)) < 6
+    )  # between the LEDs
+
+
+def test_nwb_written_by_pynwb(tmp_path):
+    file = pynwb.NWBFile("a rat", "1", datetime.now(UTC))
+    shank = file.create_electrode_group("shank", "-", "CA1", file.create_device("probe"))
+    for row in range(2):
+        file.add_electrode(group=shank, location="CA1", rel_x=0.0, rel_y=20.0 * row)
+    sites, stamps = (
+        file.create_electrode_table_region([0, 1], "all"),
+        np.r_[0:500, 700:1000] / 100 + 5,
+    )
+    samples = np.arange(1600, dtype=np.int16).reshape(-1, 2)
+    file.add_acquisition(
+        pynwb.ecephys.ElectricalSeries(
+            name="lfp", data=samples, electrodes=sites, timestamps=stamps, conversion=2e-6
+        )
+    )
+    file.add_unit(spike_times=[6.0, 8.0], id=4)
+    file.add_unit(spike_times=[7.0], id=9)
+    file.add_acquisition(
+        pynwb.behavior.SpatialSeries(
+            name="head",
+            data=[[0.1, 0.2], [0.3, 0.4]],
+            reference_frame="-",
+            rate=2.0,
+            starting_time=6.0,
+        )
+    )
+    with pynwb.NWBHDF5IO(tmp_path / "r.nwb", "w") as writer:
+        writer.write(file)
+    recording = open_recording(tmp_path / "r.nwb")
+    np.testing.assert_allclose(recording.signal.block(700, 701).data[:, 0], [2000, 2002], 1e-6)
+    assert recording.signal.gaps()[0].time == pytest.approx(10)
+    assert recording.spikes.units.tolist() == [4, 9, 4] and recording.geometry[1, 1] == 20
+    np.testing.assert_allclose(
+        np.c_[recording.position_times, recording.position], [[6, 10, 20], [6.5, 30, 40]]
+    )
+    with h5py.File(shutil.copy(tmp_path / "r.nwb", tmp_path / "linked.nwb"), "a") as raw:
+        raw["acquisition/other"] = h5py.ExternalLink("other.h5", "/")
+    with pytest.raises(InputError, match="link to another file"):
+        open_recording(tmp_path / "linked.nwb")
+
+
+def test_neuralynx(tmp_path):
+    def write(name, lines, records):
+        common = [
+            "######## Neuralynx Data File Header",
+            "-FileVersion 3.4",
+            '-ApplicationName Cheetah "6.3.2 "',
+        ]
+        common += [
+            "-TimeCreated 2026/01/02 10:00:00",
+            "-TimeClosed 2026/01/02 10:01:00",
+            "-AcquisitionSystem AcqSystem1 DigitalLynxSX",
+        ]
+        common += [
+            f"-AcqEntName {name[:-4]}",
+            "-SamplingFrequency 32000",
+            "-ADMaxValue 32767",
+            "-InputInverted False",
+        ]
+        (tmp_path / name).write_bytes(
+            "\r\n".join(common + lines).encode().ljust(16_384, b"\0") + b"".join(records)
+        )
+
+    starts = [2_000_000, 2_016_000, 3_000_000]
+    blocks = [
+        struct.pack("<QIII512h", at, 0, 32_000, 512, *[n + 1] * 512) for n, at in enumerate(starts)
+    ]
+    write(
+        "CSC1.ncs",
+        [
+            "-FileType NCS",
+            "-ADBitVolts 0.000002",
+            "-NumADChannels 1",
+            "-ADChannel 0",
+            "-InputRange 1000",
+        ],
+        blocks,
+    )
+    waveform = np.zeros((32, 4), "<i2")
+    waveform[8] = 10, 20, 30, 40
+    spikes = [
+        struct.pack("<QII8i", at, 0, cell, *[0] * 8) + waveform.tobytes()
+        for at, cell in [(2_005_000, 0), (2_010_000, 2)]
+    ]
+    wires = [
+        "-ADBitVolts" + " 0.000003" * 4,
+        "-NumADChannels 4",
+        "-ADChannel 4 5 6 7",
+        "-InputRange" + " 1000" * 4,
+    ]
+    write("TT1.ntt", ["-FileType Spike", "-WaveformLength 32", "-AlignmentPt 8", *wires], spikes)
+    events = [
+        struct.pack("<hhhQhHhhh8i128s", 0, 0, 2, at, 11, word, 0, 0, 0, *[0] * 8, b"TTL Input")
+        for at, word in [(2_001_000, 4), (2_002_000, 0)]
+    ]
+    write("Events.nev", ["-FileType Event"], events)
+    recording = open_recording(tmp_path)
+    assert (recording.signal.start, recording.counts()["samples"]) == (2, 1536)
+    assert recording.signal.block(32_000, 32_001).data[0, 0] == pytest.approx(6)
+    np.testing.assert_allclose(recording.spikes.times, [2.005, 2.01])
+    np.testing.assert_allclose(recording.spikes.marks, [[30, 60, 90, 120]] * 2, 1e-5)
+    assert recording.spikes.units.tolist() == [-1, 1]
+    assert [(edge.line, edge.high) for edge in of_type(Ttl, recording.changes)] == [
+        (3, True),
+        (3, False),
+    ]
+
+
+def test_spikeglx_with_phy_units(tmp_path):
+    samples = np.tile(np.arange(300, dtype="<i2")[:, None], 385)
+    samples.tofile(tmp_path / "rat_g0_t0.imec0.ap.bin")
+    meta = {
+        **{
+            "typeThis": "imec",
+            "imSampRate": 30_000,
+            "nSavedChans": 385,
+            "fileSizeBytes": samples.nbytes,
+        },
+        **{
+            "imAiRangeMax": 0.6,
+            "imAiRangeMin": -0.6,
+            "imDatPrb_type": 0,
+            "imDatPrb_pn": "PRB_1_4_0480_1",
+        },
+        **{
+            "snsApLfSy": "384,0,1",
+            "acqApLfSy": "384,384,1",
+            "snsSaveChanSubset": "0:383,768",
+            "firstSample": 0,
+        },
+        **{"fileName": "D:/rat_g0/rat_g0_t0.imec0.ap.bin", "fileCreateTime": "2026-01-02T10:00:00"},
+        **{"imDatPrb_port": 1, "imDatPrb_slot": 2, "imDatPrb_sn": 1, "appVersion": 20230425},
+        "~imroTbl": "(0,384)" + "".join(f"({n} 0 0 500 250 1)" for n in range(384)),
+        "~snsChanMap": "(384,384,1)"
+        + "".join(f"(AP{n};{n}:{n})" for n in range(384))
+        + "(SY0;768:768)",
+    }
+    (tmp_path / "rat_g0_t0.imec0.ap.meta").write_text(
+        "".join(f"{key}={value}\n" for key, value in meta.items())
+    )
+    phy = tmp_path / "kilosort"
+    phy.mkdir()
+    (phy / "params.py").write_text(
+        f"open({str(tmp_path / 'planted')!r}, 'w')\nsample_rate = 30000.\n"
+    )
+    (phy / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tgood\n5\tnoise\n")
+    np.save(phy / "spike_times.npy", np.array([[30], [60], [90]], np.uint64))
+    np.save(phy / "spike_clusters.npy", [3, 5, 7])
+    recording = open_recording(tmp_path, units=phy)
+    assert len(recording.signal.channels) == len(recording.geometry) == 384
+    assert recording.signal.block(100, 101).data[0, 0] == pytest.approx(100 * 0.6 / 512 / 500 * 1e6)
+    for each in (recording, open_recording(phy)):
+        assert (each.spikes.times.tolist(), each.spikes.units.tolist()) == ([0.001, 0.003], [3, 7])
+    assert not (tmp_path / "planted").exists()
+
+
+def test_a_recording_cannot_name_a_file_outside_itself(tmp_path):
+    folder = write_binary(tmp_path / "r", np.arange(10))
+    shutil.copytree(folder / "continuous/Board-100.data", tmp_path / "elsewhere")
+    info = json.loads((folder / "structure.oebin").read_text())
+    info["continuous"][0]["folder_name"] = "../../../../../elsewhere/"
+    (folder / "structure.oebin").write_text(json.dumps(info))
+    with pytest.raises(InputError, match="leads outside"):
+        open_recording(folder)
+
+
+@pytest.mark.parametrize(
+    ("shape", "words"), [((10**12, 4), "shorter than its shape"), ((1, 10**6), "at most 4096")]
+)
+def test_an_absurd_header_is_refused(tmp_path, shape, words):
+    np.savez(tmp_path / "r.npz", signal_rate=1000)
+    with (
+        zipfile.ZipFile(tmp_path / "r.npz", "a") as archive,
+        archive.open("signal.npy", "w") as file,
+    ):
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<i2", "fortran_order": False, "shape": shape}
+        )
+    with pytest.raises(InputError, match=words):
+        open_recording(tmp_path / "r.npz")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "structure.oebin",
+        "continuous/Board-100.data/sample_numbers.npy",
+        "events/Board-100.data/TTL/states.npy",
+        "r.npz",
+    ],
+)
+@given(at=st.integers(0, 400), noise=st.binary(max_size=6), cut=st.booleans())
+def test_a_damaged_file_is_read_or_refused(tmp_path_factory, name, at, noise, cut):
+    folder = write_binary(tmp_path_factory.mktemp("fuzz"), np.arange(50), edges=[(5, 1), (9, -1)])
+    np.savez(folder / "r.npz", spike_times=[1.0, 2.0], signal=np.zeros((9, 2)), signal_rate=5)
+    raw = (folder / name).read_bytes()
+    (folder / name).write_bytes(raw[:at] + noise + (b"" if cut else raw[at + len(noise) :]))
+    assert cli("info", folder / name).code in (0, 2)
