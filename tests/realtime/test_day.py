@@ -279,7 +279,7 @@ def test_nwb_is_valid_and_opens_in_pynapple(day, tmp_path):
     opened, counts = pynapple.load_file(str(tmp_path / "r.nwb")), day.run.counts()
     times, points = day.run.estimates("clusterless")
     np.testing.assert_allclose(
-        np.c_[opened["decoded_clusterless"].t, opened["decoded_clusterless"].d * 100],
+        np.c_[opened["decoded_clusterless"].t, opened["decoded_clusterless"].d[:] * 100],
         np.c_[times, points],
     )
     assert len(opened["stimuli"]) == counts["triggers"] > 0

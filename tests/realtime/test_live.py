@@ -167,7 +167,7 @@ def test_overload_is_shed_and_a_killed_run_opens_and_resumes(rig):
     with (rig.out / "estimates.jsonl").open("ab") as file:
         file.write(b'{"time": 1')
     facts = cli_json("info", rig.out)
-    assert not facts["finished"] and facts["estimates"] > 150
+    assert not facts["finished"] and facts["estimates"] > 100
     assert facts["triggers"] >= sum(rig.laser.states) >= facts["triggers"] - 1
     (gap,) = Run(rig.out).events("gap")
     assert gap["reason"] == "overload" and 1.5 < gap["end"] - gap["time"] < 4

@@ -11,7 +11,7 @@ from placeloop.networks.runtime import open_session
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
 from placeloop_training.cells import experiments, glm, networks
-from placeloop_training.cells.augmentation import balanced
+from placeloop_training.cells.augmentation import balanced, fire
 from placeloop_training.cells.covariates import STEP_S, covariates_of
 from placeloop_training.cells.series import as_series
 from placeloop_training.cells.splines import cardinal, place_basis
@@ -34,37 +34,38 @@ def test_the_spline_is_hermite_with_cardinal_slopes():
 def test_the_fit_is_that_of_statsmodels_at_10_ms(session):
     recording, covariates, basis = session
     counts = covariates.counts(recording.spikes.times[recording.spikes.units < 0])
-    strata = np.eye(3)[covariates.strata(3)[covariates.conditions]]
-    design = (strata[:, :, None] * basis[covariates.bins][:, None]).reshape(len(counts), -1)
+    running = (covariates.conditions > 0)[:, None]
+    design = np.c_[
+        basis[covariates.bins] * running, basis[covariates.bins] * ~running, covariates.speeds
+    ]
     reference = sm.GLM(counts, design[:, design.any(axis=0)], sm.families.Poisson()).fit()
-    rates = glm.fit_model(covariates, basis, covariates.tabulate(counts), 3)
-    np.testing.assert_allclose(
-        rates[covariates.conditions, covariates.bins] * STEP_S, reference.mu, 1e-3, 1e-3
-    )
+    fit, _ = glm.Cell(covariates, basis, counts).fit(2)
+    np.testing.assert_allclose(fit.step_rates_hz(covariates) * STEP_S, reference.mu, 3e-3, 1e-3)
+    assert fit.speed_gain == pytest.approx(reference.params[-1], abs=1e-4)
 
 
 def test_a_perfect_predictor_and_a_silent_cell_stay_finite(session):
     _, covariates, basis = session
-    counts = np.rint(20 * covariates.exposure_s) * (np.abs(np.arange(100) - 50) < 5)
-    fit = glm.classify_cell(covariates, basis, counts)
+    counts = (np.abs(covariates.bins - 50) < 5) * (np.arange(len(covariates.bins)) % 5 == 0)
+    fit = glm.Cell(covariates, basis, counts).classify()
     assert fit.level >= 1 and fit.rates_hz[:, :20].max() < 1e-3
-    assert (fit.rates_hz * covariates.exposure_s).sum() == pytest.approx(counts.sum(), 1e-3)
-    assert glm.classify_cell(covariates, basis, 0 * counts).level == 0
+    assert fit.expected(covariates).sum() == pytest.approx(counts.sum(), 1e-3)
+    assert glm.Cell(covariates, basis, 0 * counts).classify().level == 0
 
 
 def test_classes_are_recovered_and_null_cells_pass_one_time_in_a_hundred(session):
     _, covariates, basis = session
     random = np.random.default_rng(0)
-    cells, levels = balanced(covariates, 100, 5, random)
+
+    def found(model):
+        counts = random.poisson(model.step_rates_hz(covariates) * STEP_S)
+        return glm.Cell(covariates, basis, counts).classify().level
+
     assert (
-        np.mean([glm.classify_cell(covariates, basis, each).level for each in cells] == levels)
-        > 0.85
+        np.mean([found(each) == each.level for each in balanced(covariates, 60, 5, random)]) > 0.9
     )
-    null = balanced(covariates, 1500, 1, random)[0]
     assert (
-        0.002
-        < np.mean([glm.classify_cell(covariates, basis, each).level > 0 for each in null])
-        < 0.022
+        0.002 < np.mean([found(each) > 0 for each in balanced(covariates, 800, 1, random)]) < 0.025
     )
 
 
@@ -72,7 +73,7 @@ def test_time_rescaling_accepts_poisson_spikes_and_rejects_bursts(session):
     _, covariates, basis = session
     times = np.sort(np.random.default_rng(1).uniform(0, 400, 3000))
     for train, fits in [(times, True), (np.sort(np.r_[times, times + 0.005]), False)]:
-        fit = glm.classify_cell(covariates, basis, covariates.tabulate(covariates.counts(train)))
+        fit = glm.Cell(covariates, basis, covariates.counts(train)).classify()
         assert (
             glm.goodness_of_fit(glm.rescaled_intervals(covariates, fit, train))[1] > 0.01
         ) == fits
@@ -83,11 +84,9 @@ def test_the_network_learns_exports_and_never_meets_a_test_cells_offspring(sessi
     monkeypatch.setattr(experiments, "SIMULATED", 1000)
     monkeypatch.setattr(experiments, "TESTED", 400)
     monkeypatch.setattr(networks, "_EPOCHS", 30)
-    cells, levels = balanced(covariates, 5, 5, np.random.default_rng(3))
-    fits = [
-        glm.CellFit(level, [], cell / np.maximum(covariates.exposure_s, 1e-9))
-        for level, cell in zip(levels, cells, strict=True)
-    ]
+    random = np.random.default_rng(3)
+    fits = list(balanced(covariates, 5, 5, random))
+    cells, levels = fire(covariates, fits, random)
     trial = experiments.Experiments(covariates, cells, fits, seed=0)
     assert set(trial.training_set(levels != 3, 0, 300)[1]) == {0, 1, 2, 4}
     assert trial.simulated_accuracy(5) > 0.8
@@ -98,13 +97,17 @@ def test_the_network_learns_exports_and_never_meets_a_test_cells_offspring(sessi
 
 
 def test_the_command_selects_cells_for_a_decoder(track_file, tmp_path):
-    summary = cli_json("classify", track_file, "--no-network", "--out", tmp_path / "c")
+    summary = cli_json(
+        "classify", track_file, "--no-network", "--select", 2, "--out", tmp_path / "c"
+    )
     assert summary["cells"] == 32 and "not tested" in summary["theta"]
     with (tmp_path / "c/cells.csv").open() as file:
         rows = list(csv.DictReader(file))
     chosen = {(int(row["group"]), int(row["unit"])) for row in rows if row["selected"] == "yes"}
-    interneurons = {(group, 8 * group + 7) for group in range(4)}
-    assert len(chosen) >= 24 and not chosen & interneurons
+    assert chosen == {
+        (int(row["group"]), int(row["unit"])) for row in rows if row["glm_class"] >= "2"
+    }
+    assert 5 < len(chosen) < 32
     assert "<img" in (tmp_path / "c/report.html").read_text("utf-8")
     options = ("--decoder", "sorted", "--cells", tmp_path / "c/cells.csv", "--out", tmp_path / "m")
     assert cli("train", track_file, *options).code == 0

@@ -1,10 +1,17 @@
 """What the benchmarks share."""
 
+import contextlib
 import os
+import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import psutil
 
 from placeloop.config.config import Config
 from placeloop.recordings import Recording, open_recording
@@ -22,6 +29,34 @@ def shared_recording(name: str) -> Recording:
 
 def decoder_config(**settings: Any) -> Config:
     return Config.model_validate({"decoders": [settings]})
+
+
+def median_us(call: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)) * 1e6
+
+
+def run_command(*arguments: object) -> tuple[str, float, float]:
+    """A placeloop command's output, its seconds, and its peak memory in MB."""
+    command, began, peak = (
+        [sys.executable, "-m", "placeloop", *map(str, arguments)],
+        time.monotonic(),
+        0,
+    )
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen(command, stdout=output, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        if process.returncode:
+            raise RuntimeError(f"{command} failed; run it by hand to see why")
+        output.seek(0)
+        return output.read(), time.monotonic() - began, peak / 1e6
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -3,24 +3,13 @@
 Both are trained for a moment on real data, since their cost does not depend on their weights.
 """
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from placeloop.networks.runtime import open_session
 from placeloop.offline.evaluation import train
-from tools.benchmarks.common import decoder_config, print_table, shared_recording
-
-
-def median_us(call: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times)) * 1e6
+from tools.benchmarks.common import decoder_config, median_us, print_table, shared_recording
 
 
 def measure(preset: str, repeats: int) -> list[Any]:

@@ -99,7 +99,7 @@ class ControlServer:
         if keys:
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.start()
-            self._authenticator.configure_curve_callback("*", clients)
+            self._authenticator.configure_curve_callback("control", clients)
             socket.curve_publickey, socket.curve_secretkey = keys
             socket.curve_server = True
             socket.zap_domain = b"control"

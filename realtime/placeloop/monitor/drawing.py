@@ -9,7 +9,7 @@ import pyqtgraph as pg
 from placeloop import palette
 from placeloop.messages import Array
 
-_SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#6BAED6", "#08306B"])
+_SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#9ECAE1", "#2171B5"])
 _LEVELS = 254
 UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
 _COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)

@@ -30,7 +30,7 @@ class HistoryPlot:
         self._space = space
         label, self._low, self._high = along_axis(space)
         self.widget = _time_plot(label)
-        self.widget.setYRange(self._low, self._high + 0.05 * (self._high - self._low), padding=0.01)
+        self.widget.setYRange(self._low, self._high + 0.12 * (self._high - self._low), padding=0.01)
         self._image = drawing.add_image(self.widget)
         places = along_marginal(space, np.ones((1, len(space.centers)))).shape[1]
         self._strip, self._column = np.full((places, _COLUMNS), drawing.OUTSIDE, np.uint8), 0
@@ -65,13 +65,16 @@ class HistoryPlot:
             curve.setData(rows[:, 0] - feed.now, np.nan_to_num(places), connect=joined)
         for name, item in self.stimuli.items():
             times = feed.series[name].since(start, 1)[:, 0] - feed.now
-            item.setData(times, np.full(len(times), self._high + 0.02 * (self._high - self._low)))
+            above = (0.09 if name == "delivered" else 0.03) * (self._high - self._low)
+            item.setData(times, np.full(len(times), self._high + above))
 
 
 class ErrorPlot:
+    """The error while the animal runs."""
+
     def __init__(self, space: Space, decoders: list[str]) -> None:
         self._space = space
-        self.widget = _time_plot("Running error (cm)")
+        self.widget = _time_plot("Error (cm)")
         self.widget.setYRange(0, 50)
         colours = list(drawing.path_colours(decoders).items())[:-1]
         self.errors = {name: drawing.add_curve(self.widget, colour) for name, colour in colours}
@@ -102,6 +105,6 @@ class LevelPlot:
         level = feed.status["thresholds"][f"{self._name}.threshold_sd"]
         if level != self.threshold.value():
             self.threshold.setValue(level)
-            self.widget.setYRange(-1, 3 * level)
+            self.widget.setYRange(-1, 3 * level, padding=0.05)
         rows = feed.series[self._name].since(feed.now - HISTORY_S, 2)
         self.trace.setData(rows[:, 0] - feed.now, rows[:, 1].copy())

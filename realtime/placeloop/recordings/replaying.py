@@ -10,7 +10,7 @@ from placeloop.config.control import ControlConfig
 from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
-from placeloop.messages import Gap, Ttl
+from placeloop.messages import Change, Event, Gap, Ttl
 from placeloop.networks.stream_check import check_signal, check_spikes
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
@@ -26,6 +26,20 @@ def config_of_run(path: Path) -> Config:
         .with_spikes("stream")
         .model_copy(update={"publish": PublishConfig(), "control": ControlConfig()})
     )
+
+
+def without_detection_changes(recording: Recording) -> Recording:
+    """A run's logged spikes were detected already, under whatever threshold held."""
+
+    def kept(change: Event) -> Event:
+        if not isinstance(change, Change):
+            return change
+        values = change.values.items()
+        return Change(
+            change.time, {key: each for key, each in values if not key.startswith("detection.")}
+        )
+
+    return replace(recording, changes=list(map(kept, recording.changes)))
 
 
 def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Recording, Config]:

@@ -68,7 +68,10 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
                 }
             )
     page.heading("Decoding")
-    page.text(f"Against the tracked position, while the animal ran above {RUNNING_CM_S:g} cm/s.")
+    page.text(
+        f"Against the tracked position, while the animal ran above {RUNNING_CM_S:g} cm/s. This "
+        "includes the time in which a decoder was still learning."
+    )
     page.table(rows)
     add_accuracy(page, space, scored)
 

@@ -18,6 +18,7 @@ STEP_S = 0.01
 RUNNING_CM_S = 2.0
 CLASSES = ("none", "place", "+ speed", "+ direction", "+ theta phase")
 _PHASES = 4
+_FASTEST_PERCENTILE = 99.5  # faster steps are more often tracking errors
 _LEAST_LFP_HZ, _SLOW_LFP_HZ = 50.0, 200.0
 
 
@@ -44,6 +45,14 @@ class Covariates:
     @cached_property
     def exposure_s(self) -> Array:
         return self.tabulate(np.full(len(self.times), STEP_S))
+
+    def hastened_s(self, speed_gain: float) -> Array:
+        """The same, with each step weighted by exp(speed_gain × speed)."""
+        return (
+            self.tabulate(STEP_S * np.exp(speed_gain * self.speeds))
+            if speed_gain
+            else self.exposure_s
+        )
 
     def tabulate(self, values: Array) -> Array:
         """The sum of each step's value, by condition and bin."""
@@ -98,6 +107,7 @@ def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Cov
         )
     quarter = ((phase[usable] + np.pi) / (2 * np.pi) * phases).astype(int) % phases
     speeds = np.linalg.norm(moves, axis=1)
+    speeds = np.minimum(speeds, np.percentile(speeds, _FASTEST_PERCENTILE))
     conditions = np.where(speeds > RUNNING_CM_S, 1 + heading * phases + quarter, 0)
     return Covariates(
         space, times[usable], space.locate(points), speeds, conditions, directions, phases

@@ -1,14 +1,14 @@
 """Training the networks on real and simulated cells, and testing them on others."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from placeloop.messages import Array
-from placeloop_training.cells.augmentation import balanced, empirical
+from placeloop_training.cells.augmentation import balanced, fire
 from placeloop_training.cells.covariates import Covariates
 from placeloop_training.cells.glm import CellFit
 from placeloop_training.cells.networks import KINDS, MULTI_CHANNEL, Classifier
@@ -81,11 +81,9 @@ class Experiments:
             (self._real[0][chosen], self._real[1][chosen]),
             (series[:balanced_cells], levels[:balanced_cells]),
         ]
-        for first in range(0, empirical_cells, _AT_ONCE):
-            shuffled = [fits[index] for index in self._random.permutation(len(fits))]
-            count = min(_AT_ONCE, empirical_cells - first)
-            cells, drawn = empirical(self._covariates, shuffled, count, self._random)
-            parts.append((as_series(self._covariates, cells), drawn))
+        for first in range(0, empirical_cells if fits else 0, _AT_ONCE):
+            sources = self._random.integers(len(fits), size=min(_AT_ONCE, empirical_cells - first))
+            parts.append(self._examples((fits[each] for each in sources), self._random))
         return _joined(parts)
 
     def _trained(self, chosen: Array, balanced_cells: int, empirical_cells: int) -> Classifier:
@@ -96,11 +94,20 @@ class Experiments:
         return classifier
 
     def _simulate(self, classes: int) -> Examples:
-        random, parts = np.random.default_rng([self._seed, classes]), []
-        for _ in range((SIMULATED + TESTED) // _AT_ONCE):
-            cells, levels = balanced(self._covariates, _AT_ONCE, classes, random)
-            parts.append((as_series(self._covariates, cells), levels))
-        return _joined(parts)
+        random, rounds = (
+            np.random.default_rng([self._seed, classes]),
+            (SIMULATED + TESTED) // _AT_ONCE,
+        )
+        return _joined(
+            [
+                self._examples(balanced(self._covariates, _AT_ONCE, classes, random), random)
+                for _ in range(rounds)
+            ]
+        )
+
+    def _examples(self, models: Iterable[CellFit], random: np.random.Generator) -> Examples:
+        cells, levels = fire(self._covariates, models, random)
+        return as_series(self._covariates, cells), levels
 
 
 def _joined(parts: Sequence[Examples]) -> Examples:

@@ -4,11 +4,15 @@ ln λ(t) = Σ_i θ_(i, s(t)) g_i(x(t)), where g are splines of place and s is th
 place alone, then rest and running, then each direction, then each quarter of the theta cycle
 (the paper's eq. 3). Rest keeps a map of its own, so that each model contains the one before, as
 a likelihood-ratio test requires.
+
+From the speed model on there is also a term γ · speed, which the paper simulates but does not fit.
+Without it, a speed cell passes for a directional one wherever the animal is faster one way.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from scipy.stats import chi2, kstest
 
@@ -16,9 +20,11 @@ from placeloop.messages import Array
 from placeloop_training.cells.covariates import STEP_S, Covariates
 
 SIGNIFICANCE = 0.01
-_RIDGE = 1e-6  # keeps a perfect predictor finite, at a rate of nearly 0
+FEWEST_SPIKES = 25  # with fewer, the test passes far too often
+_RIDGE = 1e-9  # keeps a perfect predictor finite, at a rate of nearly 0
 _TOLERANCE, _MAX_ITERATIONS = 1e-7, 60
-_LEAST_SPIKES = 0.1
+_LEAST_SPIKES, _EXCESS = 0.1, 0.5
+_SPEED, _MAX_LOG_GAIN = 2, 8.0
 
 
 def irls(basis: Array, counts: Array, exposure_s: Array) -> Array:
@@ -55,39 +61,79 @@ def irls(basis: Array, counts: Array, exposure_s: Array) -> Array:
 
 @dataclass(frozen=True)
 class CellFit:
-    """`rates_hz` is the chosen model's, by condition and bin. There is a p for each test made."""
+    """λ = rates_hz[condition, bin] · exp(speed_gain · speed). There is a p for each test made."""
 
     level: int
-    p_values: list[float]
     rates_hz: Array
+    speed_gain: float = 0.0
+    p_values: tuple[float, ...] = ()
+
+    def expected(self, covariates: Covariates) -> Array:
+        """Spikes, by condition and bin."""
+        return self.rates_hz * covariates.hastened_s(self.speed_gain)
+
+    def step_rates_hz(self, covariates: Covariates) -> Array:
+        rates = self.rates_hz[covariates.conditions, covariates.bins]
+        return rates * np.exp(self.speed_gain * covariates.speeds)
 
 
-def fit_model(covariates: Covariates, basis: Array, counts: Array, level: int) -> Array:
-    """Rates by condition and bin, from spikes counted in the same way."""
-    if level == 0:
-        return np.full(counts.shape, counts.sum() / covariates.exposure_s.sum())
-    strata = covariates.strata(level)
-    pairs = zip(_pooled(counts, strata), _pooled(covariates.exposure_s, strata), strict=True)
-    return np.array([irls(basis, *pair) for pair in pairs])[strata]
+class Cell:
+    """Fits the models to the spikes counted in each step."""
 
-
-def classify_cell(covariates: Covariates, basis: Array, counts: Array) -> CellFit:
-    """Add covariates until one fails to improve the fit."""
-    exposure, p_values = covariates.exposure_s, []
-    rates = fit_model(covariates, basis, counts, 0)
-    for level in range(1, covariates.classes):
-        fuller = fit_model(covariates, basis, counts, level)
-        gain = _log_likelihood(counts, fuller * exposure) - _log_likelihood(
-            counts, rates * exposure
+    def __init__(self, covariates: Covariates, basis: Array, step_counts: Array) -> None:
+        self._covariates, self._basis = covariates, basis
+        self.counts, self._speed_sum = (
+            covariates.tabulate(step_counts),
+            step_counts @ covariates.speeds,
         )
-        sizes = [
-            _parameters(covariates, basis, rates * exposure, each) for each in (level - 1, level)
-        ]
-        p_values.append(float(chi2.sf(2 * gain, max(sizes[1] - sizes[0], 1))))
-        if not p_values[-1] < SIGNIFICANCE:
-            return CellFit(level - 1, p_values, rates)
-        rates = fuller
-    return CellFit(covariates.classes - 1, p_values, rates)
+
+    def fit(self, level: int, speed_gain: float = 0.0) -> tuple[CellFit, float]:
+        """A model and its log likelihood. The speed model finds γ, and later ones are given it."""
+        if level != _SPEED:
+            return self._fit(level, speed_gain)
+        limit = _MAX_LOG_GAIN / max(self._covariates.speeds.max(), 1)
+        best = minimize_scalar(
+            lambda gain: -self._fit(level, gain)[1],
+            bounds=(-limit, limit),
+            options={"xatol": limit / 2000},
+        )
+        return self._fit(level, float(best.x))
+
+    def classify(self) -> CellFit:
+        """Add covariates until one fails to improve the fit."""
+        (fit, likelihood), p_values = self.fit(0), []
+        for level in range(
+            1, self._covariates.classes if self.counts.sum() >= FEWEST_SPIKES else 0
+        ):
+            fuller, improved = self.fit(level, fit.speed_gain)
+            expected = fit.expected(self._covariates)
+            added = self._freedom(expected, level) - self._freedom(expected, level - 1)
+            p_values.append(float(chi2.sf(2 * (improved - likelihood), max(added, 1))))
+            if not p_values[-1] < SIGNIFICANCE:
+                break
+            fit, likelihood = fuller, improved
+        return replace(fit, p_values=tuple(p_values))
+
+    def _fit(self, level: int, speed_gain: float) -> tuple[CellFit, float]:
+        strata, exposure = self._covariates.strata(level), self._covariates.hastened_s(speed_gain)
+        rates = np.full(exposure.shape, self.counts.sum() / exposure.sum())
+        if level:
+            pairs = zip(_pooled(self.counts, strata), _pooled(exposure, strata), strict=True)
+            rates = np.array([irls(self._basis, *pair) for pair in pairs])[strata]
+        likelihood = (xlogy(self.counts, np.maximum(rates, 1e-300)) - rates * exposure).sum()
+        return CellFit(level, rates, speed_gain), likelihood + speed_gain * self._speed_sum
+
+    def _freedom(self, expected: Array, level: int) -> float:
+        """A spline counts for nothing where no spike is expected, and for more where few are.
+
+        That excess is a Bartlett correction, set so that simulated null cells pass 1% of the time.
+        """
+        if level == 0:
+            return 1
+        maps = _pooled(expected, self._covariates.strata(level))
+        spikes = np.linalg.eigvalsh([(self._basis.T * each) @ self._basis for each in maps])
+        spikes = np.maximum(spikes[spikes > _LEAST_SPIKES], 1)
+        return float((1 + _EXCESS / spikes**2).sum()) + (level >= _SPEED)
 
 
 def rescaled_intervals(covariates: Covariates, fit: CellFit, spike_times: Array) -> Array:
@@ -95,7 +141,7 @@ def rescaled_intervals(covariates: Covariates, fit: CellFit, spike_times: Array)
 
     This is the time-rescaling theorem (Brown et al. 2002, Neural Comput 14:325).
     """
-    rates = fit.rates_hz[covariates.conditions, covariates.bins]
+    rates = fit.step_rates_hz(covariates)
     steps = covariates.times.searchsorted(spike_times, "right") - 1
     into = spike_times - covariates.times[steps]
     counted = (steps >= 0) & (into < STEP_S)
@@ -113,15 +159,3 @@ def goodness_of_fit(intervals: Array) -> tuple[float | None, float | None]:
 
 def _pooled(table: Array, strata: Array) -> Array:
     return (strata == np.arange(strata.max() + 1)[:, None]) @ table
-
-
-def _log_likelihood(counts: Array, expected: Array) -> float:
-    return float((xlogy(counts, np.maximum(expected, 1e-300)) - expected).sum())
-
-
-def _parameters(covariates: Covariates, basis: Array, expected: Array, level: int) -> int:
-    """Those that the data can tell of. Where no spike is expected, a spline is no freedom."""
-    if level == 0:
-        return 1
-    information = [(basis.T * each) @ basis for each in _pooled(expected, covariates.strata(level))]
-    return int((np.linalg.eigvalsh(information) > _LEAST_SPIKES).sum())

@@ -141,7 +141,7 @@ def _draw_track(axes: Any, covariates: Covariates, counts: Array, fit: CellFit) 
         own = covariates.strata(3) == direction
         seconds = exposure[own].sum(axis=0)
         curves.append(
-            (fit.rates_hz * exposure)[own].sum(axis=0) / np.where(seconds > 0, seconds, np.nan)
+            fit.expected(covariates)[own].sum(axis=0) / np.where(seconds > 0, seconds, np.nan)
         )
     for curve, colour in zip(
         along_marginal(space, np.array(curves)),

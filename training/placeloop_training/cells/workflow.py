@@ -52,9 +52,9 @@ def classify(
     if recording.signal and "channel" not in theta.model_fields_set:
         theta = theta.model_copy(update={"channel": recording.signal.channels[0]})
     covariates, basis = covariates_of(recording, space, theta), place_basis(space)
-    cells = np.array([covariates.tabulate(covariates.counts(each)) for each in trains.values()])
-    began = time.perf_counter()
-    fits = [glm.classify_cell(covariates, basis, counts) for counts in cells]
+    counted = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains.values()]
+    cells, began = np.array([each.counts for each in counted]), time.perf_counter()
+    fits = [each.classify() for each in counted]
     found = Counter(fit.level for fit in fits)
     summary: dict[str, Any] = {
         "cells": len(fits),

@@ -9,7 +9,7 @@ from placeloop.messages import Array
 from placeloop.networks.cnn import Target
 from placeloop.networks.frame_graph import FrameGraph
 from placeloop_training.backend import tf
-from placeloop_training.cnn.networks import Dense, LiveTrunk, PaperTrunk, Trunk
+from placeloop_training.cnn.networks import Dense, H, LiveTrunk, PaperTrunk, Trunk
 from placeloop_training.onnx_graph import Graph, require_equal
 
 # The paper's weights, for cm, cm/s and radians. Any other target counts as much per SD.
@@ -81,6 +81,8 @@ class Model:
                 errors = tf.sqrt(
                     tf.reduce_sum((part - label) ** 2, -1) + 1e-6 * self.scale[first] ** 2
                 )
+            if target.name == "speed":
+                errors = errors * H["sw"] + H["sq"] * errors**2 / self.scale[first]
             costs = errors * _WEIGHTS.get(target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first])
             if target.name == "position":  # the spread follows the error, and does not move it
                 costs += outputs[..., -1] + tf.stop_gradient(errors) * tf.exp(-outputs[..., -1])

@@ -86,7 +86,14 @@ class LiveTrunk:
         return np.arange(length)
 
     def to_graph(self, graph: Graph) -> str:
-        spectra = graph.dense(self._spectral, graph.op("Asinh", "frame"))
+        spectra = graph.dense(
+            self._spectral,
+            graph.op(
+                "Mul",
+                graph.op("Sign", "frame"),
+                graph.op("Log", graph.op("Add", graph.op("Abs", "frame"), 1.0)),
+            ),
+        )
         hidden = graph.dense(self._mixing, graph.op("Reshape", spectra, [1, -1]))
         for layer, dilation in zip(self._temporal, self._dilations, strict=True):
             taps = graph.remembered(hidden, [1, self._width], [2 * dilation, dilation])
@@ -167,6 +174,8 @@ import json
 import os
 
 H = {
+    "sw": 1,
+    "sq": 0,
     "local": 0,
     "spec": 4,
     "band": 0.0,

@@ -1,0 +1,47 @@
+"""Run every benchmark, or those named, and write their tables into docs/benchmarks.md."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
+_BLOCK = r"(?s)(<!-- {0} -->\n).*?(<!-- end of {0} -->)"
+
+
+def hardware() -> str:
+    described = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
+    processor = model[1] if model else platform.processor()
+    return f"{os.cpu_count()} cores of {processor}, {platform.system()}, Python {platform.python_version()}"
+
+
+def write(name: str, tables: str) -> None:
+    text = f"{tables.rstrip()}\n\nOn {hardware()}.\n"
+    page = re.sub(
+        _BLOCK.format(name), lambda marks: marks[1] + text + marks[2], PAGE.read_text("utf-8")
+    )
+    PAGE.write_text(page, "utf-8")
+
+
+def main(names: list[str]) -> int:
+    """A benchmark that fails or is skipped leaves its table as it was."""
+    known, failed = re.findall(r"<!-- end of (\w+) -->", PAGE.read_text("utf-8")), 0
+    if unknown := set(names) - set(known):
+        sys.exit(f"There is no benchmark {min(unknown)}; choose from {', '.join(known)}.")
+    for name in names or known:
+        print(f"Running {name}", flush=True)
+        command = [sys.executable, "-X", "utf8", "-m", f"tools.benchmarks.{name}"]
+        result = subprocess.run(command, stdout=subprocess.PIPE, encoding="utf-8")
+        print(result.stdout, flush=True)
+        if result.returncode or "Skipped" in result.stdout:
+            failed = 1
+        else:
+            write(name, result.stdout)
+    return failed
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
