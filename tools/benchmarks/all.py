@@ -15,7 +15,8 @@ def hardware() -> str:
     described = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
     processor = model[1] if model else platform.processor()
-    return f"{os.cpu_count()} cores of {processor}, {platform.system()}, Python {platform.python_version()}"
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    return f"{os.cpu_count()} cores of {processor}, {system}"
 
 
 def write(name: str, tables: str) -> None:

@@ -158,12 +158,11 @@ class Runner:
         for decision in fired:
             due = self._clock.wall_time(decision.due) if self.real_time else perf_counter()
             self.dispatcher.submit(decision, due)
-        self.reporter.publish_estimates(products, arrival)
         if fired:
             self.reporter.publish_triggers(self.dispatcher)
             if self.dispatcher.workers:
                 time.sleep(_YIELD_S)  # leave the interpreter to the outputs' threads
-
+        self.reporter.publish_estimates(products, arrival)
         for message in messages:
             self._record(message)
         self.reporter.record_products(products)

@@ -36,8 +36,9 @@ class SignalGuard:
         level = _SATURATED_UV if block.rate >= MIN_RATE_HZ else MAX_SAMPLE_UV
         dead_after = _DEAD_AFTER_S * block.rate
         culprits = _find_faults(block.data, self._rows, level, dead_after, self._state)
-        gaps = []
-        faults = np.flatnonzero(culprits >= 0) + clock.first if len(culprits) else culprits
+        if not len(culprits):
+            return []
+        gaps, faults = [], np.flatnonzero(culprits >= 0) + clock.first
         while len(faults := faults[faults >= self._quiet_until]):
             time = clock.origin + int(faults[0]) / clock.rate
             channel = block.channels[culprits[faults[0] - clock.first]]

@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from msgspec.structs import astuple, replace
 
 from placeloop.compiled import strict_kernel
-from placeloop.messages import Array, Spikes
+from placeloop.messages import Array, Spikes, pad_marks
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 
 
@@ -16,7 +17,7 @@ class SpikeBuffer:
         self.late = self.invalid = 0
         self.horizon = -math.inf
         self._min_width_s = min_width_s
-        self._ordered = Spikes.of()
+        self._ordered = self._room = Spikes.of()  # the one is a view of the other's first rows
         self._fresh: list[Spikes] = []
 
     def add(self, spikes: Spikes, not_before: float) -> Spikes:
@@ -40,12 +41,25 @@ class SpikeBuffer:
             cut = int(self._ordered.times.searchsorted(fresh.times[0]))
             if cut < len(self._ordered):
                 fresh = Spikes.join([self._ordered[cut:], fresh]).in_order()
-            self._ordered = Spikes.join([self._ordered[:cut], fresh])
+            self._write(cut, fresh)
         return self._ordered
+
+    def _write(self, first: int, fresh: Spikes) -> None:
+        """In place, since copying the whole history would cost more than a block's decoding."""
+        last, size = first + len(fresh), fresh.marks.shape[1]
+        if last > len(self._room) or size > self._room.marks.shape[1]:
+            joined = Spikes.join([self._ordered[:first], fresh])
+            self._room = Spikes.join([joined, joined])
+        else:
+            fresh = replace(fresh, marks=pad_marks(fresh.marks, self._room.marks.shape[1]))
+            for room, values in zip(astuple(self._room), astuple(fresh), strict=True):
+                room[first:last] = values
+        self._ordered = self._room[:last]
 
     def forget(self, before: float) -> None:
         self.horizon = before
-        self._ordered = self.in_order().between(before, math.inf)
+        count = int(self.in_order().times.searchsorted(before))
+        self._ordered, self._room = self._ordered[count:], self._room[count:]
 
 
 _KEPT, _INVALID, _LATE, _NARROW = range(4)

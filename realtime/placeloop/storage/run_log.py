@@ -1,5 +1,6 @@
 """Writing a run. Files are only ever appended to, so a killed run stays readable."""
 
+import io
 import queue
 import shutil
 import threading
@@ -54,7 +55,7 @@ class RunLog:
             shutil.copytree(model, path / "initial-models" / name, symlinks=True)
         self._posteriors: dict[str, list[Estimate]] = defaultdict(list)
         self._closing = threading.Event()
-        self._journal = threading.Lock()
+        self._journal, self._journal_lock = _open(path / "stimuli.jsonl"), threading.Lock()
         self._lines: dict[str, list[bytes]] = defaultdict(list)
         self._spikes: list[Spikes] = []
         self._queue: queue.Queue[dict[str, bytes] | None] = queue.Queue(_MAX_WAITING)
@@ -72,8 +73,8 @@ class RunLog:
 
     def write_ahead(self, record: dict[str, Any]) -> None:
         """Put a stimulus on record before it is sent, from any thread. Raises if that fails."""
-        with self._journal:
-            _append(self.path / "stimuli.jsonl", encode_json(record) + b"\n")
+        with self._journal_lock:
+            _append(self._journal, encode_json(record) + b"\n")
 
     def flush(self) -> None:
         # Spikes go first: after a kill, every logged estimate still has its input.
@@ -99,13 +100,15 @@ class RunLog:
         self.flush()
         self._queue.put(None)
         self._thread.join()
+        self._journal.close()
 
     def _write(self) -> None:
         while (chunks := self._queue.get()) is not None:
             while chunks:
                 try:
                     for name in list(chunks):
-                        _append(self.path / name, chunks[name])
+                        with _open(self.path / name) as file:
+                            _append(file, chunks[name])
                         del chunks[name]
                     self.fault = None
                 except OSError as error:
@@ -115,13 +118,15 @@ class RunLog:
                         break
 
 
-def _append(path: Path, chunk: bytes) -> None:
+def _open(path: Path) -> io.FileIO:
+    return path.open("ab", buffering=0)
+
+
+def _append(file: io.FileIO, chunk: bytes) -> None:
     """All of the chunk or none, so that a disk that was full for a while leaves whole records."""
-    with path.open("ab", buffering=0) as file:
-        size = file.tell()
-        if file.write(chunk) != len(chunk):
-            file.truncate(size)
-            raise OSError("no space left on the disk")
+    if (written := file.write(chunk)) != len(chunk):
+        file.truncate(file.tell() - written)
+        raise OSError("no space left on the disk")
 
 
 def _pack(spikes: Spikes) -> bytes:
