@@ -2,8 +2,8 @@
 
 python3 tools/run.py demo [options]    any placeloop command
 python3 tools/run.py test [options]    the tests; options go to pytest
-python3 tools/run.py lint              ruff and mypy
-python3 tools/run.py benchmark NAME    a script in tools/benchmarks
+python3 tools/run.py lint              ruff, mypy and the directions of imports
+python3 tools/run.py benchmark NAME    a script in tools/benchmarks, or all
 """
 
 import hashlib
@@ -71,12 +71,15 @@ def main() -> int:
     if len(sys.argv) < 2 or sys.argv[1:] == ["benchmark"]:
         sys.exit(__doc__)
     command, *options = sys.argv[1:]
-    trains = command in ("train", "evaluate") and any(kind in str(options) for kind in NETWORKS)
+    trains = command in ("train", "evaluate", "fuse") and any(
+        kind in str(options) for kind in NETWORKS
+    )
     install("train" if trains else EXTRAS.get(command, ""))
     if command == "test":
         return call("pytest", *options, folder=ROOT)
     if command == "lint":
         checks = [("ruff", "check", "."), ("ruff", "format", "--check", "."), ("mypy",)]
+        checks.append(("tools.imports",))
         return max(call(*check, folder=ROOT) for check in checks)
     if command == "benchmark":
         return call(f"tools.benchmarks.{options[0]}", *options[1:], folder=ROOT)

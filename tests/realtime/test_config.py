@@ -6,6 +6,7 @@ import pytest
 
 from placeloop.config.config import Config
 from placeloop.config.loading import load_config
+from placeloop_training.sweeps.plan import Plan
 from tests.helpers import cli
 
 ROOT = Path(__file__).parents[2]
@@ -77,6 +78,8 @@ def test_every_config_in_the_docs_is_valid_and_survives_storage():
         for text in re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.S)
     ]
     tables = [tomllib.loads(text) for text in examples if "entry-points" not in text]
+    Plan.model_validate(*[table for table in tables if "recordings" in table])
+    tables = [table for table in tables if "recordings" not in table]
     assert len(tables) >= 5
     for table in tables:
         stored = Config.model_validate(table).model_dump(mode="json", exclude_none=True)
