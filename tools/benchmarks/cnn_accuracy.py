@@ -32,7 +32,7 @@ def real() -> Iterator[list[Any]]:
 
 
 def simulated(folder: Path) -> Iterator[list[Any]]:
-    for space, seconds in [("open-field", 1800), ("w-track", 6000), ("w-track", 600)]:
+    for space, seconds in [("open-field", 1500), ("w-track", 3000), ("w-track", 300)]:
         run_command(
             "simulate",
             folder / "s.npz",

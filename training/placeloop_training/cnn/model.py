@@ -9,11 +9,12 @@ from placeloop.messages import Array
 from placeloop.networks.cnn import Target
 from placeloop.networks.frame_graph import FrameGraph
 from placeloop_training.backend import tf
-from placeloop_training.cnn.networks import Dense, H, LiveTrunk, PaperTrunk, Trunk
+from placeloop_training.cnn.networks import Dense, LiveTrunk, PaperTrunk, Trunk
 from placeloop_training.onnx_graph import Graph, require_equal
 
 # The paper's weights, for cm, cm/s and radians. Any other target counts as much per SD.
 _WEIGHTS = {"position": 1.0, "speed": 2.0}
+_LIVE_WEIGHTS = {"position": 1.0, "speed": 4.0}
 _WEIGHT_PER_RADIAN_OR_SD = 25.0
 _AGREEMENT = 1e-4  # in SDs of each target
 
@@ -41,6 +42,7 @@ class Model:
         self._heads = [
             [Dense(width if live else 16 * width, "elu"), Dense(target.size)] for target in targets
         ]
+        self._weights = _LIVE_WEIGHTS if live else _WEIGHTS
         self._spread = Dense(1, kernel_initializer="zeros")
         shifts: list[float] = []
         scales: list[float] = []
@@ -81,9 +83,9 @@ class Model:
                 errors = tf.sqrt(
                     tf.reduce_sum((part - label) ** 2, -1) + 1e-6 * self.scale[first] ** 2
                 )
-            if target.name == "speed":
-                errors = errors * H["sw"] + H["sq"] * errors**2 / self.scale[first]
-            costs = errors * _WEIGHTS.get(target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first])
+            costs = errors * self._weights.get(
+                target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first]
+            )
             if target.name == "position":  # the spread follows the error, and does not move it
                 costs += outputs[..., -1] + tf.stop_gradient(errors) * tf.exp(-outputs[..., -1])
             total += tf.reduce_mean(tf.where(known, costs, 0.0))

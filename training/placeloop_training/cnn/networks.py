@@ -13,6 +13,7 @@ from placeloop_training.backend import keras, tf
 from placeloop_training.onnx_graph import Graph
 
 WINDOW = 64
+_SPECTRAL_DROPOUT, _TEMPORAL_DROPOUT, _NOISE, _BAND_PENALTY = 0.15, 0.1, 0.2, 2.0
 Dense, Conv2D = keras.layers.Dense, keras.layers.Conv2D
 
 
@@ -22,6 +23,9 @@ class Trunk(Protocol):
 
     def __call__(self, scores: Any, random: Any = None) -> Any:
         """With a `tf.random.Generator`, training's noise and dropout are added."""
+
+    def penalty(self) -> Any:
+        """What is added to the loss."""
 
     def steps(self, length: int) -> Array: ...
 
@@ -47,53 +51,45 @@ class LiveTrunk:
     """The paper's three stages, in the order that a CPU can train in minutes.
 
     Filters over bands are shared by all channels, one layer mixes the channels, and only then
-    come the convolutions in time: causal, dilated and residual. Power is compressed by arsinh.
+    come the convolutions in time: causal, dilated and residual. Scores are compressed by
+    sign(x) ln(1 + |x|).
     """
 
     def __init__(self, channels: int, bands: int, width: int) -> None:
         self._channels, self._width = channels, width
         self._dilations = (1, 2, 4, 8, 16, 32)
         self._spectral = Dense(int(np.clip(16 * width // channels, 2, 16)), "elu")
-        if H["local"]:
-            self._spectral = Dense(H["spec"], "elu")
-        self._local = Dense(H["local"] or 1, "relu")
         self._mixing = Dense(width)
         self._temporal = [Dense(width, "elu") for _ in self._dilations]
-        self.layers = [self._spectral, self._local, self._mixing, *self._temporal]
+        self.layers = [self._spectral, self._mixing, *self._temporal]
         self.reach = 1 + 2 * sum(self._dilations)
 
     def __call__(self, scores: Any, random: Any = None) -> Any:
         batch, length = scores.shape[:2]
-        values = tf.sign(scores) * tf.math.log(1 + tf.abs(scores))
-        if random is not None:
-            values += H["band"] * random.normal((batch, 1, 1, scores.shape[3]))
-            values += H["white"] * random.normal((batch, length, 1, scores.shape[3]))
-        spectra = self._spectral(values)
-        if H["local"]:
-            spectra = self._local(tf.reshape(spectra, (batch, length, -1, 4 * H["spec"])))
-        spectra = _dropout(spectra, H["channel"], random, (batch, 1, *spectra.shape[2:]))
+        spectra = self._spectral(tf.sign(scores) * tf.math.log(1 + tf.abs(scores)))
+        spectra = _dropout(spectra, _SPECTRAL_DROPOUT, random, (batch, 1, *spectra.shape[2:]))
         hidden = self._mixing(tf.reshape(spectra, (batch, length, -1)))
         if random is not None:
-            hidden += H["noise"] * random.normal(hidden.shape)
+            hidden += _NOISE * random.normal(hidden.shape)
         for layer, dilation in zip(self._temporal, self._dilations, strict=True):
             change = layer(tf.concat(_past_and_present(hidden, dilation), -1))
             hidden = (
-                hidden + _dropout(change, H["drop"], random, (batch, 1, self._width))
+                hidden + _dropout(change, _TEMPORAL_DROPOUT, random, (batch, 1, self._width))
             ) * 0.5**0.5
         return hidden
+
+    def penalty(self) -> Any:
+        """A group lasso over bands. Slow ones would otherwise let it learn a session by heart."""
+        return _BAND_PENALTY * tf.reduce_sum(
+            tf.sqrt(tf.reduce_sum(self._spectral.kernel**2, 1) + 1e-12)
+        )
 
     def steps(self, length: int) -> Array:
         return np.arange(length)
 
     def to_graph(self, graph: Graph) -> str:
-        spectra = graph.dense(
-            self._spectral,
-            graph.op(
-                "Mul",
-                graph.op("Sign", "frame"),
-                graph.op("Log", graph.op("Add", graph.op("Abs", "frame"), 1.0)),
-            ),
-        )
+        sizes = graph.op("Log", graph.op("Add", graph.op("Abs", "frame"), 1.0))
+        spectra = graph.dense(self._spectral, graph.op("Mul", graph.op("Sign", "frame"), sizes))
         hidden = graph.dense(self._mixing, graph.op("Reshape", spectra, [1, -1]))
         for layer, dilation in zip(self._temporal, self._dilations, strict=True):
             taps = graph.remembered(hidden, [1, self._width], [2 * dilation, dilation])
@@ -144,6 +140,9 @@ class PaperTrunk:
             values = layer(values)
         return tf.reshape(values, (batch, steps, -1))
 
+    def penalty(self) -> Any:
+        return 0.0
+
     def steps(self, length: int) -> Array:
         return np.arange(length) if self._causal else np.arange(15, length, 16)
 
@@ -168,26 +167,3 @@ class PaperTrunk:
         for layer in self._across:
             values = graph.convolve(layer, values, strides=(1, 2), auto_pad="SAME_UPPER")
         return graph.op("Reshape", graph.op("Transpose", values, perm=[0, 2, 3, 1]), [1, -1])
-
-
-import json
-import os
-
-H = {
-    "sw": 1,
-    "sq": 0,
-    "local": 0,
-    "spec": 4,
-    "band": 0.0,
-    "white": 0.0,
-    "lasso": 0.0,
-    "channel": 0.3,
-    "noise": 0.5,
-    "drop": 0.2,
-    "rate": 3e-3,
-    "decay": 0.1,
-    "updates": 1000,
-    "batch": 12,
-    "crop": 160,
-    **json.loads(os.environ.get("H", "{}")),
-}

@@ -22,13 +22,13 @@ from placeloop.recordings import Recording
 from placeloop_training.backend import keras, tf
 from placeloop_training.cnn.examples import Examples
 from placeloop_training.cnn.model import Model
-from placeloop_training.cnn.networks import H
 from placeloop_training.cnn.ridge import ridge_predictions
 from placeloop_training.loop import run_rounds
 
 _PAPER_EPOCH, _PAPER_EPOCHS, _PAPER_BATCH, _PAPER_RATE = 150, 15, 8, 7e-4
 _PATIENCE, _SLOWING = 3, 0.2
-_LIVE_ROUND = 25
+_LIVE_UPDATES, _LIVE_ROUND, _LIVE_BATCH, _LIVE_FRAMES = 1200, 25, 12, 160
+_LIVE_RATE, _LIVE_DECAY = 3e-3, 0.1
 _UNSETTLED = 32  # frames at the start of a run of the live network that are not taught
 _HELD_RUNS = 96
 
@@ -51,10 +51,9 @@ class CnnTrainer:
             settings, examples.frames.shape, examples.inputs.targets, examples.labels
         )
         self._live, trunk = settings.preset == "live", self.model.trunk
-        self._length = H["crop"] if self._live else trunk.reach
-        self._steps = trunk.steps(self._length)[
-            _UNSETTLED if self._live else -4 if settings.preset == "paper" else -_UNSETTLED :
-        ]
+        self._length = _LIVE_FRAMES if self._live else trunk.reach
+        steps = trunk.steps(self._length)
+        self._steps = steps[_UNSETTLED:] if self._live else steps[-_UNSETTLED:]
         self._firsts = examples.firsts(self._length, ~examples.held)
         if not len(self._firsts):
             seconds = self._length * examples.frames.bank.step_s
@@ -63,7 +62,7 @@ class CnnTrainer:
                 "of signal and position outside the test fold. Give a longer recording."
             )
         self._updates = settings.updates or (
-            H["updates"] if self._live else _PAPER_EPOCH * _PAPER_EPOCHS
+            _LIVE_UPDATES if self._live else _PAPER_EPOCH * _PAPER_EPOCHS
         )
         self._per_round = min(_LIVE_ROUND if self._live else _PAPER_EPOCH, self._updates)
         self._optimiser = self._new_optimiser()
@@ -93,12 +92,12 @@ class CnnTrainer:
         if self._live:
             warm = self._updates // 20
             rate = keras.optimizers.schedules.CosineDecay(
-                0.0 if warm else H["rate"],
+                0.0 if warm else _LIVE_RATE,
                 self._updates - warm,
-                warmup_target=H["rate"],
+                warmup_target=_LIVE_RATE,
                 warmup_steps=warm,
             )
-            optimiser = keras.optimizers.AdamW(rate, H["decay"], global_clipnorm=50.0)
+            optimiser = keras.optimizers.AdamW(rate, _LIVE_DECAY, global_clipnorm=50.0)
         else:
             optimiser = keras.optimizers.Adam(_PAPER_RATE, amsgrad=True)
         optimiser.build(self.model.variables)
@@ -107,11 +106,7 @@ class CnnTrainer:
     def _one_update(self, scores: Any, labels: list[Any]) -> Any:
         with tf.GradientTape() as tape:
             outputs = self.model(scores, self._random)[:, -len(self._steps) :]
-            loss = self.model.loss(outputs, labels)
-            if self._live:
-                loss += H["lasso"] * tf.reduce_sum(
-                    tf.norm(self.model.trunk._spectral.kernel, axis=1)
-                )
+            loss = self.model.loss(outputs, labels) + self.model.trunk.penalty()
         self._optimiser.apply(tape.gradient(loss, self.model.variables), self.model.variables)
         return loss
 
@@ -119,7 +114,7 @@ class CnnTrainer:
         self._random.reset_from_seed(int(random.integers(2**31)))
         examples, losses = self.examples, []
         for _ in range(self._per_round):
-            firsts = random.choice(self._firsts, H["batch"] if self._live else _PAPER_BATCH)
+            firsts = random.choice(self._firsts, _LIVE_BATCH if self._live else _PAPER_BATCH)
             losses.append(
                 self._update(*examples.batch(firsts, self._length, self._steps, ~examples.held))
             )
