@@ -80,7 +80,7 @@ def rows(cases: list[str]) -> Iterator[list[Any]]:
         triggers = np.percentile(timings.triggers_ms or timings.estimates_ms, [50, 99])
         if mode == "floor":
             floors[kind] = estimates
-        ratios = triggers / floors[kind] if kind in floors and mode != "probe" else []
+        ratios: Any = triggers / floors[kind] if kind in floors and mode != "probe" else []
         pairs = [
             ", ".join(f"{each:.2f}" for each in pair) for pair in (estimates, triggers, ratios)
         ]

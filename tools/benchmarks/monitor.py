@@ -29,7 +29,8 @@ def watch(address: str, out: Path) -> None:
     from placeloop.live.control import ControlClient
     from placeloop.monitor import window
 
-    paints, samples, process, refresh = [], [], psutil.Process(), window.Monitor.refresh
+    samples: list[tuple[float, ...]] = []
+    paints, process, refresh = [], psutil.Process(), window.Monitor.refresh
 
     def counted(self: Any) -> None:
         refresh(self)

@@ -81,7 +81,7 @@ class TimingRig:
         self._lag_s = SPIKE_LAG_S if config.source.spikes == "stream" else 0
         self.server = load_plugin("servers", config.source.kind)(config)
         self._send, self.server.send_block = self.server.send_block, self._send_and_time
-        self._answers = zmq.Context.instance().socket(zmq.SUB)
+        self._answers: Any = zmq.Context.instance().socket(zmq.SUB)
         for topic in (b"estimate", b"trigger"):
             self._answers.subscribe(topic)
         self._answers.connect(config.publish.address)

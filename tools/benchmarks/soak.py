@@ -57,7 +57,8 @@ def play(
 ) -> tuple[Counter[str], list[float]]:
     """What was sent, and the client's memory through the run."""
     sent: Counter[str] = Counter()
-    data, osc = zmq.Context.instance().socket(zmq.XPUB), OscSender(config.position)
+    data: Any = zmq.Context.instance().socket(zmq.XPUB)
+    osc = OscSender(config.position)
     data.setsockopt(zmq.XPUB_NODROP, True)
     data.bind(config.source.address)
     data.recv()

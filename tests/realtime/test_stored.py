@@ -1,0 +1,108 @@
+"""Runs and models as each format version stored them. They must go on opening, unchanged."""
+
+import contextlib
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from placeloop import api
+from placeloop.messages import Features
+from placeloop.storage.run import Run
+from tests.helpers import cli, cli_json, of_type, run_engine
+
+VERSION_1 = Path(__file__).parents[1] / "stored" / "1"
+
+
+@pytest.fixture(scope="module")
+def recording():
+    return api.open_recording(VERSION_1 / "input.npz")
+
+
+@pytest.mark.parametrize("name", ["clusterless", "lstm", "cnn", "spiking"])
+def test_a_model_gives_what_it_gave(recording, name):
+    if name == "spiking":
+        products = run_engine(recording, {"decoders": [], "spiking": {"model": VERSION_1 / name}})
+        found = [each.values for each in of_type(Features, products)]
+    else:
+        found = api.load_model(VERSION_1 / name).decode(recording).posteriors
+    np.testing.assert_allclose(
+        found[-1], json.loads((VERSION_1 / "expected.json").read_text())[name], 2e-3, 1e-5
+    )
+
+
+def test_a_run_opens_replays_reports_and_exports(tmp_path):
+    run = Run(VERSION_1 / "run")
+    assert cli_json("info", run.path)["estimates"] == 60 and run.counts()["triggers"] > 0
+    assert (
+        cli("replay", run.path, "--speed", "max", "--headless", "--out", tmp_path / "again").code
+        == 0
+    )
+    np.testing.assert_allclose(
+        Run(tmp_path / "again").estimates("clusterless")[1],
+        run.estimates("clusterless")[1],
+        atol=10,
+    )
+    assert cli("report", run.path, "--out", tmp_path / "r.html").code == 0
+    assert cli("export", run.path, tmp_path / "r.nwb").code == 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "run/run.json",
+        "run/events.jsonl",
+        "run/estimates.jsonl",
+        "run/spikes.npys",
+        "clusterless/model.json",
+        "clusterless/arrays.npz",
+        "cnn/model.json",
+    ],
+)
+@given(
+    share=st.floats(0, 1), noise=st.sampled_from([b"", b"9", b"-1", b'"', b"null", b"[]", b"\xff"])
+)
+def test_damage_is_survived_or_named(tmp_path_factory, name, share, noise):
+    kind, file = name.split("/")
+    folder = shutil.copytree(VERSION_1 / kind, tmp_path_factory.mktemp("damaged") / kind)
+    raw = (folder / file).read_bytes()
+    at = int(share * len(raw))
+    (folder / file).write_bytes(raw[:at] + noise + (raw[at + 1 :] if noise else b""))
+    with contextlib.suppress(api.InputError):
+        if kind == "run":
+            assert (
+                api.open_recording(folder).counts()["spikes"]
+                >= 0
+                <= Run(folder).counts()["estimates"]
+            )
+        else:
+            assert api.load_model(folder)
+
+
+def test_a_model_reaches_no_other_file_and_allocates_nothing_absurd(tmp_path):
+    folder = shutil.copytree(VERSION_1 / "lstm", tmp_path / "lstm")
+    onnx.save(
+        onnx.load(folder / "network.onnx"),
+        folder / "network.onnx",
+        save_as_external_data=True,
+        size_threshold=0,
+    )
+    with pytest.raises(api.InputError, match="refers to other files"):
+        api.load_model(folder)
+    folder = shutil.copytree(VERSION_1 / "clusterless", tmp_path / "clusterless")
+    with (
+        zipfile.ZipFile(folder / "arrays.npz", "a") as archive,
+        pytest.warns(UserWarning),
+        archive.open("occupancy_s.npy", "w") as file,
+    ):
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
+    with pytest.raises(api.InputError, match="wrong shape"):
+        api.load_model(folder)
