@@ -27,6 +27,7 @@ EXTRAS = {
     "sweep": "cluster,train",
     "pulse": "hardware",
     "run": "hardware",
+    "check": "hardware",
 }
 
 

@@ -1,6 +1,7 @@
 """What the sources that subscribe to a ZMQ publisher share."""
 
 import math
+from contextlib import suppress
 
 import zmq
 
@@ -16,12 +17,19 @@ class Subscriber:
         self.socket = self.context.socket(zmq.SUB)
         self.socket.rcvhwm, self.socket.maxmsgsize = queued, largest
         self.socket.subscribe(b"")
+        self._address, self._drops = address, self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.socket.connect(address)
         self._poller = zmq.Poller()
-        self._poller.register(self.socket, zmq.POLLIN)
+        for each in (self.socket, self._drops):
+            self._poller.register(each, zmq.POLLIN)
 
     def wait(self, timeout_s: float) -> None:
-        self._poller.poll(math.ceil(timeout_s * 1000))
+        if self._poller.poll(math.ceil(timeout_s * 1000)) == [(self._drops, zmq.POLLIN)]:
+            # After a message that is too large, ZMQ does not connect again by itself.
+            self._drops.recv_multipart()
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(self._address)
+            self.socket.connect(self._address)
 
     def close(self) -> None:
         self.context.destroy(linger=0)

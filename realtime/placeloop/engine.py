@@ -192,11 +192,13 @@ class Engine:
         self._triggers.interlock.note_gap(gap)
 
     def _watch_for_artefacts(self, time: float, spikes: Spikes, products: list[Product]) -> None:
-        """Hide a stretch in which the groups fire faster, on average, than neurons can."""
+        """Hide a stretch with more unsorted spikes on each group than neurons can fire."""
         first, last = spikes.times.searchsorted((time - _ARTEFACT_S, time)).tolist()
         rate_hz = 0.0
         if last - first >= _ARTEFACT_SPIKES and spikes.marks.shape[1]:
-            rate_hz = (last - first) / len(set(spikes.groups[first:last].tolist())) / _ARTEFACT_S
+            groups = spikes.groups[first:last][spikes.units[first:last] < 0].tolist()
+            if len(groups) >= _ARTEFACT_SPIKES:
+                rate_hz = len(groups) / len(set(groups)) / _ARTEFACT_S
         began, self._in_artefact = (
             not self._in_artefact,
             rate_hz > self.config.detection.max_rate_hz,

@@ -190,6 +190,44 @@ def test_nothing_was_poisoned_and_the_log_replays(ordeal, track, tmp_path):
     assert Run(tmp_path / "again").events("decision") == run.events("decision")
 
 
+def test_cut_headers_false_spikes_and_an_oversized_message(processes, tmp_path):
+    ports, encoder = (
+        write_config(tmp_path / "c.toml", RULES, "heartbeat = false"),
+        wire.Encoder("data"),
+    )
+    run = processes.start("run", "c.toml", "--out", "run", "--headless", "--duration", 3)
+    waveform = np.full((4, 1), -90.0)
+    with zmq.Context() as context, context.socket(zmq.XPUB) as rig:
+        rig.setsockopt(zmq.XPUB_VERBOSE, True)
+        rig.bind(ports.source)
+        assert rig.poll(60_000) and rig.recv() == b"\1"
+        for first in range(0, 100_000, 1000):
+            for number in range(78 if first == 30_000 else 1):
+                envelope, header, payload = encoder.spike("T?trode 1", first + number, 0, waveform)
+                rig.send_multipart([envelope, header.replace(b"?", "é".encode())[:-1], payload])
+            rig.send_multipart(encoder.data(0, first, RATE, np.zeros(1000)))
+            if first == 60_000:
+                time.sleep(0.3)
+                rig.send_multipart([wire.DATA, b"{}", bytes(5_000_000)])
+                eventually(lambda: rig.poll(10) and rig.recv() == b"\1")
+        finish(run)
+    stored = Run(tmp_path / "run")
+    assert [each["kind"] for each in stored.events("detection")] == ["artefact"]
+    assert stored.counts()["spikes"] >= 77 + 90 and stored.counts()["messages_invalid"] == 0
+
+
+def test_the_format_of_open_ephys_0_5_is_refused(processes, tmp_path):
+    ports = write_config(tmp_path / "c.toml", RULES, "heartbeat = false")
+    run = processes.start("run", "c.toml", "--out", "run", "--headless")
+    with zmq.Context() as context, context.socket(zmq.XPUB) as rig:
+        rig.bind(ports.source)
+        assert rig.poll(60_000)
+        rig.send_multipart(
+            [wire.DATA, b'{"message_no": 1, "type": "data", "content": {}}', bytes(8)]
+        )
+        assert "Upgrade to Open Ephys 0.6" in finish(run, 2)
+
+
 @given(st.sets(st.integers(1, 59_999), max_size=5))
 def test_a_channel_that_stays_dead_stops_holding_triggers(cuts):
     data = np.random.default_rng(0).normal(0, 20, (4, 60_000)).astype(np.float32)

@@ -40,9 +40,10 @@ def against_statsmodels(covariates: Covariates) -> tuple[float, float]:
             time.perf_counter(),
         )
         fit, middle = Cell(covariates, basis, counts).fit(1)[0], time.perf_counter()
-        reference = sm.GLM(counts, design, sm.families.Poisson()).fit().mu / STEP_S
-        seconds += middle - began, time.perf_counter() - middle
-        differences.append(np.abs(fit.step_rates_hz(covariates) - reference).max())
+        reference = sm.GLM(counts, design, sm.families.Poisson()).fit()
+        if reference.converged:  # on a perfect predictor it may not
+            seconds += middle - began, time.perf_counter() - middle
+            differences.append(np.abs(fit.step_rates_hz(covariates) - reference.mu / STEP_S).max())
     return float(max(differences)), float(seconds[1] / seconds[0])
 
 

@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.errors import RunError
+from placeloop.errors import InputError, RunError
 from placeloop.reading import Reading
 
 
@@ -26,6 +26,8 @@ def init(
     from placeloop.preparing.proposal import RigFacts, propose
     from placeloop.storage.folders import check_file_free
 
+    if config.exists() and config.suffix.lower() != ".toml":
+        raise InputError(f"{config}: is not a config; give a recording with --recording.")
     check_file_free(config, force)
     data = opt.open_noting(recording, reading) if recording else None
     table = {"http_address": opt.checked_address(http, "http")}

@@ -50,10 +50,6 @@ class Track:
     def distance(self, first: Array, second: Array) -> Array:
         return self._walk(*self._project(first)[:2], *self._project(second)[:2])
 
-    def nearest_bins(self, points: Array) -> Array:
-        """The closest bin to each point, however far from the track it lies."""
-        return np.linalg.norm(points[:, None] - self.centers, axis=2).argmin(axis=1)
-
     def smoothing(self, bandwidth_cm: float, cutoff: float) -> list[sparse.csr_array]:
         return [truncated_gaussian(self.bin_distances, bandwidth_cm, cutoff)]
 

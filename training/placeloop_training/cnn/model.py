@@ -14,7 +14,6 @@ from placeloop_training.onnx_graph import Graph, require_equal
 
 # The paper's weights, for cm, cm/s and radians. Any other target counts as much per SD.
 _WEIGHTS = {"position": 1.0, "speed": 2.0}
-_LIVE_WEIGHTS = {"position": 1.0, "speed": 4.0}
 _WEIGHT_PER_RADIAN_OR_SD = 25.0
 _AGREEMENT = 1e-4  # in SDs of each target
 
@@ -42,7 +41,7 @@ class Model:
         self._heads = [
             [Dense(width if live else 16 * width, "elu"), Dense(target.size)] for target in targets
         ]
-        self._weights = _LIVE_WEIGHTS if live else _WEIGHTS
+        self._live = live
         self._spread = Dense(1, kernel_initializer="zeros")
         shifts: list[float] = []
         scales: list[float] = []
@@ -83,9 +82,9 @@ class Model:
                 errors = tf.sqrt(
                     tf.reduce_sum((part - label) ** 2, -1) + 1e-6 * self.scale[first] ** 2
                 )
-            costs = errors * self._weights.get(
-                target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first]
-            )
+            if self._live and target.name == "speed":  # speeds are skewed; aim nearer their mean
+                errors += errors**2 / self.scale[first]
+            costs = errors * _WEIGHTS.get(target.name, _WEIGHT_PER_RADIAN_OR_SD / self.scale[first])
             if target.name == "position":  # the spread follows the error, and does not move it
                 costs += outputs[..., -1] + tf.stop_gradient(errors) * tf.exp(-outputs[..., -1])
             total += tf.reduce_mean(tf.where(known, costs, 0.0))

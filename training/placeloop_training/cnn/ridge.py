@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, solve
 from scipy.signal import lfilter
 
 from placeloop.messages import Array
@@ -24,7 +24,7 @@ def ridge_predictions(examples: Examples, times: Array) -> dict[str, Array]:
     features = np.concatenate(list(_features(examples, rows)))
     centre = features.mean(axis=0)
     features -= centre
-    gram = (features @ features.T).astype(float)
+    gram = features @ features.T
     columns = [
         np.hstack([np.cos(label), np.sin(label)]) if target.circular else label
         for target, label in zip(examples.inputs.targets, examples.labels, strict=True)
@@ -38,14 +38,18 @@ def ridge_predictions(examples: Examples, times: Array) -> dict[str, Array]:
     errors = np.zeros((len(penalties), labels.shape[1]))
     for held in np.array_split(np.arange(len(rows)), _BLOCKS):
         kept = np.setdiff1d(np.arange(len(rows)), held)
-        values, vectors = eigh(gram[np.ix_(kept, kept)].astype(np.float32), driver="evd")
+        values, vectors = eigh(gram[np.ix_(kept, kept)], driver="evd")
         across, projected = gram[np.ix_(held, kept)] @ vectors, vectors.T @ labels[kept]
         for error, penalty in zip(errors, penalties, strict=True):
             error += ((across @ (projected / (values[:, None] + penalty)) - labels[held]) ** 2).sum(
                 axis=0
             )
     duals = [
-        np.linalg.solve(gram + penalty * np.eye(len(rows)), label)
+        solve(
+            gram + np.diag(np.full(len(rows), penalty, np.float32)),
+            label.astype(np.float32),
+            assume_a="sym",
+        )
         for penalty, label in zip(penalties[errors.argmin(axis=0)], labels.T, strict=True)
     ]
     weights = features.T @ np.array(duals, np.float32).T
