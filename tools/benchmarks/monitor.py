@@ -21,7 +21,7 @@ from tools.benchmarks.common import print_table
 from tools.benchmarks.live_loop import TETRODES, TRIGGER
 from tools.benchmarks.rig import TimingRig, start, start_run, write_config
 
-SECONDS, SETTLED_S = 70, 25
+SECONDS, SETTLED_S = 55, 22
 
 
 def watch(address: str, out: Path) -> None:

@@ -1,7 +1,7 @@
 """Two hours of 32 tetrodes with faults, over real sockets; and replay against recording length.
 
 The rig loops a ten-minute session, as File Reader would. It sends spikes, one channel as a clock
-and position, up to seven times faster than real time. Every 50 s of stream it does one thing wrong.
+and position, up to twelve times faster than real time. Every 50 s of stream it does one thing wrong.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from tools.benchmarks.live_loop import TETRODES, TRIGGER
 from tools.benchmarks.rig import start_run, write_config
 
 FAULTS = ("lost", "garbage", "not finite", "tracker")
-SESSION_S, FAULT_EVERY_S, SPEED = 600, 50, 7.0
+SESSION_S, FAULT_EVERY_S, SPEED = 600, 50, 12.0
 
 
 def spoil(fault: str, messages: Messages, sent: Counter[str]) -> Messages:

@@ -75,7 +75,7 @@ def classify(
     if network and (experiments := _experiments(covariates, cells, fits, seed, say)):
         summary.update(_add_network(experiments, covariates.classes, rows, out))
         if compare:
-            say("Comparing the networks, which takes several minutes.")
+            say("Comparing the networks, which takes a quarter of an hour or so.")
             comparisons = {
                 "sizes": list(experiments.by_size()),
                 "augmentation": list(experiments.by_augmentation()),
