@@ -9,6 +9,9 @@ from placeloop.simulator.simulation import simulate
 from tests.helpers import Processes
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
+# Two test processes share the cores, and the live tests need some of their time.
+for name in ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
+    os.environ[name] = "1"
 settings.register_profile(
     "seeded",
     derandomize=True,

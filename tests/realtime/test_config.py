@@ -84,3 +84,11 @@ def test_every_config_in_the_docs_is_valid_and_survives_storage():
     for table in tables:
         stored = Config.model_validate(table).model_dump(mode="json", exclude_none=True)
         assert Config.model_validate(stored).model_dump(mode="json", exclude_none=True) == stored
+
+
+def test_letter_case_and_windows_paths_change_nothing_but_names_are_kept(tmp_path):
+    text = "[[Decoders]]\nKIND = 'Sorted'\nModel = 'm\\day1'\n[Outputs.Laser]\nKind = 'ZMQ'"
+    (tmp_path / "c.toml").write_text(text)
+    config = load_config(tmp_path / "c.toml")
+    assert (config.decoders[0].kind, config.decoders[0].model) == ("sorted", tmp_path / "m/day1")
+    assert config.outputs["Laser"].kind == "zmq"

@@ -63,7 +63,7 @@ def test_open_ephys_reads_as_in_its_own_library(data, folder):
     assert edges == sorted(
         theirs.events[["sample_number", "line", "state"]].itertuples(index=False, name=None)
     )
-    row, at = 100, own.signal.index(own.spikes.times[100])
+    row, at = -99, own.signal.index(own.spikes.times[-99])
     assert np.abs(own.signal.block(at, at + 1).data + own.spikes.marks[row].max()).min() < 0.2
 
 

@@ -13,12 +13,23 @@ from placeloop.errors import InputError
 from placeloop.text_files import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
-_PATH_KEYS = {
-    *("model", "spiking_model", "probe", "cells", "secret_key", "client_keys"),
-    *("recordings", "path", "config", "position", "units"),  # of a sweep
-}
 _NAMING = ("outputs", "weights")  # tables whose keys are the user's own names
-_WORD_KEYS = {"kind", "spikes", "filter", "preset", "device", "inputs", "bands", "on", "state"}
+# By the table that they stand in, so that a plugin's own keys are left as they are.
+_PATHS = {
+    "": {"recordings"},
+    "recordings": {"path", "config", "position", "units"},
+    **dict.fromkeys(
+        ("decoders", "settings", "grid", "spiking"), frozenset({"model", "spiking_model", "cells"})
+    ),
+    "detection": {"probe"},
+    "control": {"secret_key", "client_keys"},
+}
+_WORDS = {
+    "source": {"spikes"},
+    "decoders": {"filter", "preset", "device", "inputs", "bands"},
+    **dict.fromkeys(("triggers", "of"), frozenset({"on", "state", "initial"})),
+}
+
 Table = TypeVar("Table", bound=BaseModel)
 
 
@@ -39,21 +50,22 @@ def load_toml(path: Path) -> dict[str, Any]:
     return _tidied(table, path)
 
 
-def _tidied(value: Any, file: Path, key: str = "") -> Any:
-    """Keys and fixed words in lower case, and paths from the config's own folder."""
+def _tidied(value: Any, file: Path, table: str = "", key: str = "") -> Any:
+    """Keys and fixed words in lower case, and paths from the file's own folder."""
     if isinstance(value, list):
-        return [_tidied(each, file, key) for each in value]
+        return [_tidied(each, file, table, key) for each in value]
     if isinstance(value, dict):
-        names = [name if key in _NAMING else name.strip().lower() for name in value]
+        table = "named" if table in _NAMING else key
+        names = [name if table in _NAMING else name.strip().lower() for name in value]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f'{file}: "{twice[0]}" is set twice; remove one.')
-        return {
-            name: _tidied(each, file, "" if key in _NAMING else name)
-            for name, each in zip(names, value.values(), strict=True)
-        }
-    if isinstance(value, str) and key in _PATH_KEYS:
+        pairs = zip(names, value.values(), strict=True)
+        return {name: _tidied(each, file, table, name) for name, each in pairs}
+    if not isinstance(value, str):
+        return value
+    if key in _PATHS.get(table, ()):
         return file.parent / os.path.expanduser(value.replace("\\", "/"))  # noqa: PTH111
-    return value.strip().lower() if isinstance(value, str) and key in _WORD_KEYS else value
+    return value.strip().lower() if key == "kind" or key in _WORDS.get(table, ()) else value
 
 
 def validate(schema: type[Table], table: Any, origin: object) -> Table:
