@@ -1,7 +1,7 @@
 """Two hours of 32 tetrodes with faults, over real sockets; and replay against recording length.
 
 The rig loops a ten-minute session, as File Reader would. It sends spikes, one channel as a clock
-and position, up to twelve times faster than real time. Every 50 s of stream it does one thing wrong.
+and position, at up to twelve times real time. Every 50 s of stream it does one thing wrong.
 """
 
 import argparse
