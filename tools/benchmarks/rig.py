@@ -30,6 +30,7 @@ class Timings:
 
     estimates_ms: list[float] = field(default_factory=list)
     triggers_ms: list[float] = field(default_factory=list)
+    after_last_ms: list[float] = field(default_factory=list)  # estimates, from the last message
     sending_ms: list[float] = field(default_factory=list)
     memory_mb: list[float] = field(default_factory=list)
     usage: list[tuple[float, float]] = field(default_factory=list)
@@ -109,6 +110,7 @@ class TimingRig:
                 timings.triggers_ms.append(elapsed_ms)
             elif awaited and record["time"] > (steps - 0.5) * STEP_S:
                 timings.estimates_ms.append(elapsed_ms)
+                timings.after_last_ms.append(elapsed_ms - timings.sending_ms[-1])
         if len(timings.sending_ms) % 40 == 1:
             timings.memory_mb.append(self._client.memory_info().rss / 1e6)
             timings.usage.append((time.perf_counter(), sum(self._client.cpu_times()[:2])))

@@ -59,7 +59,7 @@ def _ranking(ranked: list[tuple[tuple[str, str, str], list[float]]]) -> Figure:
         axes.plot(
             np.mean(errors), place, "|", color=palette.ORANGE, markersize=12, markeredgewidth=2
         )
-    labels = [f"{kind} {settings[:60]} ({stage})" for (kind, settings, stage), _ in ranked]
+    labels = [f"{kind} {settings[-70:]} ({stage})" for (kind, settings, stage), _ in ranked]
     axes.set_yticks(range(len(ranked)), labels, fontsize=8, parse_math=False)
     axes.set(xlabel="Mean error (cm)", ylim=(len(ranked) - 0.5, -0.5))
     return figure
