@@ -128,6 +128,16 @@ class Ttl(Struct, frozen=True, tag="ttl"):
     high: bool
 
 
+def edges_between(before: int, after: int, time: float, source: int) -> list[Ttl]:
+    """The edges that turn one 16-bit word of line states into another."""
+    changed = before ^ after
+    return [
+        Ttl(time, source, bit + 1, bool(after >> bit & 1))
+        for bit in range(16)
+        if changed >> bit & 1
+    ]
+
+
 class Gap(Struct, frozen=True, tag="gap"):
     """The input in [time, end) is missing or incomplete."""
 

@@ -8,7 +8,7 @@ import zmq
 from placeloop.config.rig import SourceSettings
 from placeloop.config.section import TcpAddress
 from placeloop.live.plugin_types import SourceCounts
-from placeloop.messages import Block, Clock, Gap, Message, Ttl
+from placeloop.messages import Block, Clock, Gap, Message, Ttl, edges_between
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
@@ -91,10 +91,6 @@ class FalconSource(Subscriber):
             np.diff(codes[lasting].astype(int), prepend=self._word) != 0
         ].tolist():
             word, time = int(codes[sample]), (start + sample) / packet.rate
-            changed, self._word = word ^ self._word, word
-            edges += [
-                Ttl(time, 0, bit + 1, bool(word >> bit & 1))
-                for bit in range(16)
-                if changed >> bit & 1
-            ]
+            edges += edges_between(self._word, word, time, 0)
+            self._word = word
         return edges

@@ -51,7 +51,6 @@ def info(
     """Describe a recording, a run or a model."""
     import numpy as np
 
-    from placeloop.messages import Gap
     from placeloop.storage.folders import kind_of, read_manifest
     from placeloop.storage.run import Run
 
@@ -81,7 +80,7 @@ def info(
             "groups": len(np.unique(spikes.groups)),
             "units": len(np.unique(np.column_stack([units.groups, units.units]), axis=0)),
             "bounds_cm": [[axis.min(), axis.max()] for axis in points.T] if in_cm else None,
-            "gaps": sum(isinstance(change, Gap) for change in recording.changes),
+            "gaps": len(recording.gaps),
             **({"notes": list(recording.notes)} if as_json else {}),
         }
     opt.show({"kind": kind or "recording", **facts}, as_json)

@@ -1,7 +1,7 @@
 """One step of decoding: spikes in, estimate out."""
 
 import math
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from placeloop.decoding._kernels import credible_region, to_likelihood
 from placeloop.decoding.encoding import EncodingModel
 from placeloop.decoding.state_filter import StateFilter
 from placeloop.messages import Array, Block, Estimate, Features, Spikes
+from placeloop.spaces import Space
 
 CREDIBLE_MASS = 0.9
 # A model that recognises no spike for this long does not describe the stream it is given.
@@ -39,6 +40,14 @@ class SignalDecoder(Decoder, Protocol):
 class Stage(Protocol):
     def push(self, block: Block) -> list[Features]:
         """The features that this block completes."""
+
+
+def estimate_from(posterior: Array, space: Space, **fields: Any) -> Estimate:
+    """An estimate with the credible region of its posterior. `fields` are all its others."""
+    level, bins = credible_region(posterior, CREDIBLE_MASS)
+    return Estimate(
+        posterior=posterior, credible_level=level, credible_size=bins * space.bin_size, **fields
+    )
 
 
 class PoissonDecoder:
@@ -72,18 +81,16 @@ class PoissonDecoder:
         if model.log_likelihood(spikes, self.step_s - hidden_s, self._likelihood):
             self._last_recognised = time
         posterior, position, jumping = self._infer(self._likelihood)
-        level, bins = credible_region(posterior, CREDIBLE_MASS)
         trained = (
             model.learnt_s > self.config.min_learnt_s
             and time - self._last_recognised <= MAX_SILENCE_S
         )
-        return Estimate(
+        return estimate_from(
+            posterior,
+            space,
             time=time,
             decoder=self.name,
             position=position,
-            posterior=posterior,
-            credible_level=level,
-            credible_size=bins * space.bin_size,
             jump_probability=jumping,
             spikes=len(spikes),
             trained=trained,

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from placeloop.config.fusion import FusionConfig
-from placeloop.decoding._kernels import credible_region
-from placeloop.decoding.decoder import CREDIBLE_MASS
+from placeloop.decoding.decoder import estimate_from
 from placeloop.messages import Array, Estimate, Spikes
 from placeloop.spaces import Space
 
@@ -48,14 +47,12 @@ class FusionDecoder:
         posterior = pooled(
             evidence(np.array([each.posterior for each in members])), list(weights.values())
         )
-        level, bins = credible_region(posterior, CREDIBLE_MASS)
-        return Estimate(
+        return estimate_from(
+            posterior,
+            self._space,
             time=time,
             decoder=self.name,
             position=self._space.median(posterior),
-            posterior=posterior,
-            credible_level=level,
-            credible_size=bins * self._space.bin_size,
             jump_probability=max(each.jump_probability for each in members),
             spikes=len(spikes),
             trained=all(each.trained for each in members),

@@ -10,8 +10,7 @@ import numpy as np
 from msgspec import Meta
 
 from placeloop.config.cnn import CnnConfig
-from placeloop.decoding._kernels import credible_region
-from placeloop.decoding.decoder import CREDIBLE_MASS, SETTLE_S
+from placeloop.decoding.decoder import SETTLE_S, estimate_from
 from placeloop.errors import InputError
 from placeloop.messages import Array, Block, Estimate, Spikes
 from placeloop.networks.bundle import Bundle, SignalFacts
@@ -118,16 +117,14 @@ class CnnDecoder:
         squares = ((self._axes - point[:, None]) ** 2).sum(axis=0)
         posterior = np.exp(np.maximum((squares.min() - squares) / (2 * spread**2), -60))
         posterior /= posterior.sum()
-        level, count = credible_region(posterior, CREDIBLE_MASS)
         if isinstance(self._space, Track):
             point = self._axes[:, squares.argmin()]
-        return Estimate(
+        return estimate_from(
+            posterior,
+            self._space,
             time=time,
             decoder=self.name,
             position=tuple(point.clip(self._axes.min(axis=1), self._axes.max(axis=1)).tolist()),
-            posterior=posterior,
-            credible_level=level,
-            credible_size=count * self._space.bin_size,
             jump_probability=0.0,
             spikes=0,
             trained=self._seen_s >= SETTLE_S,

@@ -5,8 +5,7 @@ from collections import deque
 import numpy as np
 
 from placeloop.config.lstm import LstmConfig
-from placeloop.decoding._kernels import credible_region
-from placeloop.decoding.decoder import CREDIBLE_MASS, MAX_SILENCE_S, SETTLE_S
+from placeloop.decoding.decoder import MAX_SILENCE_S, SETTLE_S, estimate_from
 from placeloop.errors import InputError
 from placeloop.messages import Array, Estimate, Spikes
 from placeloop.networks.bundle import Bundle
@@ -74,14 +73,12 @@ class LstmDecoder:
         posterior = self._on_bins(self._mixture) if finite else np.full(bins, 1 / bins, np.float32)
         if not finite:
             self.reset()
-        level, count = credible_region(posterior, CREDIBLE_MASS)
-        return Estimate(
+        return estimate_from(
+            posterior,
+            self._space,
             time=time,
             decoder=self.name,
             position=self._space.median(posterior),
-            posterior=posterior,
-            credible_level=level,
-            credible_size=count * self._space.bin_size,
             jump_probability=0.0,
             spikes=len(spikes),
             trained=self._seen_s >= SETTLE_S and time - self._last_recognised <= MAX_SILENCE_S,

@@ -9,7 +9,7 @@ from placeloop.assembly import Assembly, assemble
 from placeloop.config.config import Config
 from placeloop.decoding.decoder import PoissonDecoder
 from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Estimate, Gap, Spikes, Ttl
+from placeloop.messages import Array, Block, Estimate, Gap, Spikes
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.signal.detectors import Detectors
@@ -55,7 +55,7 @@ def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
             name: (times[within(times)], values[within(times)])
             for name, (times, values) in recording.columns.items()
         },
-        changes=[change for change in recording.changes if isinstance(change, Ttl | Gap)],
+        changes=recording.rig_changes,
     )
 
 

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Generator
 
 from placeloop.config.space import SpaceConfig
-from placeloop.messages import Clock, Gap, Message, Position
+from placeloop.messages import Clock, Message, Position
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import space_around
 
@@ -17,9 +17,7 @@ def play(
     signal = recording.signal if with_signal else None
     change_times = [change.time for change in recording.changes]
     tracked = recording.tracked
-    open_gaps = [
-        each for each in recording.changes if isinstance(each, Gap) and each.time < start < each.end
-    ]
+    open_gaps = [gap for gap in recording.gaps if gap.time < start < gap.end]
     yield [*open_gaps, Clock(start)]
     for number in range(math.ceil((end - start) / block_s)):
         begin, finish = start + number * block_s, min(start + (number + 1) * block_s, end)

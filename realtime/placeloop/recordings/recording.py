@@ -97,6 +97,15 @@ class Recording:
         """Which positions are valid."""
         return np.isfinite(self.position.sum(axis=1))
 
+    @property
+    def gaps(self) -> list[Gap]:
+        return [change for change in self.changes if isinstance(change, Gap)]
+
+    @property
+    def rig_changes(self) -> list[Event]:
+        """Edges and gaps, without what the operator of a run did."""
+        return [change for change in self.changes if isinstance(change, Ttl | Gap)]
+
     def noting(self, *remarks: str) -> "Recording":
         return replace(self, notes=(*self.notes, *remarks))
 

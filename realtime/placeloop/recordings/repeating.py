@@ -28,7 +28,7 @@ def like_run(recording: Recording, run: Run) -> tuple[Recording, Config]:
             f"{recording.path}: runs from {begin:.3f} to {finish:.3f} s, but {run.path} from "
             f"{first:.3f} to {last:.3f} s. Give the recording that was made during that run."
         )
-    changes = [change for change in recording.changes if isinstance(change, Ttl | Gap)] + [
+    changes = recording.rig_changes + [
         change if isinstance(change, Gap) else structs.replace(change, time=max(change.time, start))
         for change in logged.changes
         if not isinstance(change, Ttl)

@@ -10,7 +10,7 @@ from placeloop.config.control import ControlConfig
 from placeloop.config.network import NETWORK_KINDS
 from placeloop.config.rig import PublishConfig
 from placeloop.errors import InputError
-from placeloop.messages import Change, Event, Gap, Ttl
+from placeloop.messages import Change, Event
 from placeloop.networks.stream_check import check_signal, check_spikes
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
@@ -47,7 +47,7 @@ def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Re
     config = with_models(config, models) if models else with_default_decoder(config, recording)
     if kind_of(recording.path) == "run":
         config = config.with_spikes("stream")
-    changes = [change for change in recording.changes if isinstance(change, Ttl | Gap)]
+    changes = recording.rig_changes
     return replace(recording, changes=changes), suit_to_recording(config, recording)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from placeloop import palette
+from placeloop.live.posterior_keeper import SAMPLE_S
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.messages import Array
 from placeloop.offline.scoring import enclosing_masses, errors_cm, true_positions
@@ -53,7 +54,7 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
         truth = true_positions(track, times, RUNNING_CM_S)
         kept, posteriors = run.posteriors(name)
         # Those around triggers are kept more densely, and must not count for more.
-        _, sampled = np.unique(kept // 0.5, return_index=True)
+        _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
         about = true_positions(track, kept[sampled] - run.lag_s(name), RUNNING_CM_S)
         masses = enclosing_masses(space, posteriors[sampled], about)
         scored[name] = Scored(times, positions, truth, errors_cm(space, positions, truth), masses)

@@ -8,7 +8,7 @@ from scipy.signal import butter, hilbert, sosfiltfilt
 
 from placeloop.config.detectors import ThetaConfig
 from placeloop.errors import InputError
-from placeloop.messages import Array, Gap
+from placeloop.messages import Array
 from placeloop.recordings import Recording, Signal
 from placeloop.signal.continuity import rows_of
 from placeloop.spaces import Space, Track
@@ -89,7 +89,7 @@ def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Cov
     if signal and has_lfp:
         phase = _theta_phase(signal, theta, times + STEP_S / 2)
     usable = np.isfinite(points + moves).all(axis=1) & np.isfinite(phase)
-    for gap in (each for each in recording.changes if isinstance(each, Gap)):
+    for gap in recording.gaps:
         usable &= (times + STEP_S <= gap.time) | (times >= gap.end)
     usable[usable] = space.locate(points[usable]) >= 0
     if usable.sum() * STEP_S < 10:

@@ -137,12 +137,11 @@ def _draw_track(axes: Any, covariates: Covariates, counts: Array, fit: CellFit) 
     space, exposure = covariates.space, covariates.exposure_s
     places = np.linspace(*along_axis(space)[1:], len(space.centers))
     curves = [_measured(counts, exposure, (-1,))]
+    expected = fit.expected(covariates)
     for direction in (1, 2):
         own = covariates.strata(3) == direction
         seconds = exposure[own].sum(axis=0)
-        curves.append(
-            fit.expected(covariates)[own].sum(axis=0) / np.where(seconds > 0, seconds, np.nan)
-        )
+        curves.append(expected[own].sum(axis=0) / np.where(seconds > 0, seconds, np.nan))
     for curve, colour in zip(
         along_marginal(space, np.array(curves)),
         (palette.GREY, palette.BLUE, palette.ORANGE),

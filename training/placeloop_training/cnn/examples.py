@@ -6,7 +6,7 @@ import numpy as np
 
 from placeloop.config.cnn import CnnConfig
 from placeloop.errors import InputError
-from placeloop.messages import Array, Gap
+from placeloop.messages import Array
 from placeloop.networks.cnn import Target, WaveletInputs
 from placeloop.offline.targets import is_circular, true_targets
 from placeloop.offline.training import Span
@@ -29,7 +29,7 @@ class Examples:
         self.usable = np.zeros(len(frames.times), bool)
         for start, end in spans:
             self.usable |= (frames.times >= start + FOLD_GAP_S) & (frames.times < end - FOLD_GAP_S)
-        for gap in (each for each in recording.changes if isinstance(each, Gap)):
+        for gap in recording.gaps:
             self.usable[slice(*frames.times.searchsorted((gap.time, gap.end + 0.1)))] = False
         labels = true_targets(recording, settings, frames.times - settings.lags_s[0])
         labels["position"] = labels["position"][:, :dims]

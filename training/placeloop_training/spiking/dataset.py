@@ -7,7 +7,7 @@ import numpy as np
 from placeloop.config.config import Config
 from placeloop.config.spiking import FeatureConfig
 from placeloop.errors import InputError
-from placeloop.messages import Array, Gap
+from placeloop.messages import Array
 from placeloop.networks.spiking import STEPS
 from placeloop.recordings import Recording
 from placeloop.signal.spike_detector import MIN_RATE_HZ
@@ -67,7 +67,7 @@ def make_dataset(
 
 def _split(recording: Recording, times: Array, fold: int) -> tuple[Array, Array, Array]:
     usable = np.arange(len(times)) >= STEPS - 1
-    for gap in (each for each in recording.changes if isinstance(each, Gap)):
+    for gap in recording.gaps:
         usable &= (times < gap.time) | (times > gap.end + _GAP_S)
     blocks = np.array_split(np.flatnonzero(usable), BLOCKS)
     test, rest = blocks.pop(fold), np.concatenate(blocks)

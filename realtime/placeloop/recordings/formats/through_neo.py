@@ -8,7 +8,7 @@ import numpy as np
 from neo import rawio
 
 from placeloop.electrodes import is_electrode
-from placeloop.messages import Array, Spikes, Ttl
+from placeloop.messages import Array, Spikes, Ttl, edges_between
 from placeloop.reading import Reading
 from placeloop.recordings.formats.common import choose_stream
 from placeloop.recordings.recording import Recording, Signal
@@ -125,10 +125,6 @@ def _neuralynx_ttls(reader: Any) -> list[Ttl]:
     words.sort()
     edges, states = [], dict.fromkeys((port for _, port, _ in words), 0)
     for time, port, word in words:
-        changed, states[port] = word ^ states[port], word
-        edges += [
-            Ttl(time, port, bit + 1, bool(word >> bit & 1))
-            for bit in range(16)
-            if changed >> bit & 1
-        ]
+        edges += edges_between(states[port], word, time, port)
+        states[port] = word
     return edges
