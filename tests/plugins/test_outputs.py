@@ -212,6 +212,15 @@ def test_pulse_pal_gets_one_pulse_and_not_its_default_train():
 
 
 @posix
+def test_closing_during_a_pulse_stops_it_once():
+    with PulsePal() as device:
+        with output(kind="pulse-pal", port=device.port, pulse_ms=900) as worker:
+            assert worker.fire() == "delivered"
+        eventually(lambda: (81,) in device.commands)
+        assert device.commands[-3:] == [(77, 1), (80,), (81,)] and not worker.may_be_high
+
+
+@posix
 def test_a_hung_pulse_pal_is_noticed():
     with PulsePal() as device, output(kind="pulse-pal", port=device.port) as worker:
         device.hung = True

@@ -148,15 +148,17 @@ class OutputWorker:
 
     def _serve(self) -> None:
         next_probe = perf_counter() + _PROBE_S
-        while not self._closing:
+        while True:
             order = self._next_order(next_probe)
             if order:
                 self._send(order)
+            elif self._closing:
+                return  # the caller lowers the line, and tries again if that fails
             elif self._pulse_ends is not None:
                 if self._aborting or not self._device.self_timed:
                     self._lower()
                 self._pulse_ends, self.may_be_high = None, False
-            elif perf_counter() >= next_probe and not self._closing:
+            elif perf_counter() >= next_probe:
                 if not self._orders:
                     self._device.probe()
                 next_probe = perf_counter() + _PROBE_S
