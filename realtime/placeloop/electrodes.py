@@ -25,7 +25,7 @@ def electrode_of(group: int) -> str:
 
 
 def is_electrode(channel_name: str) -> bool:
-    return not re.search(r"(^|[^A-Za-z])(ADC|AUX)", channel_name)
+    return not re.search(r"(^|[^A-Za-z])(ADC|AUX|SYNC)", channel_name)
 
 
 @strict_kernel

@@ -92,6 +92,64 @@ def test_axona_matches_its_published_conversion(data):
     )  # between the LEDs
 
 
+def test_axona_raw_data_of_scattered_tetrodes(tmp_path):
+    settings = ["trial_date Monday, 4 May 2020", "trial_time 10:00:00", "rawRate 48000"]
+    settings += ["ADC_fullscale_mv 1500", *(f"gain_ch_{n} {1000 + 100 * n}" for n in range(64))]
+    settings += [f"collectMask_{n} {int(n in (2, 4))}" for n in range(1, 17)]
+    (tmp_path / "r.set").write_text("\r\n".join([*settings, ""]))
+    # A packet has three samples of 64 slots. Channel 4 lies in slot 36, and channel 12 in slot 4.
+    slots = np.arange(30)[:, None] * 100 + np.arange(64)
+    packets = np.pad(slots.reshape(10, 192), [(0, 0), (16, 8)])
+    packets.astype("<i2").tofile(tmp_path / "r.bin")
+    signal, channels = open_recording(tmp_path / "r.bin").signal, np.r_[4:8, 12:16]
+    assert (signal.rate, signal.channels) == (48_000, tuple(channels))
+    microvolts = slots[:, np.r_[36:40, 4:8]] * 1.5e6 / (1000 + 100 * channels) / 2**15
+    np.testing.assert_allclose(signal.block(4, 99).data.T, microvolts[4:], 1e-6)
+
+
+NEUROPIXELS = """<SETTINGS><INFO><VERSION>1.0.1</VERSION></INFO><SIGNALCHAIN>
+<PROCESSOR name="{source}" libraryVersion="1.0.0" nodeId="100"><STREAM name="ProbeA-AP"/>
+<EDITOR><CUSTOM_PARAMETERS><NP_PROBE probe_part_number="PRB_1_4_0480_1" probe_serial_number="1">
+<CHANNELS CH0="0" CH1="0" CH2="0"/>
+<ELECTRODE_XPOS CH0="27" CH1="59" CH2="11"/><ELECTRODE_YPOS CH0="0" CH1="0" CH2="20"/>
+</NP_PROBE></CUSTOM_PARAMETERS></EDITOR></PROCESSOR></SIGNALCHAIN></SETTINGS>"""
+
+
+@pytest.mark.parametrize("source", ["Neuropix-PXI", "OneBox"])
+def test_neuropixels_geometry_from_the_record_nodes_settings(tmp_path, source):
+    names = ("AP1", "AP2", "AP3", "AP_SYNC")
+    folder = write_binary(tmp_path, np.arange(9), names=names, stream=f"{source}-100.ProbeA-AP")
+    settings = folder.parents[1] / "settings.xml"
+    settings.write_text(NEUROPIXELS.format(source=source))
+    recording = open_recording(folder)
+    assert recording.signal.channels == (0, 1, 2)
+    assert recording.geometry.tolist() == [[16, 0], [48, 0], [0, 20]]
+    settings.write_text(settings.read_text()[:300])
+    recording = open_recording(folder)
+    assert recording.geometry is None and "[detection] probe" in recording.notes[0]
+
+
+def test_nwb_spike_events(tmp_path):
+    file = pynwb.NWBFile("a rat", "1", datetime.now(UTC))
+    shank = file.create_electrode_group("shank", "-", "CA1", file.create_device("probe"))
+    for _ in range(2):
+        file.add_electrode(group=shank, location="CA1")
+    waveforms = np.zeros((2, 2, 32), np.int16)
+    waveforms[:, :, 8] = [[-50, -20], [-10, -70]]
+    for name, times in {"Tetrode 1": [1.0, 3.0], "Tetrode 3": [2.0, 4.0]}.items():
+        sites = file.create_electrode_table_region([0, 1], "both")
+        file.add_acquisition(
+            pynwb.ecephys.SpikeEventSeries(
+                name=name, data=waveforms, timestamps=times, electrodes=sites, conversion=2e-6
+            )
+        )
+    with pynwb.NWBHDF5IO(tmp_path / "r.nwb", "w") as writer:
+        writer.write(file)
+    spikes = open_recording(tmp_path / "r.nwb").spikes
+    assert (spikes.times.tolist(), spikes.groups.tolist()) == ([1, 2, 3, 4], [0, 2, 0, 2])
+    np.testing.assert_allclose(spikes.marks, [[100, 40], [100, 40], [20, 140], [20, 140]], 1e-6)
+
+
 def test_nwb_written_by_pynwb(tmp_path):
     file = pynwb.NWBFile("a rat", "1", datetime.now(UTC))
     shank = file.create_electrode_group("shank", "-", "CA1", file.create_device("probe"))

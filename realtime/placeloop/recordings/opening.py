@@ -107,7 +107,7 @@ def _read(path: Path, reading: Reading) -> tuple[Recording, Markers | None]:
     if kind == "axona":
         from placeloop.recordings.formats.axona import read_axona
 
-        return read_axona(path, file, reading)
+        return read_axona(path, file)
     if kind == "nwb":
         from placeloop.recordings.formats.nwb import read_nwb
 

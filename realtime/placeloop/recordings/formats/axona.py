@@ -7,8 +7,6 @@ import numpy as np
 from neo.rawio import AxonaRawIO
 
 from placeloop.messages import Array, Spikes
-from placeloop.reading import Reading
-from placeloop.recordings.formats.through_neo import signal_of
 from placeloop.recordings.position.markers import Markers
 from placeloop.recordings.position.trackers import axona_header, read_axona_position
 from placeloop.recordings.recording import Recording, Signal
@@ -18,12 +16,9 @@ from placeloop.text_files import read_text
 _MAX_TEXT_BYTES = 100_000_000
 
 
-def read_axona(path: Path, set_file: Path, reading: Reading) -> tuple[Recording, Markers | None]:
+def read_axona(path: Path, set_file: Path) -> tuple[Recording, Markers | None]:
     settings = dict(re.findall(r"^(\w+) +(.*)$", read_text(set_file, _MAX_TEXT_BYTES), re.M))
     numbers = [number for number in range(1, 33) if set_file.with_suffix(f".{number}").is_file()]
-    reader = AxonaRawIO(str(set_file))
-    reader.tetrode_files = []  # neo fails on those of older versions, and after a missing one
-    reader.parse_header()
     batches, notes = [], []
     for number in numbers:
         times, peaks = _tetrode(set_file.with_suffix(f".{number}"))
@@ -33,10 +28,30 @@ def read_axona(path: Path, set_file: Path, reading: Reading) -> tuple[Recording,
             notes.append(f"the cut of tetrode {number} is of other spikes, and is left out.")
             units = None
         batches.append(Spikes.of(times, [number - 1] * len(times), peaks * gains, units))
-    signal = signal_of(path, reader, reading.stream) or _eeg(set_file, settings)
+    signal = _raw(set_file, settings) or _eeg(set_file, settings)
     position = set_file.with_suffix(".pos")
     recording = Recording(path, signal, Spikes.join(batches).in_order(), notes=tuple(notes))
     return recording, read_axona_position(position) if position.is_file() else None
+
+
+def _raw(set_file: Path, settings: dict[str, str]) -> Signal | None:
+    """The collected tetrodes of the .bin file. Channels keep their numbers on the amplifier."""
+    if not set_file.with_suffix(".bin").is_file():
+        return None
+    reader = AxonaRawIO(str(set_file))
+    reader.tetrode_files = []  # neo fails on those of older versions, and after a missing one
+    reader.parse_header()
+    # neo's own list of channels, and their gains, are right only for tetrodes 1 to n.
+    channels = [4 * (each - 1) + wire for each in reader.get_active_tetrode() for wire in range(4)]
+
+    def read(first: int, last: int) -> Array:
+        samples = np.zeros((last - first, max(channels) + 1), np.int16)
+        samples[:, channels] = reader.get_analogsignal_chunk(0, 0, first, last, 0, slice(None))
+        return samples
+
+    gains = np.array([_microvolts(settings, channel, 2) for channel in channels], np.float32)
+    rows = Rows(read, reader.get_signal_size(0, 0, 0))
+    return Signal(rows, float(settings["rawRate"]), 0.0, gains, tuple(channels))
 
 
 def _tetrode(file: Path) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ names in structure.oebin. So the files are read here.
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,12 +35,13 @@ def read_binary(path: Path, folder: Path, reading: Reading) -> tuple[Recording, 
     reader = _Stream(folder, info, streams[name])
     signal = reader.signal() if info["continuous"] else None
     ttls, spikes, markers = reader.ttls(), spike_fields(reader.spikes()), reader.tracking()
+    geometry = reader.geometry(signal) if signal else None
     recording = Recording(
         path,
         signal=signal,
         changes=ttls,
         epoch=reader.epoch(signal),
-        geometry=_geometry(folder, streams[name], signal),
+        geometry=geometry,
         notes=tuple(reader.notes),
         **spikes,
     )
@@ -152,6 +154,22 @@ class _Stream:
         started = re.search(r"1970 UTC\): ([0-9]{1,15})", self._sync)
         return int(started[1]) / 1000 - signal.start if started and signal else None
 
+    def geometry(self, signal: Signal) -> Array | None:
+        """A Neuropixels probe's sites, from the settings that the Record Node saved."""
+        stream, experiment = self._stream["folder_name"], self._folder.resolve().parent
+        if not re.search("Neuropix|OneBox", stream):
+            return None
+        from probeinterface import read_openephys_neuropixels
+
+        number = experiment.name.removeprefix("experiment")
+        name = "settings.xml" if number == "1" else f"settings_{number}.xml"
+        with suppress(Exception):  # the library raises a bare Exception, among others
+            sites = read_openephys_neuropixels(experiment.parent / name, stream).contact_positions
+            if len(sites) == len(signal.channels):
+                return np.array(sites)
+        self.notes.append(f"{name} gives no geometry for this probe; set [detection] probe.")
+        return None
+
     def _spike_file(self, entry: Any, count: int, *tables: Any) -> StoredSpikes:
         numbers, stored, clusters, indices = tables
         if self._old:
@@ -202,18 +220,3 @@ class _Stream:
             FileRows.npy(file) if not absent and file.stat().st_size else np.zeros(0, np.int64)
             for file in files
         ]
-
-
-def _geometry(folder: Path, stream: dict[str, Any], signal: Signal | None) -> Array | None:
-    """A Neuropixels probe's sites, from the settings that the Record Node saved."""
-    experiment = folder.resolve().parent
-    number = experiment.name.removeprefix("experiment")
-    settings = experiment.parent / ("settings.xml" if number == "1" else f"settings_{number}.xml")
-    if not (signal and "Neuropix" in stream["folder_name"] and settings.is_file()):
-        return None
-    import probeinterface
-
-    probe = probeinterface.read_openephys(settings, stream["folder_name"], raise_error=False)
-    if probe is None or len(probe.contact_positions) != len(signal.channels):
-        return None
-    return np.array(probe.contact_positions)

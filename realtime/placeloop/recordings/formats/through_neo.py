@@ -1,4 +1,4 @@
-"""Neuralynx and SpikeGLX, and the parts of any neo reader as a recording's."""
+"""Neuralynx and SpikeGLX, through neo."""
 
 import re
 from pathlib import Path
@@ -38,7 +38,7 @@ def read_neuralynx(path: Path, folder: Path, reading: Reading) -> Recording:
         spikes.append(
             Spikes.of(times, [groups.index(file)] * count, marks * gain, [unit - 1] * count)
         )
-    signal = signal_of(path, reader, reading.stream)
+    signal = _signal(path, reader, reading.stream)
     return Recording(path, signal, Spikes.join(spikes).in_order(), changes=_neuralynx_ttls(reader))
 
 
@@ -50,7 +50,7 @@ def read_spikeglx(path: Path, folder: Path, reading: Reading) -> Recording:
     names = _stream_names(reader)
     opened = next((name for name in names if f".{name}." in path.name), None)
     stream = choose_stream(path, names, reading.stream or opened)
-    signal = signal_of(path, reader, stream)
+    signal = _signal(path, reader, stream)
     meta = reader.signals_info_dict[0, stream]["meta_file"]
     try:
         geometry = np.array(probeinterface.read_spikeglx(meta).contact_positions)
@@ -60,7 +60,7 @@ def read_spikeglx(path: Path, folder: Path, reading: Reading) -> Recording:
     return Recording(path, signal, geometry=geometry if fits else None)
 
 
-def signal_of(path: Path, reader: Any, wanted: str | None) -> Signal | None:
+def _signal(path: Path, reader: Any, wanted: str | None) -> Signal | None:
     """One stream's electrodes, with its segments on one clock."""
     if not (names := _stream_names(reader)):
         return None
