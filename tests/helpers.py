@@ -1,6 +1,8 @@
 import contextlib
 import io
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -14,7 +16,6 @@ import zmq
 
 from placeloop.assembly import assemble
 from placeloop.cli import main
-from placeloop.cli.demo import free_port
 from placeloop.config.config import Config
 from placeloop.messages import Estimate
 from placeloop.recordings.playback import play
@@ -69,12 +70,34 @@ def finish(process, code=0):
     return output
 
 
+def _own_ports():
+    """Ports are bound seconds after they are chosen, so nothing else may be handed them meanwhile.
+
+    These lie below the range for outgoing connections, and each test process has its own.
+    """
+    first = 20_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 12)
+    for port in itertools.cycle(range(first, first + 1000, 2)):
+        with (
+            contextlib.suppress(OSError),
+            socket.socket(type=socket.SOCK_DGRAM) as datagrams,
+            socket.socket() as stream,
+            socket.socket() as heartbeat,
+        ):
+            for probe, number in ((datagrams, port), (stream, port), (heartbeat, port + 1)):
+                probe.bind(("127.0.0.1", number))
+                probe.close()
+            yield port
+
+
+_PORTS = _own_ports()
+
+
 def tcp():
-    return f"tcp://127.0.0.1:{free_port()}"
+    return f"tcp://127.0.0.1:{next(_PORTS)}"
 
 
 def udp():
-    return f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
+    return f"udp://127.0.0.1:{next(_PORTS)}"
 
 
 def write_config(path, rest, source=""):
