@@ -9,11 +9,12 @@ from placeloop.electrodes import group_of, is_electrode, measure_waveform
 from placeloop.errors import InputError
 from placeloop.live.plugin_types import SourceCounts
 from placeloop.messages import Block, Clock, Gap, Message, Spikes, Ttl
+from placeloop.recordings.recording import MAX_CHANNELS
 from placeloop_plugins.open_ephys import wire
 
 _MAX_WAITING_EVENTS = 50_000
 _group_of = lru_cache(4096)(group_of)
-_is_electrode = lru_cache(2 * wire.MAX_CHANNELS)(is_electrode)
+_is_electrode = lru_cache(2 * MAX_CHANNELS)(is_electrode)
 
 
 @dataclass(slots=True)

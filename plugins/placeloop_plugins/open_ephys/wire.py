@@ -8,12 +8,12 @@ import msgspec
 from msgspec import Meta, Struct
 
 from placeloop.messages import Array
+from placeloop.recordings.recording import MAX_CHANNELS
 
 DATA, EVENT = b"DATA\0", b"EVENT\0"
 TTL_TYPE = 3
 TTL_PAYLOAD = struct.Struct("<BBQ")  # line from 0, state, word
 SPIKE_LAG = 100  # samples at the end of a block that the Spike Detector searches in the next
-MAX_CHANNELS = 4096
 
 SampleNumber = Annotated[int, Meta(ge=-(2**46), le=2**46)]
 

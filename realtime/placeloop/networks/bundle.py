@@ -12,6 +12,7 @@ from placeloop.config.space import SpaceConfig
 from placeloop.errors import InputError
 from placeloop.messages import Block
 from placeloop.networks.runtime import MAX_GRAPH_BYTES
+from placeloop.signal.continuity import same_rate
 from placeloop.storage.folders import check_kind, create, read_inside, read_manifest
 
 Settings = TypeVar("Settings", bound=NetworkConfig)
@@ -26,9 +27,7 @@ class SignalFacts:
     channels: list[int]
 
     def is_within(self, block: Block) -> bool:
-        return abs(block.rate / self.rate_hz - 1) <= 1e-3 and set(self.channels) <= set(
-            block.channels
-        )
+        return same_rate(block.rate, self.rate_hz) and set(self.channels) <= set(block.channels)
 
 
 @dataclass(frozen=True)

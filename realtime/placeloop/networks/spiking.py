@@ -13,6 +13,7 @@ from placeloop.config.spiking import FeatureConfig, LfpFeature
 from placeloop.errors import InputError
 from placeloop.messages import Array, Block, Features
 from placeloop.networks.runtime import MAX_GRAPH_BYTES, open_session
+from placeloop.signal.continuity import same_rate
 from placeloop.signal.windows import LFP_FEATURES, EsaWindows, LfpWindows
 from placeloop.storage.folders import create, read_inside, read_manifest
 
@@ -75,7 +76,7 @@ class InferredSpiking:
 
     def push(self, block: Block) -> list[Features]:
         model, found = self._model, []
-        if abs(block.rate / model.rate_hz - 1) > 1e-3:
+        if not same_rate(block.rate, model.rate_hz):
             raise InputError(
                 f"the spiking model was trained at {model.rate_hz:g} Hz, but the stream runs at "
                 f"{block.rate:g} Hz. Train one on this rig's data."

@@ -8,6 +8,7 @@ from placeloop.errors import InputError
 from placeloop.messages import Spikes
 from placeloop.networks.bundle import Bundle
 from placeloop.networks.inputs import UNKNOWN, SpikeInputs
+from placeloop.signal.continuity import same_rate
 
 _SURELY_SEEN = 100  # spikes; an input expected to fire this often is not merely quiet
 _REMEDY = "Train a model on this rig's data."
@@ -17,7 +18,7 @@ def check_signal(bundle: Bundle[Any, Any], rate_hz: float, channels: Sequence[in
     trained = bundle.signal
     if trained is None:
         return
-    if abs(rate_hz / trained.rate_hz - 1) > 1e-3:
+    if not same_rate(rate_hz, trained.rate_hz):
         difference = f"at {trained.rate_hz:g} Hz, but the stream runs at {rate_hz:g} Hz"
     elif differing := set(channels) ^ set(trained.channels):
         difference = (

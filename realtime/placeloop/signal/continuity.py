@@ -41,3 +41,8 @@ def rows_of(channels: Sequence[int], block: Block, table: str) -> Array:
             "correct them, or select them in the ZMQ Interface."
         )
     return np.array([block.channels.index(channel) for channel in channels], np.uint64)
+
+
+def same_rate(rate_hz: float, other_hz: float) -> bool:
+    """Calibrated clocks differ a little from their nominal rate."""
+    return abs(rate_hz / other_hz - 1) <= 1e-3

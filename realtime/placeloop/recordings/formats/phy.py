@@ -10,6 +10,7 @@ import numpy as np
 from placeloop.messages import Spikes
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.rows import FileRows, Stitched
+from placeloop.signal.continuity import same_rate
 from placeloop.storage.folders import inside
 from placeloop.text_files import read_text
 
@@ -32,7 +33,7 @@ def with_phy_units(recording: Recording, folder: Path) -> Recording:
     )
     if len(rows) != len(units) or rate <= 0:
         raise ValueError(f"spike_times.npy, {name} and the sample rate do not agree")
-    if signal and abs(rate / signal.rate - 1) < 1e-3:
+    if signal and same_rate(rate, signal.rate):
         rate = signal.rate
         rows = signal.samples.place_rows(rows) if isinstance(signal.samples, Stitched) else rows
     kept = ~np.isin(units, _noise(folder))
