@@ -1,7 +1,8 @@
-"""From a block's last message to the estimate, and from a stimulus being due to its output."""
+"""From a block's last message to the estimate, and to an output's socket."""
 
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,23 +24,32 @@ def spread(values: Any) -> list[float]:
     return np.percentile(values, [50, 99, 100]).tolist()
 
 
-def confirm(plugin: Any) -> None:
+def confirm(plugin: Any, pulses: list[float]) -> None:
+    """Answer as Network Events does, and note when each pulse arrives."""
     while True:
-        plugin.send_string(plugin.recv_string().replace("TTL", "TTLHandled:"))
+        request, now = plugin.recv_string(), time.perf_counter()
+        if request.endswith("State=1"):
+            pulses.append(now)
+        plugin.send_string(request.replace("TTL", "TTLHandled:"))
 
 
-def output_delays_ms() -> list[float]:
+def with_output_ms() -> tuple[list[float], Any]:
+    """In one run, from a block's last message to the estimates and to the output's socket."""
     plugin: Any = zmq.Context.instance().socket(zmq.REP)
-    port = plugin.bind_to_random_port("tcp://127.0.0.1")
-    threading.Thread(target=confirm, args=[plugin], daemon=True).start()
+    port, pulses = plugin.bind_to_random_port("tcp://127.0.0.1"), list[float]()
+    threading.Thread(target=confirm, args=[plugin, pulses], daemon=True).start()
     output = f"[outputs.laser]\nkind = 'network-events'\naddress = 'tcp://127.0.0.1:{port}'"
-    recording = simulate("w-track", TETRODES, SECONDS, seed=0)
+    recording = simulate("w-track", TETRODES, 3 * SECONDS, seed=0)
     with tempfile.TemporaryDirectory() as folder:
         rest = f"{TRIGGER}outputs = ['laser']\n{output}"
         path = write_config(Path(folder), recording, "open-ephys", "stream", rest)
-        TimingRig(load_config(path), start_run(path)).play(recording)
+        timings = TimingRig(load_config(path), start_run(path)).play(recording)
         deliveries = Run(path.parent / "run").deliveries()
-    return [each["delay_ms"] for each in deliveries if each["outcome"] == "delivered"]
+    due = [each["time"] for each in deliveries if each["outcome"] in ("delivered", "unconfirmed")]
+    complete_to, sent = np.transpose(timings.blocks)
+    return timings.after_last_ms, (
+        pulses - sent[complete_to.searchsorted(np.subtract(due, 1e-9))]
+    ) * 1000
 
 
 def rows() -> Iterator[list[Any]]:
@@ -48,8 +58,10 @@ def rows() -> Iterator[list[Any]]:
             f"{mode}: last message to estimate",
             *spread(measure("open-ephys", mode, SECONDS)[0].after_last_ms),
         ]
-    delays = output_delays_ms()
-    yield [f"stream: due to sent to Network Events ({len(delays)} pulses)", *spread(delays)]
+    estimates, pulses = with_output_ms()
+    yield ["stream with an output: to estimate", *spread(estimates)]
+    yield [f"the same run: to Network Events ({len(pulses)} pulses)", *spread(pulses)]
+    yield ["output ÷ estimate", *np.divide(spread(pulses), spread(estimates)).tolist()]
 
 
 if __name__ == "__main__":

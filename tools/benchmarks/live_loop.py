@@ -47,7 +47,7 @@ lockout_s = 0.25
 """
 EVERYTHING = "[ripples]\nchannels = [0, 4, 8, 12]\n[bursts]\n[theta]\n"
 CASES = [
-    *("open-ephys:floor:25", "open-ephys:stream:50", "open-ephys:detect:50", "open-ephys:all:50"),
+    *("open-ephys:floor:25", "open-ephys:stream:50", "open-ephys:detect:600", "open-ephys:all:50"),
     *("falcon:floor:25", "falcon:detect:50", "falcon:probe:600"),
 ]
 

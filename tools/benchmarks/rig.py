@@ -31,7 +31,7 @@ class Timings:
     estimates_ms: list[float] = field(default_factory=list)
     triggers_ms: list[float] = field(default_factory=list)
     after_last_ms: list[float] = field(default_factory=list)  # estimates, from the last message
-    sending_ms: list[float] = field(default_factory=list)
+    blocks: list[tuple[float, float]] = field(default_factory=list)  # complete to; sent at
     memory_mb: list[float] = field(default_factory=list)
     usage: list[tuple[float, float]] = field(default_factory=list)
 
@@ -101,7 +101,8 @@ class TimingRig:
     def _send_and_time(self, data: zmq.Socket, end: float, messages: Messages) -> None:
         began, timings = time.perf_counter(), self.timings
         self._send(data, end, messages)
-        timings.sending_ms.append((time.perf_counter() - began) * 1000)
+        sent = time.perf_counter()
+        timings.blocks.append((end - self._lag_s, sent))
         steps = int((end - self._lag_s) / STEP_S + 1e-9)
         awaited, self._steps = steps > self._steps and end > 1, steps
         for topic, record in self._answered(awaited, steps):
@@ -110,8 +111,8 @@ class TimingRig:
                 timings.triggers_ms.append(elapsed_ms)
             elif awaited and record["time"] > (steps - 0.5) * STEP_S:
                 timings.estimates_ms.append(elapsed_ms)
-                timings.after_last_ms.append(elapsed_ms - timings.sending_ms[-1])
-        if len(timings.sending_ms) % 40 == 1:
+                timings.after_last_ms.append(elapsed_ms - (sent - began) * 1000)
+        if len(timings.blocks) % 40 == 1:
             timings.memory_mb.append(self._client.memory_info().rss / 1e6)
             timings.usage.append((time.perf_counter(), sum(self._client.cpu_times()[:2])))
 
