@@ -21,13 +21,18 @@ RATE = 250
 
 @pytest.fixture(scope="module")
 def toy(tmp_path_factory):
-    """Position sets the power at 44 Hz on channel 0, and a tone that at 11 Hz on channel 1."""
+    """Position sets the power at 44 Hz on channel 0, and a tone that at 11 Hz on channel 1.
+
+    Channel 2 flickers at random, and the echo is its strength half a second before.
+    """
     folder, random = tmp_path_factory.mktemp("cnn"), np.random.default_rng(0)
     times = np.arange(240 * RATE) / RATE
     position, tone = 50 + 45 * np.sin(times * 0.7), 2 + np.sin(times * 0.43)
     signal = random.normal(0, 4, (len(times), 4))
     signal[:, 0] += position / 4 * np.sin(2 * np.pi * 44 * times)
     signal[:, 1] += 8 * tone * np.sin(2 * np.pi * 11 * times)
+    flicker = random.uniform(1, 3, len(times) // 50).repeat(50)
+    signal[:, 2] += 15 * flicker * np.sin(2 * np.pi * 88 * times)
     signal[:, 3] = 0
     np.savez(
         folder / "toy.npz",
@@ -38,6 +43,8 @@ def toy(tmp_path_factory):
     )
     columns = np.c_[times, tone, (tone - 2) * 2.5][::10]
     np.savetxt(folder / "tones.csv", columns, delimiter=",", header="Time,Tone,dial", comments="")
+    echo = np.c_[times, np.roll(flicker, RATE // 2)][::5]
+    np.savetxt(folder / "echo.csv", echo, delimiter=",", header="time,echo", comments="")
     options = (
         "--decoder",
         "cnn",
@@ -115,22 +122,16 @@ def test_the_paper_preset_trains_on_a_subset(toy):
     assert "no band" in cli("train", toy.file, *options, "--force", "--bands", "spikes").err
 
 
-def test_influence_finds_the_band_and_the_channel(toy):
+def test_influence_finds_the_band_the_channel_and_the_time(toy):
     options = ("--fold", 4, "--updates", 150, "--out", toy.folder)
-    assert cli("analyse", "influence", toy.file, *options).code == 0
+    echo = ("--table", toy.folder / "echo.csv", "--target", "echo")
+    assert cli("analyse", "influence", toy.file, *options, *echo).code == 0
     with (toy.folder / "influence.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["target"] == "position"]
-
-    def strongest(kind):
-        return float(
-            max(
-                (row for row in rows if row["shuffled"] == kind),
-                key=lambda row: float(row["influence"]),
-            )["at"]
-        )
-
-    assert (round(strongest("band_hz")), strongest("channel")) == (44, 0)
-    assert sum(row["shuffled"] == "time_s" for row in rows) == 64
+        rows = sorted(csv.DictReader(file), key=lambda row: float(row["influence"]))
+    strongest = {(row["target"], row["shuffled"]): float(row["at"]) for row in rows}
+    assert round(strongest["position", "band_hz"]) == 44
+    assert (strongest["position", "channel"], strongest["echo", "channel"]) == (0, 2)
+    assert strongest["echo", "time_s"] == pytest.approx(-0.5, abs=0.1)
 
 
 def test_it_runs_live_off_the_loop(toy, processes, tmp_path):
