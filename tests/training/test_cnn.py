@@ -132,6 +132,7 @@ def test_influence_finds_the_band_the_channel_and_the_time(toy):
     assert round(strongest["position", "band_hz"]) == 44
     assert (strongest["position", "channel"], strongest["echo", "channel"]) == (0, 2)
     assert strongest["echo", "time_s"] == pytest.approx(-0.5, abs=0.1)
+    assert sum((row["target"], row["shuffled"]) == ("position", "time_s") for row in rows) == 64
 
 
 def test_it_runs_live_off_the_loop(toy, processes, tmp_path):
