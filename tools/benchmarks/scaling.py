@@ -20,9 +20,8 @@ from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
 from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.simulator.simulation import simulate
+from placeloop_plugins.serving import BLOCK_S
 from tools.benchmarks.common import median_us, print_table
-
-BLOCK_S = 0.0232
 
 
 def cost(

@@ -30,12 +30,15 @@ def simulate(
     from placeloop.recordings.formats.npz import write_npz
     from placeloop.simulator import simulation
     from placeloop.simulator.behaviour import MAZES
+    from placeloop.simulator.probe import CHANNELS_A_TETRODE
     from placeloop.storage.folders import check_file_free
 
     if space not in MAZES:
         raise InputError(f'unknown --space "{space}"; {suggest(space, MAZES)}')
     check_file_free(out, force)
-    needed = signal * duration * tetrodes * (12 if probe else 4) * 2 * simulation.RATE_HZ
+    needed = (
+        signal * duration * tetrodes * (CHANNELS_A_TETRODE if probe else 4) * 2 * simulation.RATE_HZ
+    )
     if needed > shutil.disk_usage(out.parent).free:
         raise InputError(f"{out}: needs {needed / 1e9:.1f} GB, more than is free; add --no-signal.")
     recording = simulation.simulate(space, tetrodes, duration, seed, signal or probe, probe)

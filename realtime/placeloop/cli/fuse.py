@@ -62,10 +62,7 @@ def fuse(
         raise InputError(
             f"{recording}: no estimate is left to score; lower --min-speed or --warmup."
         )
-    summary = {
-        name: {"mean_error_cm": float(each.mean()), "median_error_cm": float(np.median(each))}
-        for name, each in pooled.items()
-    }
+    summary = {name: evaluation.mean_and_median(each) for name, each in pooled.items()}
     opt.show({**summary, "weights": weights, "lag_s": testing.lag}, as_json)
 
 

@@ -129,14 +129,17 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     decoder = results[0].config.decoders[0]
     linear = [each.linear for each in results if each.linear]
     return {
-        "mean_error_cm": float(errors[scored].mean()),
-        "median_error_cm": float(np.median(errors[scored])),
+        **mean_and_median(errors[scored]),
         "n": int(scored.sum()),
         "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
         "r2": scores(decoded, true, decoder),
         "r2_chance": chance_scores(decoded, true, decoder),
         **({"r2_linear": scores(joined(linear), true, decoder)} if linear else {}),
     }
+
+
+def mean_and_median(errors: Array) -> dict[str, float]:
+    return {"mean_error_cm": float(errors.mean()), "median_error_cm": float(np.median(errors))}
 
 
 def joined(folds: Sequence[dict[str, Array]]) -> dict[str, Array]:

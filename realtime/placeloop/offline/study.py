@@ -11,7 +11,15 @@ from placeloop.config.cnn import CnnConfig
 from placeloop.config.config import Config
 from placeloop.errors import InputError
 from placeloop.messages import Array
-from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
+from placeloop.offline.evaluation import (
+    FoldResult,
+    Scoring,
+    mean_and_median,
+    score_span,
+    split,
+    summarise,
+    train,
+)
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.training import Span
 from placeloop.offline.workers import Job, Workers
@@ -55,19 +63,16 @@ class Study:
 
     def errors_of(self, trials: Sequence["Study"]) -> list[dict[str, float]]:
         """Each trial's errors over its folds, with the retraining shared out among the workers."""
-        jobs = [trial._job(fold) for trial in trials for fold in trial.tested]
+        jobs = [job for trial in trials for job in trial._jobs()]
         done = iter(self.workers.do(jobs))
         pooled = [[error for _ in trial.tested for error in next(done)] for trial in trials]
         if not all(pooled):
             raise InputError(
                 f"{self.recording.path}: nothing is left to score; lower --min-speed or --warmup."
             )
-        return [
-            {"mean_error_cm": float(np.mean(each)), "median_error_cm": float(np.median(each))}
-            for each in pooled
-        ]
+        return [mean_and_median(np.array(each)) for each in pooled]
 
-    def _job(self, fold: int) -> Job:
+    def _jobs(self) -> list[Job]:
         """A signal stays in its file, so a decoder that needs one cannot be sent to a worker."""
         if self.config.decoders[0].needs_signal:
             raise InputError(
@@ -85,11 +90,14 @@ class Study:
         ):
             digest.update(array.tobytes())
         settings = [self.config.model_dump_json(), sorted(self.config.decoders[0].model_fields_set)]
-        identity = [digest.hexdigest(), settings, self.folds, fold, vars(self.scoring)]
+        identity = [digest.hexdigest(), settings, self.folds]
         study = replace(
             self, recording=recording, config=self.config.with_spikes("stream"), workers=Workers()
         )
-        return Job(identity, _fold_errors, (study, fold))
+        return [
+            Job([*identity, fold, vars(self.scoring)], _fold_errors, (study, fold))
+            for fold in self.tested
+        ]
 
     def units(self) -> tuple[Array, Array]:
         """The sorted units as (group, unit), and each spike's row among them; -1 if unsorted."""

@@ -1,5 +1,6 @@
 """Counting samples across blocks, so that no result depends on where a block was cut."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,10 @@ class Continuity:
         self.first = self._next
         self._next += block.data.shape[1]
         return restart
+
+    def index(self, time: float) -> int:
+        """The first sample of the stretch at or after `time`."""
+        return math.ceil((time - self.origin) * self.rate - 1e-3)
 
 
 def rows_of(channels: Sequence[int], block: Block, table: str) -> Array:

@@ -88,7 +88,7 @@ class WaveletBank:
         done, total = 0, data.shape[1]
         while True:
             time = self._frame * self._step_ms / 1000
-            due = math.ceil((time - clock.origin) * clock.rate - 1e-3) - clock.first
+            due = clock.index(time) - clock.first
             if (until := min(due, total)) > done:
                 part = np.ascontiguousarray(data[:, done:until])
                 load(part, rows, clock.first + done, self._offsets, self._held, self._top)

@@ -61,7 +61,7 @@ class _Windows:
         dropped = -(-total // self._skip) - kept.shape[1]
         while True:
             time = self._step * config.step_ms / 1000
-            if (due := math.ceil((time - clock.origin) * clock.rate - 1e-3)) > total:
+            if (due := clock.index(time)) > total:
                 break
             if (end := -(-due // self._skip) - dropped) >= self._length:
                 readings.append((time, self._measure(kept[:, end - self._length : end])))
