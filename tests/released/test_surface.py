@@ -1,0 +1,28 @@
+"""Nothing that a release offered may go. Each .txt file here lists one, and never changes."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.released.surface import PARTS, collected
+
+RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
+
+
+def promised(release, part):
+    section = re.search(rf"^\[{part}\]\n(.+?)\n$", release.read_text("utf-8"), re.S | re.M)[1]
+    return dict(line.split(": ", 1) for line in section.splitlines())
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_all_that_was_released_is_still_there(part, tmp_path):
+    found = collected(part, tmp_path)
+    lost = [
+        f"{release.stem}, {subject}: {item}"
+        for release in RELEASES
+        for subject, items in promised(release, part.__name__).items()
+        for item in items.split()
+        if item not in found.get(subject, ())
+    ]
+    assert RELEASES and not lost, "\n".join(lost)
