@@ -14,10 +14,10 @@ from unittest import mock
 import numpy as np
 import zmq
 
-from placeloop.assembly import assemble
 from placeloop.cli import main
-from placeloop.config.config import Config
-from placeloop.messages import Estimate
+from placeloop.core.messages import Estimate
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pywt
 from scipy.signal import fftconvolve
 
-from placeloop.messages import Block
+from placeloop.core.messages import Block
 from placeloop.signal.wavelets import WAVELET, WaveletBank, scale_of
 
 

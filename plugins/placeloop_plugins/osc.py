@@ -8,9 +8,9 @@ from typing import Self
 from pythonosc.osc_message_builder import build_msg
 from pythonosc.osc_packet import OscPacket, ParseError
 
-from placeloop.config.rig import TrackerSettings
-from placeloop.config.section import Positive, UdpAddress, split_address
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.core.settings import Positive, UdpAddress, split_address
+from placeloop.engine.rig import TrackerSettings
 
 _MAX_AT_ONCE = 256
 _MAX_FRACTION = 1000.0  # of the image

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.config.config import Config
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
 from placeloop_plugins.osc import OscSender, OscSettings
 

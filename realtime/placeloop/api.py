@@ -8,17 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.assembly import Assembly, assemble
-from placeloop.config.config import Config
-from placeloop.config.loading import load_config, validate
-from placeloop.engine import Engine
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Clock, Command, Decision, Estimate, Position, Spikes
-from placeloop.offline import evaluation, training
+from placeloop.core.errors import InputError
+from placeloop.core.messages import (
+    Array,
+    Block,
+    Clock,
+    Command,
+    Decision,
+    Estimate,
+    Position,
+    Spikes,
+)
+from placeloop.core.toml_files import load_config, validate
+from placeloop.engine.assembly import Assembly, assemble
+from placeloop.engine.config import Config
+from placeloop.engine.engine import Engine
+from placeloop.offline import evaluation, replaying, training
 from placeloop.offline.preparation import choose_decoder, prepare
-from placeloop.recordings import Recording, open_recording, replaying
+from placeloop.offline.suitability import suit_to_recording
+from placeloop.recordings import Recording, open_recording
 from placeloop.recordings.formats.npz import from_arrays
-from placeloop.recordings.suitability import suit_to_recording
 
 __all__ = [
     "Block",

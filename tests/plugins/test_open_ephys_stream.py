@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pythonosc.udp_client import SimpleUDPClient
 
-from placeloop.config.section import split_address
-from placeloop.errors import InputError
-from placeloop.messages import Block, Clock, Gap, Spikes, Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Block, Clock, Gap, Spikes, Ttl
+from placeloop.core.settings import split_address
 from placeloop.recordings import open_recording
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.open_ephys.server import WireBlocks

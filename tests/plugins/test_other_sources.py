@@ -12,13 +12,13 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from placeloop.config.detectors import DetectionConfig
-from placeloop.config.loading import load_config
-from placeloop.electrodes import GROUPS_PER_STREAM
-from placeloop.messages import Block, Clock, Gap, Spikes, Ttl
-from placeloop.plugins import load_plugin, plugin_settings
+from placeloop.core.messages import Block, Clock, Gap, Spikes, Ttl
+from placeloop.core.plugins import load_plugin, plugin_settings
+from placeloop.core.toml_files import load_config
 from placeloop.recordings import Recording
 from placeloop.recordings.formats.npz import write_npz
+from placeloop.signal.electrodes import GROUPS_PER_STREAM
+from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run

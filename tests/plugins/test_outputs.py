@@ -16,9 +16,9 @@ import pytest
 from pythonosc.osc_message import OscMessage
 
 import placeloop_plugins
+from placeloop.core.plugins import plugin_settings
+from placeloop.engine.devices import Stimulus
 from placeloop.live.output_worker import Order, OutputWorker
-from placeloop.live.plugin_types import Stimulus
-from placeloop.plugins import plugin_settings
 from tests.helpers import Background, NetworkEvents, Subscriber, eventually, tcp
 
 posix = pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")

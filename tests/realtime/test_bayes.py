@@ -5,9 +5,9 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.stats import poisson
 
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.messages import Spikes
+from placeloop.core.messages import Spikes
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from tests.helpers import cli_json
 
 SIDE, UNITS = 20, 5

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.path import Path as Polygon
 
-from placeloop.messages import Estimate, Tracked
-from placeloop.plugins import plugin_settings
+from placeloop.core.messages import Estimate, Tracked
+from placeloop.core.plugins import plugin_settings
 from placeloop.simulator.behaviour import MAZES
 from placeloop.spaces import build_space
 from placeloop.triggers.condition import Moment, Setting, build_condition

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from placeloop.config.config import Config
-from placeloop.config.loading import load_config
+from placeloop.core.toml_files import load_config
+from placeloop.engine.config import Config
 from placeloop_training.sweeps.plan import Plan
 from tests.helpers import cli
 

@@ -14,8 +14,8 @@ import pynapple
 import pynwb
 import pytest
 
-from placeloop.config.loading import load_config
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.toml_files import load_config
 from placeloop.live import control
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.messages import Clock, Command, Decision, Estimate, Gap, Spikes
-from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Spikes
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
 from placeloop.spaces import build_space
+from placeloop.spaces.scoring import errors_cm, true_positions
 from tests.helpers import of_type, posteriors, run_engine
 
 EVERYTHING = {

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.signal import butter, hilbert, sosfiltfilt
 
-from placeloop.errors import InputError
-from placeloop.messages import Decision, Detection
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Decision, Detection
 from placeloop.offline.tuning import first_hits
 from placeloop.recordings import Recording, Signal, open_recording
-from placeloop.tracking import velocity
+from placeloop.spaces.tracking import velocity
 from tests.helpers import of_type, run_engine
 
 RATE = 1500.0

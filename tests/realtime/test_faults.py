@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop import api
-from placeloop.config.loading import load_config
-from placeloop.config.section import split_address
-from placeloop.messages import Block, Decision, Detection, Spikes
+from placeloop.core.messages import Block, Decision, Detection, Spikes
+from placeloop.core.settings import split_address
+from placeloop.core.toml_files import load_config
 from placeloop.recordings.playback import play
 from placeloop.signal.guard import SignalGuard
 from placeloop.storage.run import Run

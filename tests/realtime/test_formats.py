@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from open_ephys.analysis import Session
 
-from placeloop.errors import InputError
-from placeloop.messages import Gap, Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Gap, Ttl
 from placeloop.recordings import open_recording
 from tests.helpers import cli, cli_json, of_type
 from tests.open_ephys_files import write_binary

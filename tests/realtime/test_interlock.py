@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.config.triggers import InterlockConfig, TriggerPolicy
-from placeloop.intervals import Intervals
-from placeloop.messages import Clock, Command, Decision, Estimate, Gap, Position, Spikes, Ttl
+from placeloop.core.intervals import Intervals
+from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Position, Spikes, Ttl
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.triggers.interlock import Interlock
+from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
 from tests.helpers import of_type, run_engine
 
 ACTIONS = [

@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.stats import poisson
 
-from placeloop.compiled import exp32, log32
-from placeloop.config.decoder import DecoderConfig
-from placeloop.config.space import SpaceConfig
-from placeloop.decoding._kernels import add_product, credible_region
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.decoding.diagonals import as_diagonals
-from placeloop.decoding.encoding import EncodingModel
-from placeloop.messages import Spikes
+from placeloop.core.compiled import exp32, log32
+from placeloop.core.messages import Spikes
+from placeloop.decoders.bayesian._kernels import add_product, credible_region
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.decoders.bayesian.diagonals import as_diagonals
+from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.settings import DecoderConfig
 from placeloop.spaces import build_space
+from placeloop.spaces.settings import SpaceConfig
 
 LINE = build_space(SpaceConfig(kind="linear", bounds_cm=[(0, 100)]))
 FIELD = build_space(SpaceConfig(bounds_cm=[(0, 45), (0, 30)]))

@@ -214,8 +214,8 @@ def test_the_demo_needs_no_display(processes, tmp_path):
 def test_no_kernel_compiles_once_the_stream_has_begun():
     script = """
 import sys
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.live.warm_up import warm_up
 from placeloop.recordings.playback import play
 from placeloop.simulator.simulation import simulate

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
 from placeloop.recordings import open_recording
 from tests.helpers import cli
 from tests.open_ephys_files import write_binary

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from placeloop.config.space import SpaceConfig
-from placeloop.messages import Position
+from placeloop.core.messages import Position
 from placeloop.simulator.behaviour import MAZES
 from placeloop.spaces import build_space
-from placeloop.tracking import Path, interpolate
+from placeloop.spaces.settings import SpaceConfig
+from placeloop.spaces.tracking import Path, interpolate
 
 T_MAZE = SpaceConfig(
     kind="graph", nodes_cm=[(50, 0), (50, 60), (0, 60), (100, 60)], edges=[(0, 1), (2, 1), (1, 3)]

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import butter, sosfilt
 
-from placeloop.config.detectors import DetectionConfig
-from placeloop.errors import InputError
-from placeloop.messages import Block, Spikes
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Block, Spikes
+from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_buffer import SpikeBuffer
 from placeloop.signal.spike_detector import SpikeDetector
 

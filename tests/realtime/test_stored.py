@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop import api
-from placeloop.messages import Features
+from placeloop.core.messages import Features
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json, of_type, run_engine
 

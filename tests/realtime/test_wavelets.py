@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from placeloop.messages import Block
+from placeloop.core.messages import Block
 from placeloop.recordings import open_recording
 from placeloop.signal.wavelets import WaveletBank, band_frequencies
 from tests.wavelet_reference import agreement

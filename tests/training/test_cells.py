@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from scipy.interpolate import CubicHermiteSpline
 
 from placeloop import api
-from placeloop.config.detectors import ThetaConfig
-from placeloop.networks.runtime import open_session
+from placeloop.core.onnx_runtime import open_session
+from placeloop.signal.settings import ThetaConfig
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
 from placeloop_training.cells import experiments, glm, networks

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from placeloop import api
-from placeloop.config.cnn import CnnConfig
+from placeloop.core.messages import Clock, Command, Decision, Estimate
+from placeloop.decoders.cnn.decoder import Target
+from placeloop.decoders.cnn.frame_graph import FrameGraph
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.live.side_lane import SideLanes
-from placeloop.messages import Clock, Command, Decision, Estimate
-from placeloop.networks.cnn import Target
-from placeloop.networks.frame_graph import FrameGraph
 from placeloop.offline.targets import r_squared
 from placeloop.storage.run import Run
 from placeloop_training.cnn.model import Model

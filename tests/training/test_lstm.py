@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from placeloop.config.config import Config
-from placeloop.errors import InputError, RunError
-from placeloop.messages import Estimate
-from placeloop.networks.bundle import Bundle, SignalFacts
-from placeloop.networks.stream_check import check_signal
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.messages import Estimate
+from placeloop.decoders.network import Bundle, SignalFacts
+from placeloop.engine.config import Config
+from placeloop.live.stream_check import check_signal
 from placeloop.offline.networks import Checkpoints, trainer_for
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate

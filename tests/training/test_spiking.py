@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import signal as reference
 
 from placeloop import api
-from placeloop.config.spiking import FeatureConfig
-from placeloop.messages import Block, Features
+from placeloop.core.messages import Block, Features
 from placeloop.recordings.formats.npz import write_npz
+from placeloop.signal.feature_settings import FeatureConfig
 from placeloop.signal.windows import EsaWindows, LfpWindows
 from placeloop.simulator.simulation import simulate
 from tests.helpers import cli, cli_json, of_type, run_engine

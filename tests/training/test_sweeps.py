@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from placeloop import api
-from placeloop.config.loading import load_config
-from placeloop.messages import Estimate
+from placeloop.core.messages import Estimate
+from placeloop.core.toml_files import load_config
 from tests.helpers import cli, cli_json, eventually, finish, of_type, run_engine, tcp
 
 PLAN = """

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.decoding.stores import KernelStore
-from placeloop.messages import Estimate
+from placeloop.core.messages import Estimate
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.decoders.bayesian.stores import KernelStore
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.offline.evaluation import Scoring, score_span, split, summarise, train
-from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.offline.training import Span, fit
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
 from placeloop.simulator.simulation import simulate
+from placeloop.spaces.scoring import errors_cm, true_positions
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
 
 RUNNING = Scoring(min_speed_cm_s=10)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.config.loading import load_config
+from placeloop.core.toml_files import load_config
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from tools.benchmarks.common import print_table

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import statsmodels.api as sm
 
-from placeloop.config.detectors import ThetaConfig
+from placeloop.signal.settings import ThetaConfig
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
 from placeloop_training.cells.augmentation import balanced, fire

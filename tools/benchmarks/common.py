@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from placeloop.config.config import Config
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording, open_recording
 
 DATA = Path(os.environ.get("PLACELOOP_DATA", Path(__file__).parents[3] / "shared" / "data"))

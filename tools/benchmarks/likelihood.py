@@ -12,13 +12,13 @@ import numpy as np
 from replay_trajectory_classification.likelihoods import multiunit_likelihood as peer
 from threadpoolctl import threadpool_limits
 
-from placeloop.config.decoder import DecoderConfig
-from placeloop.config.space import SpaceConfig
-from placeloop.decoding.encoding import EncodingModel
-from placeloop.messages import Array, Spikes
+from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.settings import DecoderConfig
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import Space, build_space
-from placeloop.tracking import interpolate, velocity
+from placeloop.spaces.settings import SpaceConfig
+from placeloop.spaces.tracking import interpolate, velocity
 from tools.benchmarks.common import print_table
 
 STORED, QUERIES, ROUNDS = 20_000, 400, 7

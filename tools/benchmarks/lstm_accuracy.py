@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.networks.lstm import LstmDecoder
+from placeloop.decoders.lstm.decoder import LstmDecoder
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
-from placeloop.tracking import interpolate
+from placeloop.spaces.tracking import interpolate
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
 
 FOLDS, WARMUP_S = 10, 20

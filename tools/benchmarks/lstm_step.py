@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.networks.runtime import open_session
+from placeloop.core.onnx_runtime import open_session
 from placeloop.offline.evaluation import train
 from tools.benchmarks.common import decoder_config, median_us, print_table, shared_recording
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.config import Config
+from placeloop.engine.config import Config
 from placeloop.offline.tuning import dry_run
 from placeloop.simulator.simulation import simulate
 from tools.benchmarks.common import print_table

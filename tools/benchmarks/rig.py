@@ -15,8 +15,8 @@ import psutil
 import zmq
 
 from placeloop.cli.demo import free_port
-from placeloop.config.config import Config
-from placeloop.plugins import load_plugin
+from placeloop.core.plugins import load_plugin
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
 from placeloop_plugins.serving import Messages
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from ripple_detection import Kay_ripple_detector, filter_ripple_band
 
-from placeloop.config.config import Config
-from placeloop.engine import Engine
-from placeloop.messages import Array, Detection
+from placeloop.core.messages import Array, Detection
+from placeloop.engine.config import Config
+from placeloop.engine.engine import Engine
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
-from placeloop.tracking import velocity
+from placeloop.spaces.tracking import velocity
 from tools.benchmarks.common import print_table, shared_recording
 
 GRID: dict[str, list[Any]] = {

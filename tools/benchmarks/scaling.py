@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from placeloop import api
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.config.detectors import DetectionConfig
-from placeloop.engine import Engine
-from placeloop.messages import Block
+from placeloop.core.messages import Block
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
+from placeloop.engine.engine import Engine
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
+from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.simulator.simulation import simulate
 from placeloop_plugins.serving import BLOCK_S

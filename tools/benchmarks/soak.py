@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.config.loading import load_config
+from placeloop.core.toml_files import load_config
 from placeloop.recordings import Recording
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pywt
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.messages import Block
-from placeloop.networks.cnn import Target
-from placeloop.networks.frame_graph import FrameGraph
+from placeloop.core.messages import Block
+from placeloop.decoders.cnn.decoder import Target
+from placeloop.decoders.cnn.frame_graph import FrameGraph
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.signal.wavelets import WAVELET, WaveletBank, band_frequencies, scale_of
 from placeloop.simulator.simulation import simulate
 from placeloop_training.cnn.model import Model

@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 from placeloop.offline.networks import Checkpoints
 
 CHECKPOINT_S = 15.0

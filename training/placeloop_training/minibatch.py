@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop_training.backend import tf
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.errors import RunError
-from placeloop.messages import Array
+from placeloop.core.errors import RunError
+from placeloop.core.messages import Array
 from placeloop_training.backend import onnx
 
 _OPSET, _IR_VERSION = 17, 8

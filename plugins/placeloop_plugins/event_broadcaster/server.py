@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from placeloop.electrodes import electrode_of
-from placeloop.errors import InputError
-from placeloop.messages import Spikes, Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Spikes, Ttl
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
+from placeloop.signal.electrodes import electrode_of
 from placeloop_plugins.serving import BLOCK_S, Messages, Server
 
 _TTL, _SPIKE = b"\0\0", b"\1\0"

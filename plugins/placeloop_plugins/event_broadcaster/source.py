@@ -8,12 +8,12 @@ import zmq
 from msgspec import Meta
 from pydantic import Field
 
-from placeloop.config.rig import SourceSettings
-from placeloop.config.section import TcpAddress
-from placeloop.electrodes import group_of
-from placeloop.errors import InputError
-from placeloop.live.plugin_types import SourceCounts
-from placeloop.messages import Clock, Gap, Message, Spikes, Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Clock, Gap, Message, Spikes, Ttl
+from placeloop.core.settings import TcpAddress
+from placeloop.engine.devices import SourceCounts
+from placeloop.engine.rig import SourceSettings
+from placeloop.signal.electrodes import group_of
 from placeloop_plugins.open_ephys.wire import SampleNumber
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from placeloop.errors import InputError
-from placeloop.messages import Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Ttl
 from placeloop.recordings import Recording, Signal
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.serving import BLOCK_S, Messages, Server

@@ -5,10 +5,10 @@ from typing import Literal
 import numpy as np
 import zmq
 
-from placeloop.config.rig import SourceSettings
-from placeloop.config.section import TcpAddress
-from placeloop.live.plugin_types import SourceCounts
-from placeloop.messages import Block, Clock, Gap, Message, Ttl, edges_between
+from placeloop.core.messages import Block, Clock, Gap, Message, Ttl, edges_between
+from placeloop.core.settings import TcpAddress
+from placeloop.engine.devices import SourceCounts
+from placeloop.engine.rig import SourceSettings
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 

@@ -9,7 +9,7 @@ import numpy as np
 from flatbuffers import number_types
 from flatbuffers.table import Table
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.recordings.recording import MAX_CHANNELS
 
 _SAMPLES, _CODES, _STREAM, _CHANNELS, _COUNT, _FIRST, _TIMESTAMP, _NUMBER, _RATE = range(9)

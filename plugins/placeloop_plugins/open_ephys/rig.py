@@ -10,9 +10,9 @@ from contextlib import closing, contextmanager
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
-from placeloop.config.section import split_address
-from placeloop.errors import RunError
-from placeloop.preparing.proposal import RigFacts
+from placeloop.core.errors import RunError
+from placeloop.core.settings import split_address
+from placeloop.live.setup.proposal import RigFacts
 from placeloop_plugins.open_ephys.source import OpenEphysSettings
 
 _PORT = 37497

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
-from placeloop.electrodes import electrode_of
-from placeloop.messages import Array, Ttl
+from placeloop.core.messages import Array, Ttl
 from placeloop.recordings import Recording
+from placeloop.signal.electrodes import electrode_of
 from placeloop.signal.spike_detector import MIN_RATE_HZ
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.source import heartbeat_address

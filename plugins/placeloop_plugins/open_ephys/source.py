@@ -9,11 +9,11 @@ import uuid
 import numpy as np
 import zmq
 
-from placeloop.config.rig import SourceSettings
-from placeloop.config.section import HttpAddress, TcpAddress, split_address
-from placeloop.electrodes import measure_waveform
-from placeloop.live.plugin_types import SourceCounts
-from placeloop.messages import Clock, Message
+from placeloop.core.messages import Clock, Message
+from placeloop.core.settings import HttpAddress, TcpAddress, split_address
+from placeloop.engine.devices import SourceCounts
+from placeloop.engine.rig import SourceSettings
+from placeloop.signal.electrodes import measure_waveform
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.recordings.recording import MAX_CHANNELS
 
 DATA, EVENT = b"DATA\0", b"EVENT\0"

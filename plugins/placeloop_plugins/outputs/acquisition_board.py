@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from placeloop.config.rig import OutputSettings
-from placeloop.config.section import check_address, split_address
-from placeloop.live.plugin_types import Stimulus
+from placeloop.core.settings import check_address, split_address
+from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig import OutputSettings
 
 HttpAddress = Annotated[str, AfterValidator(lambda address: check_address(address, "http"))]
 

@@ -9,9 +9,9 @@ import zmq
 from pydantic import Field
 from pythonosc.osc_message_builder import build_msg
 
-from placeloop.config.rig import Line, OutputSettings
-from placeloop.config.section import TcpAddress, UdpAddress, split_address
-from placeloop.live.plugin_types import Stimulus
+from placeloop.core.settings import TcpAddress, UdpAddress, split_address
+from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig import Line, OutputSettings
 
 _SUBSCRIBE_MS = 1000
 

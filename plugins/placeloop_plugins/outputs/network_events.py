@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 import zmq
 from pydantic import Field
 
-from placeloop.config.rig import Line, OutputSettings
-from placeloop.config.section import TcpAddress
-from placeloop.live.plugin_types import Stimulus
+from placeloop.core.settings import TcpAddress
+from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig import Line, OutputSettings
 
 _WORDING = {"line": "Line={} State={}", "channel": "Channel={} on={}"}
 _CONNECT_MS = 500

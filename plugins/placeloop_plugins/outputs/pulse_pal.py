@@ -4,9 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.config.rig import OutputSettings
-from placeloop.config.section import Positive
-from placeloop.live.plugin_types import Stimulus
+from placeloop.core.settings import Positive
+from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig import OutputSettings
 
 try:
     from pypulsepal import PulsePal

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from placeloop.config.rig import OutputSettings
-from placeloop.live.plugin_types import Stimulus
+from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig import OutputSettings
 
 try:
     import serial

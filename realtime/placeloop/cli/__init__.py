@@ -20,7 +20,7 @@ from placeloop.cli import (
     sweep,
 )
 from placeloop.cli.shared_options import with_shared_options
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 
 app = typer.Typer(
     help="Decode position from hippocampal activity in real time, and close the loop.",

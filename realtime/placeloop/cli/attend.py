@@ -15,7 +15,7 @@ from placeloop.live.reporter import Status
 from placeloop.live.session import Session
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import has_display
-from placeloop.offline.scoring import errors_cm, true_positions
+from placeloop.spaces.scoring import errors_cm, true_positions
 from placeloop.storage.run import Run
 
 

@@ -7,8 +7,8 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 
 def pulse(
@@ -16,10 +16,10 @@ def pulse(
     output: Annotated[str, Argument(metavar="OUTPUT", help="A name under [outputs].")],
 ) -> None:
     """Fire one real test pulse. With loopback_line set, also measure the loop's delay."""
-    from placeloop.config.loading import load_config
-    from placeloop.config.section import suggest
-    from placeloop.live.bench_pulse import fire_test_pulse
+    from placeloop.core.settings import suggest
+    from placeloop.core.toml_files import load_config
     from placeloop.live.session import on_stop_signals
+    from placeloop.live.setup.bench_pulse import fire_test_pulse
 
     def interrupt() -> None:
         raise KeyboardInterrupt
@@ -49,11 +49,11 @@ def tune(
     """Dry-run a trigger over a range of thresholds, and plot its rate, delay and errors."""
     from itertools import count
 
-    from placeloop.config.loading import load_config
-    from placeloop.config.section import suggest
+    from placeloop.core.settings import suggest
+    from placeloop.core.toml_files import load_config
     from placeloop.offline import tuning
+    from placeloop.offline.suitability import suit_to_recording, with_default_decoder
     from placeloop.recordings.playback import space_of
-    from placeloop.recordings.suitability import suit_to_recording, with_default_decoder
     from placeloop.reports.tuning_figure import draw_tuning
     from placeloop.storage.folders import check_file_free
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import live_session
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 
 _TETRODES = 8
 _MAX_DURATION_S = 7200
@@ -22,7 +22,7 @@ def demo(
 ) -> None:
     """Decode a simulated rat from wide-band signal, learning from nothing. Drives no hardware."""
     from placeloop.cli.attend import attend
-    from placeloop.config.config import Config
+    from placeloop.engine.config import Config
 
     if duration is None or duration > _MAX_DURATION_S:
         raise InputError(f"the demo lasts at most {_MAX_DURATION_S} s; lower --duration.")

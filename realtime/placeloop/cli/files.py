@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 
 def simulate(
@@ -26,7 +26,7 @@ def simulate(
     force: opt.Force = False,
 ) -> None:
     """Write a simulated recording, with its ground truth."""
-    from placeloop.config.section import suggest
+    from placeloop.core.settings import suggest
     from placeloop.recordings.formats.npz import write_npz
     from placeloop.simulator import simulation
     from placeloop.simulator.behaviour import MAZES

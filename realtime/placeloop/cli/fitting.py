@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
-    from placeloop.config.config import Config
+    from placeloop.engine.config import Config
     from placeloop.offline.study import Study
     from placeloop.recordings import Recording
 

@@ -8,11 +8,11 @@ from typer import Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.fitting import Fitting, Testing
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
-    from placeloop.assembly import Assembly
+    from placeloop.engine.assembly import Assembly
 
 
 def fuse(

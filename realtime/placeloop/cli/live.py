@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from placeloop.assembly import Assembly
-    from placeloop.config.config import Config
-    from placeloop.config.space import SpaceConfig
+    from placeloop.engine.assembly import Assembly
+    from placeloop.engine.config import Config
     from placeloop.live.session import Session
+    from placeloop.spaces.settings import SpaceConfig
 
 
 def assemble_from(
     origin: object, config: "Config", default_space: "Callable[[], SpaceConfig | None]"
 ) -> "Assembly":
     """Check everything that can be checked before the stream starts, naming the config."""
-    from placeloop.assembly import assemble
+    from placeloop.engine.assembly import assemble
 
     try:
         assembly = assemble(config, default_space)
@@ -35,8 +35,8 @@ def assemble_from(
 
 def live_session(config: "Config", origin: str, out: Path | None, **settings: Any) -> "Session":
     from placeloop.cli.attend import default_out
+    from placeloop.core.plugins import load_plugin
     from placeloop.live.session import Session
-    from placeloop.plugins import load_plugin
 
     assembly = assemble_from(origin, config, lambda: None)
     source = load_plugin("sources", config.source.kind)(config.source)
@@ -64,7 +64,7 @@ def run(
 ) -> None:
     """Decode a live stream, and drive the outputs."""
     from placeloop.cli.attend import attend
-    from placeloop.config.loading import load_config
+    from placeloop.core.toml_files import load_config
     from placeloop.live.resuming import next_part, resumed, run_to_resume
 
     settings = load_config(config)

@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.fitting import KINDS, Fitting, Testing
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
     from placeloop.offline.evaluation import FoldResult
@@ -143,8 +143,8 @@ def analyse(
     force: opt.Force = False,
 ) -> None:
     """Study what a decoder's error depends on, and write a table and a figure."""
+    from placeloop.core.plugins import require_plugin
     from placeloop.offline.workers import open_workers
-    from placeloop.plugins import require_plugin
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.tables import write_table
 

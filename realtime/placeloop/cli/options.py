@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
-    from placeloop.assembly import Assembly
-    from placeloop.config.config import Config
+    from placeloop.engine.assembly import Assembly
+    from placeloop.engine.config import Config
     from placeloop.recordings import Recording
 
 
@@ -76,7 +76,7 @@ def parse_channels(text: str) -> list[int]:
 
 
 def checked_address(address: str, scheme: str = "tcp") -> str:
-    from placeloop.config.section import check_address
+    from placeloop.core.settings import check_address
 
     try:
         return check_address(address, scheme)
@@ -85,8 +85,8 @@ def checked_address(address: str, scheme: str = "tcp") -> str:
 
 
 def optional_config(path: Path | None) -> "Config":
-    from placeloop.config.config import Config
-    from placeloop.config.loading import load_config
+    from placeloop.core.toml_files import load_config
+    from placeloop.engine.config import Config
 
     return load_config(path) if path else Config()
 

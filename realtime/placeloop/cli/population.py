@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 Seed = Annotated[int, Option(min=0, max=2**31 - 1)]
 
@@ -31,7 +31,7 @@ def classify(
     as_json: opt.AsJson = False,
 ) -> None:
     """Find which sorted cells code place, speed, direction and theta phase."""
-    from placeloop.plugins import require_plugin
+    from placeloop.core.plugins import require_plugin
     from placeloop.storage.folders import check_results_free
 
     out = out or Path(f"{recording.resolve().stem}-cells")
@@ -69,11 +69,11 @@ def infer_spiking(
 
     import numpy as np
 
-    from placeloop.config.loading import revised
-    from placeloop.config.spiking import SpikingConfig
+    from placeloop.core.plugins import require_plugin
+    from placeloop.core.toml_files import revised
+    from placeloop.offline.suitability import suit_to_recording
     from placeloop.offline.training import with_detected_spikes
-    from placeloop.plugins import require_plugin
-    from placeloop.recordings.suitability import suit_to_recording
+    from placeloop.signal.feature_settings import SpikingConfig
     from placeloop.storage.folders import check_results_free
 
     out = out or Path(f"{recording.resolve().stem}-spiking")

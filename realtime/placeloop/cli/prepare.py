@@ -8,8 +8,8 @@ from typer import Argument, Exit, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.errors import InputError, RunError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError, RunError
+from placeloop.recordings.reading import Reading
 
 
 def init(
@@ -22,8 +22,8 @@ def init(
     force: opt.Force = False,
 ) -> None:
     """Write a short config, with what Open Ephys and an earlier recording can tell."""
-    from placeloop.plugins import load_plugin, plugin_settings
-    from placeloop.preparing.proposal import RigFacts, propose
+    from placeloop.core.plugins import load_plugin, plugin_settings
+    from placeloop.live.setup.proposal import RigFacts, propose
     from placeloop.storage.folders import check_file_free
 
     if config.exists() and config.suffix.lower() != ".toml":
@@ -52,9 +52,9 @@ def check(
     as_json: opt.AsJson = False,
 ) -> None:
     """Listen to the rig, and say what would spoil a run. Fires nothing; exits 1 on a problem."""
-    from placeloop.config.loading import load_config
-    from placeloop.preparing.checks import findings
-    from placeloop.preparing.listening import listen
+    from placeloop.core.toml_files import load_config
+    from placeloop.live.setup.checks import findings
+    from placeloop.live.setup.listening import listen
 
     assembly = assemble_from(config, load_config(config), lambda: None)
     opt.note(f"Listening for {duration:g} s.")

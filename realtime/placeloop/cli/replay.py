@@ -7,8 +7,8 @@ from typer import Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 
 def replay(
@@ -35,9 +35,9 @@ def replay(
     from placeloop.cli.attend import attend, default_out
     from placeloop.live.playback_source import PlaybackSource
     from placeloop.live.session import Session
-    from placeloop.recordings import repeating, replaying
+    from placeloop.offline import repeating, replaying
+    from placeloop.offline.suitability import suit_to_recording
     from placeloop.recordings.playback import space_of
-    from placeloop.recordings.suitability import suit_to_recording
     from placeloop.storage.folders import kind_of
     from placeloop.storage.run import Run
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
 
 
 def export(
@@ -18,7 +18,7 @@ def export(
     force: opt.Force = False,
 ) -> None:
     """Write a run's estimates as a table of time, x and y, or all of the run as NWB."""
-    from placeloop.config.section import suggest
+    from placeloop.core.settings import suggest
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.run import Run
     from placeloop.storage.tables import write_estimates

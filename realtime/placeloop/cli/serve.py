@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.recordings.reading import Reading
 
 
 def serve(
@@ -22,9 +22,9 @@ def serve(
     wait: Annotated[bool, Option(help="Start when the first client connects.")] = True,
 ) -> None:
     """Stand in for Open Ephys and the tracker, playing a recording once."""
-    from placeloop.config.config import Config
-    from placeloop.config.loading import validate
-    from placeloop.plugins import load_plugin
+    from placeloop.core.plugins import load_plugin
+    from placeloop.core.toml_files import validate
+    from placeloop.engine.config import Config
 
     pace, settings = opt.parse_speed(speed), opt.optional_config(config)
     if source and source != settings.source.kind:

@@ -20,8 +20,8 @@ def sweep(
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Score recordings × decoders × settings × folds. Run it again to go on where it stopped."""
+    from placeloop.core.plugins import require_plugin
     from placeloop.offline.workers import open_workers
-    from placeloop.plugins import require_plugin
 
     out = out or plan.with_name(f"{plan.stem}-results")
     workflow = require_plugin("workflows", "sweep")

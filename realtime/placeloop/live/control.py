@@ -11,9 +11,9 @@ import zmq
 from zmq.auth import load_certificate
 from zmq.auth.thread import ThreadAuthenticator
 
-from placeloop.config.control import ControlConfig
-from placeloop.config.section import split_address
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.settings import split_address
+from placeloop.engine.access import ControlConfig
 
 Verb = Literal[
     "arm", "disarm", "freeze", "resume", "stop", "save", "note", "set", "pause", "play", "speed"

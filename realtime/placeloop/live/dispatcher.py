@@ -7,10 +7,10 @@ from time import perf_counter
 
 from msgspec import Struct
 
-from placeloop.config.config import Config
+from placeloop.core.messages import Decision, Ttl
+from placeloop.engine.config import Config
+from placeloop.engine.devices import Stimulus
 from placeloop.live.output_worker import Delivery, Order, OutputWorker, WriteAhead
-from placeloop.live.plugin_types import Stimulus
-from placeloop.messages import Decision, Ttl
 
 _CONNECT_S = 5.0
 _CLOSE_S = 5.0

@@ -6,9 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from placeloop.assembly import Assembly
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.engine.assembly import Assembly
 
 FIRST_CHECKPOINT_S, CHECKPOINT_S = 2.0, 10.0
 Writers = dict[str, Callable[[Path, bool], None]]

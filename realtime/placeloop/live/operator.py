@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 
-from placeloop.config.changes import changed
-from placeloop.config.config import Config
-from placeloop.engine import Engine
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Action, Change, Command, Event, Note
+from placeloop.engine.changes import changed
+from placeloop.engine.config import Config
+from placeloop.engine.engine import Engine
 from placeloop.live.control import Request
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.model_saver import ModelSaver
 from placeloop.live.playback_source import PlaybackSource
-from placeloop.messages import Action, Change, Command, Event, Note
 
 
 class Operator:

@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from placeloop.config.rig import OutputSettings
-from placeloop.live.plugin_types import Output, Stimulus
-from placeloop.plugins import load_plugin
+from placeloop.core.plugins import load_plugin
+from placeloop.engine.devices import Output, Stimulus
+from placeloop.engine.rig import OutputSettings
 
 _PROBE_S = 1.0
 _RETRY_S = 0.25

@@ -3,8 +3,8 @@
 import math
 import time
 
-from placeloop.live.plugin_types import SourceCounts
-from placeloop.messages import Clock, Message
+from placeloop.core.messages import Clock, Message
+from placeloop.engine.devices import SourceCounts
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
 

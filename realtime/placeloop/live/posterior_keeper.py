@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from placeloop.messages import Estimate
+from placeloop.core.messages import Estimate
 
 AROUND_S = 0.5
 SAMPLE_S = 0.5

@@ -4,9 +4,9 @@ from typing import Any
 
 import zmq
 
-from placeloop.config.rig import PublishConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.engine.rig import PublishConfig
 from placeloop.storage.run_log import encode_json
 
 _MORE = int(zmq.SNDMORE)

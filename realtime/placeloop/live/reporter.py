@@ -7,16 +7,7 @@ from typing import Any
 
 from msgspec import structs
 
-from placeloop.assembly import Assembly
-from placeloop.config.changes import thresholds_of
-from placeloop.config.config import Config
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.engine import Engine
-from placeloop.live.dispatcher import Dispatcher, Echo
-from placeloop.live.posterior_keeper import PosteriorKeeper
-from placeloop.live.publisher import Publisher
-from placeloop.live.tally import Tally
-from placeloop.messages import (
+from placeloop.core.messages import (
     Decision,
     Estimate,
     Features,
@@ -26,6 +17,15 @@ from placeloop.messages import (
     Spikes,
     Tracked,
 )
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.changes import thresholds_of
+from placeloop.engine.config import Config
+from placeloop.engine.engine import Engine
+from placeloop.live.dispatcher import Dispatcher, Echo
+from placeloop.live.posterior_keeper import PosteriorKeeper
+from placeloop.live.publisher import Publisher
+from placeloop.live.tally import Tally
 from placeloop.spaces import OpenField
 from placeloop.storage.run_log import RunLog
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
-from placeloop.config.config import Config
-from placeloop.config.decoder import DecoderConfig
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.engine.config import Config
 from placeloop.storage.folders import kind_of
 from placeloop.storage.run import Run
 

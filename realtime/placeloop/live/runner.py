@@ -5,18 +5,7 @@ import time
 from dataclasses import dataclass
 from time import perf_counter
 
-from placeloop.assembly import Assembly
-from placeloop.engine import Engine
-from placeloop.live.control import ControlServer
-from placeloop.live.dispatcher import Dispatcher
-from placeloop.live.model_saver import ModelSaver
-from placeloop.live.operator import Operator
-from placeloop.live.plugin_types import Source, Tracker
-from placeloop.live.reporter import Reporter, Status
-from placeloop.live.shedding import Shedder
-from placeloop.live.side_lane import SideLanes
-from placeloop.live.stream_clock import StreamClock
-from placeloop.messages import (
+from placeloop.core.messages import (
     Block,
     Clock,
     Command,
@@ -29,8 +18,19 @@ from placeloop.messages import (
     Spikes,
     Ttl,
 )
-from placeloop.networks.stream_check import check_signal, check_spikes
-from placeloop.tracking import MAX_DROPOUT_S
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.devices import Source, Tracker
+from placeloop.engine.engine import Engine
+from placeloop.live.control import ControlServer
+from placeloop.live.dispatcher import Dispatcher
+from placeloop.live.model_saver import ModelSaver
+from placeloop.live.operator import Operator
+from placeloop.live.reporter import Reporter, Status
+from placeloop.live.shedding import Shedder
+from placeloop.live.side_lane import SideLanes
+from placeloop.live.stream_check import check_signal, check_spikes
+from placeloop.live.stream_clock import StreamClock
+from placeloop.spaces.tracking import MAX_DROPOUT_S
 
 _WAKE_S = 0.005  # bounds the error of a position's stamp, and the wait for a disarm
 _STATUS_S = 0.25

@@ -11,14 +11,14 @@ from typing import cast
 
 import zmq
 
-from placeloop.assembly import Assembly
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.devices import Source, Tracker
 from placeloop.live.control import ControlServer, Request
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.model_saver import ModelSaver
 from placeloop.live.operator import Operator
 from placeloop.live.playback_source import PlaybackSource
-from placeloop.live.plugin_types import Source, Tracker
 from placeloop.live.publisher import Publisher
 from placeloop.live.reporter import Reporter, Status
 from placeloop.live.runner import Runner

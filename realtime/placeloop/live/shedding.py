@@ -1,6 +1,6 @@
 """Returning to the present when the loop has fallen far behind."""
 
-from placeloop.messages import Clock, Gap, Message, Spikes, Ttl
+from placeloop.core.messages import Clock, Gap, Message, Spikes, Ttl
 
 SHED_AFTER_S = 1.0
 _LONGEST_GAP_S = 5.0

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from placeloop.decoding.decoder import Decoder, SignalDecoder
-from placeloop.messages import Block, Estimate, Spikes
+from placeloop.core.messages import Block, Estimate, Spikes
+from placeloop.decoders.bayesian.decoder import Decoder, SignalDecoder
 
 MAX_BACKLOG_S = 1.0
 

@@ -5,8 +5,8 @@ from collections import Counter, deque
 
 import numpy as np
 
+from placeloop.core.messages import Estimate, Tracked
 from placeloop.live.output_worker import Delivery
-from placeloop.messages import Estimate, Tracked
 from placeloop.spaces import Space
 
 RUNNING_CM_S = 10.0  # errors count only above this speed: at rest the brain represents other places

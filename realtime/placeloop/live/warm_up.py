@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from placeloop.assembly import Assembly
-from placeloop.config.detectors import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.decoding.encoding import EncodingModel
-from placeloop.engine import Engine
-from placeloop.messages import Block, Clock, Position, Spikes
+from placeloop.core.messages import Block, Clock, Position, Spikes
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.engine import Engine
+from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 
 _RATE_HZ = 30_000.0
 _SECONDS = 1.5

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
-from placeloop import palette
-from placeloop.messages import Array
+from placeloop.core import palette
+from placeloop.core.messages import Array
 
 _SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#9ECAE1", "#2171B5"])
 _LEVELS = 254

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 import zmq
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 
 HISTORY_S = 20.0
 _SILENCE_S = 1.5

@@ -7,8 +7,8 @@ import pyqtgraph as pg
 from PySide6.QtCore import QRectF
 from scipy.spatial import KDTree
 
-from placeloop import palette
-from placeloop.messages import Array
+from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import Feed
 from placeloop.spaces import OpenField, Space, Track

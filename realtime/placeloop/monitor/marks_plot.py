@@ -4,7 +4,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtWidgets import QComboBox, QVBoxLayout, QWidget
 
-from placeloop import palette
+from placeloop.core import palette
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import Feed
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from PySide6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
-from placeloop import palette
-from placeloop.config.space import SpaceConfig
+from placeloop.core import palette
 from placeloop.monitor.drawing import path_colours
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.map_plot import MapPlot
 from placeloop.monitor.time_plots import ErrorPlot, HistoryPlot, LevelPlot
 from placeloop.monitor.zones import Zones
 from placeloop.spaces import build_space
+from placeloop.spaces.settings import SpaceConfig
 
 _SLOW_EVERY = 6  # frames between two drawings of each small plot
 

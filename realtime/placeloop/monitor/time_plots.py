@@ -7,12 +7,12 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import QRectF, Qt
 
-from placeloop import palette
+from placeloop.core import palette
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import HISTORY_S, Feed
-from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.spaces import Space, along, along_axis, along_marginal
+from placeloop.spaces.scoring import errors_cm, true_positions
 
 _COLUMNS = 500
 _COLUMN_S = HISTORY_S / _COLUMNS

@@ -12,7 +12,7 @@ from PySide6.QtCore import Qt, QTimer, Signal
 from PySide6.QtGui import QKeySequence, QShortcut
 from PySide6.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 from placeloop.live.control import ControlClient
 from placeloop.live.status_text import alarms, figures, headline
 from placeloop.monitor.controls import Controls, button

@@ -7,7 +7,7 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
 
-from placeloop import palette
+from placeloop.core import palette
 from placeloop.monitor import drawing
 
 SHAPE_KEYS = ("center_cm", "radius_cm", "polygon_cm", "segment_cm")

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.assembly import Assembly
-from placeloop.config.config import Config
-from placeloop.config.network import NetworkConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Estimate
-from placeloop.offline.bandwidths import choose_bandwidths
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Estimate
+from placeloop.decoders.settings import NetworkConfig
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.config import Config
 from placeloop.offline.networks import Checkpoints, fit_network
-from placeloop.offline.scoring import enclosing_masses, errors_cm, true_positions
+from placeloop.offline.search import choose_bandwidths
 from placeloop.offline.targets import chance_scores, scores, true_targets
 from placeloop.offline.training import Span, decode, fit, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import Space
+from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
 
 _SAMPLE_S = 0.5
 

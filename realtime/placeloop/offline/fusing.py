@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from placeloop.assembly import Assembly
-from placeloop.config.fusion import FusionConfig
-from placeloop.decoding.fusion import FusionDecoder, evidence, pooled
-from placeloop.errors import InputError
-from placeloop.messages import Array, Estimate
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Estimate
+from placeloop.decoders.fusion.decoder import FusionDecoder, evidence, pooled
+from placeloop.decoders.fusion.settings import FusionConfig
+from placeloop.engine.assembly import Assembly
 from placeloop.offline.evaluation import Scoring, split
-from placeloop.offline.scoring import errors_cm, true_positions
 from placeloop.offline.training import Span, decode
 from placeloop.recordings import Recording
+from placeloop.spaces.scoring import errors_cm, true_positions
 
 _SAMPLE_S = 0.2
 

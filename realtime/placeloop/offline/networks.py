@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from placeloop.assembly import Assembly, network_decoder
-from placeloop.config.config import Config
+from placeloop.core.plugins import require_plugin
+from placeloop.engine.assembly import Assembly, network_decoder
+from placeloop.engine.config import Config
 from placeloop.offline.training import Span, only_positions_in
-from placeloop.plugins import require_plugin
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import space_of
 from placeloop.spaces import build_space

@@ -4,17 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.config.config import DECODER_KINDS, AnyDecoder, Config, decoder_settings
-from placeloop.config.decoder import DecoderConfig
-from placeloop.config.fusion import FusionConfig
-from placeloop.config.loading import revised
-from placeloop.config.section import suggest
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.core.settings import suggest
+from placeloop.core.toml_files import revised
+from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.decoders.fusion.settings import FusionConfig
+from placeloop.engine.config import DECODER_KINDS, AnyDecoder, Config, decoder_settings
+from placeloop.offline.suitability import suit_to_recording
 from placeloop.offline.training import with_detected_spikes
 from placeloop.recordings import Recording
 from placeloop.recordings.position.table import read_columns
-from placeloop.recordings.suitability import suit_to_recording
 
 
 def choose_decoder(

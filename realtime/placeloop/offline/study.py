@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from placeloop.assembly import Assembly
-from placeloop.config.cnn import CnnConfig
-from placeloop.config.config import Config
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.config import Config
 from placeloop.offline.evaluation import (
     FoldResult,
     Scoring,

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.recordings import Recording
-from placeloop.tracking import interpolate, velocity
+from placeloop.spaces.tracking import interpolate, velocity
 
 _MOVING_CM_S = 5.0  # below this, the direction of travel is tracking noise
 _SHIFTS = 20

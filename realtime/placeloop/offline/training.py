@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from placeloop.assembly import Assembly, assemble
-from placeloop.config.config import Config
-from placeloop.decoding.decoder import PoissonDecoder
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Estimate, Gap, Spikes
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block, Estimate, Gap, Spikes
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.engine.assembly import Assembly, assemble
+from placeloop.engine.config import Config
+from placeloop.engine.intake import Intake
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.signal.detectors import Detectors
-from placeloop.signal.intake import Intake
 
 Span = tuple[float, float]
 _BLOCK_S = 1.0

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.assembly import assemble
-from placeloop.config.config import Config
-from placeloop.config.loading import validate
-from placeloop.config.triggers import ConditionSettings, TriggerConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Command, Decision
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Command, Decision
+from placeloop.core.toml_files import validate
+from placeloop.engine.assembly import assemble
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
 from placeloop.spaces import build_space
 from placeloop.triggers.regions import Region, RegionSettings
+from placeloop.triggers.settings import ConditionSettings, TriggerConfig
 
 _SAME_EVENT_S = 0.5
 _GRACE_S = 0.03  # a causal detector trails the event that it has seen

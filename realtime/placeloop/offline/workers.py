@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
 
 _ONE_THREAD = ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
 _CONNECT_S = 10

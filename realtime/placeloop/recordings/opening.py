@@ -15,10 +15,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from placeloop.errors import InputError
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
 from placeloop.recordings.formats.common import choose_folder
 from placeloop.recordings.position.markers import Markers, with_position
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.rows import Stitched
 from placeloop.storage.folders import kind_of

@@ -4,10 +4,10 @@ import math
 from bisect import bisect_left
 from collections.abc import Generator
 
-from placeloop.config.space import SpaceConfig
-from placeloop.messages import Clock, Message, Position
+from placeloop.core.messages import Clock, Message, Position
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import space_around
+from placeloop.spaces.settings import SpaceConfig
 
 
 def play(

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.space import SpaceConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Event, Gap, Spikes, Ttl
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block, Event, Gap, Spikes, Ttl
 from placeloop.recordings.rows import Stitched
+from placeloop.spaces.settings import SpaceConfig
 
 MAX_SPAN_S = 7 * 86_400
 MAX_CHANNELS = 4096

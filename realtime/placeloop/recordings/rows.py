@@ -15,7 +15,7 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.storage.npy import read_npy_header
 
 MAX_BREAKS = 10_000

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binned_statistic, binned_statistic_2d
 
-from placeloop import palette
-from placeloop.messages import Array
+from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.spaces import OpenField, Space, along, along_axis

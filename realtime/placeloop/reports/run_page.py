@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from placeloop import palette
+from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.live.posterior_keeper import SAMPLE_S
 from placeloop.live.tally import RUNNING_CM_S
-from placeloop.messages import Array
-from placeloop.offline.scoring import enclosing_masses, errors_cm, true_positions
 from placeloop.reports.accuracy import Scored, add_accuracy
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.reports.triggers import add_triggers
 from placeloop.spaces import Space, build_space
+from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
 from placeloop.storage.run import Run
 
 _MAX_ROWS = 300

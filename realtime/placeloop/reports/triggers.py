@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop import palette
+from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.live.posterior_keeper import AROUND_S
-from placeloop.messages import Array
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.spaces import OpenField, Space, along, along_axis, along_marginal

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.palette import BLUE
+from placeloop.core.palette import BLUE
 from placeloop.reports.figures import panels
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from placeloop.compiled import strict_kernel
-from placeloop.messages import Array
+from placeloop.core.compiled import strict_kernel
+from placeloop.core.messages import Array
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 
 _BASELINE_CLIP_SD = 6.0  # one artefact must not deafen a detector for a minute

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.compiled import f32, strict_kernel
-from placeloop.messages import Array
+from placeloop.core.compiled import f32, strict_kernel
+from placeloop.core.messages import Array
 
 MAX_SAMPLE_UV = 1e6  # beyond any amplifier's range
 _FLAT_UV = 1e-3  # a stuck channel says nothing about its noise

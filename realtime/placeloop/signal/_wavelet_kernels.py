@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.compiled import f32, kernel, strict_kernel
-from placeloop.messages import Array
+from placeloop.core.compiled import f32, kernel, strict_kernel
+from placeloop.core.messages import Array
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 
 

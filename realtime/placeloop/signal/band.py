@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal import butter
 
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block
 from placeloop.signal._event_kernels import filter_and_sample
 from placeloop.signal.continuity import Continuity, rows_of
 

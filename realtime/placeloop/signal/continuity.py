@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block
 
 
 class Continuity:

@@ -1,7 +1,7 @@
 """The event detectors that a config asks for, stepped together."""
 
-from placeloop.config.config import Config
-from placeloop.messages import Array, Block, Detection, Tracked
+from placeloop.core.messages import Array, Block, Detection, Tracked
+from placeloop.engine.config import Config
 from placeloop.signal.band import TICK_S
 from placeloop.signal.events import BurstDetector, RippleDetector, Threshold
 from placeloop.signal.theta import ThetaTracker

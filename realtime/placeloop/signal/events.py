@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from placeloop.config.detectors import BurstConfig, EventConfig, RippleConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Detection, Tracked
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block, Detection, Tracked
 from placeloop.signal._event_kernels import standardise
 from placeloop.signal.band import TICK_MS, TICK_S, Band
+from placeloop.signal.settings import BurstConfig, EventConfig, RippleConfig
 
 _HASTE = 0.2  # time counts this much faster for each SD above threshold, so clear events wait less
 _VETO_S = 0.05  # noise that has just ended still rings in the other channels

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from placeloop.compiled import f32, strict_kernel
-from placeloop.messages import Array, Block, Gap
+from placeloop.core.compiled import f32, strict_kernel
+from placeloop.core.messages import Array, Block, Gap
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 from placeloop.signal.continuity import Continuity
 from placeloop.signal.spike_detector import MIN_RATE_HZ

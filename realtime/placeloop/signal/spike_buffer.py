@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec.structs import astuple, replace
 
-from placeloop.compiled import strict_kernel
-from placeloop.messages import Array, Spikes, pad_marks
+from placeloop.core.compiled import strict_kernel
+from placeloop.core.messages import Array, Spikes, pad_marks
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 
 

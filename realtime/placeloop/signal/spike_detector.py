@@ -6,11 +6,11 @@ import numpy as np
 from scipy.signal import butter
 from scipy.spatial.distance import cdist
 
-from placeloop.config.detectors import DetectionConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block, Spikes
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block, Spikes
 from placeloop.signal._spike_kernels import Layout, State, detect
 from placeloop.signal.continuity import Continuity, rows_of
+from placeloop.signal.settings import DetectionConfig
 
 MIN_RATE_HZ = 10_000
 _TROUGH_SEARCH_S = 0.0003

@@ -6,10 +6,10 @@ import math
 import numpy as np
 from scipy.signal import sosfreqz
 
-from placeloop.config.detectors import ThetaConfig
-from placeloop.messages import Block
+from placeloop.core.messages import Block
 from placeloop.signal._event_kernels import track_phase
 from placeloop.signal.band import TICK_S, Band
+from placeloop.signal.settings import ThetaConfig
 
 _SETTLE_S = 1.0
 

@@ -8,7 +8,7 @@ import numpy as np
 import pywt
 from scipy.signal import firwin
 
-from placeloop.messages import Array, Block
+from placeloop.core.messages import Array, Block
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 from placeloop.signal._wavelet_kernels import Filters, Octaves, decimate, load, mean_power
 from placeloop.signal.continuity import Continuity, rows_of

@@ -7,11 +7,11 @@ from typing import get_args
 import numpy as np
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
-from placeloop.config.spiking import FeatureConfig, LfpFeature
-from placeloop.errors import InputError
-from placeloop.messages import Array, Block
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Block
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 from placeloop.signal.continuity import Continuity, rows_of
+from placeloop.signal.feature_settings import FeatureConfig, LfpFeature
 from placeloop.signal.spike_detector import MIN_RATE_HZ
 
 LFP_FEATURES = get_args(LfpFeature)

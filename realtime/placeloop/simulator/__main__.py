@@ -5,8 +5,8 @@ import os
 import sys
 import threading
 
-from placeloop.config.config import Config
-from placeloop.plugins import load_plugin
+from placeloop.core.plugins import load_plugin
+from placeloop.engine.config import Config
 from placeloop.simulator.simulation import simulate
 
 

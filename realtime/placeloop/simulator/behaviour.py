@@ -6,8 +6,8 @@ from itertools import cycle
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from placeloop.config.space import SpaceConfig
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.spaces.settings import SpaceConfig
 
 STEP_S = 0.01
 _W_NODES = [

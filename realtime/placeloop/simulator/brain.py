@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.messages import Array, Spikes
+from placeloop.core.messages import Array, Spikes
 from placeloop.simulator.behaviour import STEP_S, Maze, along, length_of, smooth_noise
 
 PYRAMIDAL_WIDTH_S, INTERNEURON_WIDTH_S = 0.0005, 0.0002

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import structs
 
-from placeloop.messages import Array, Spikes
+from placeloop.core.messages import Array, Spikes
 
 CHANNELS_A_TETRODE = 12  # the cells of one tetrode are spread along this many channels
 _PITCH_UM = (32.0, 20.0)

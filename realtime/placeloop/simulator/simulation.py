@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from placeloop.messages import Spikes
+from placeloop.core.messages import Spikes
 from placeloop.recordings import Recording, Signal
 from placeloop.simulator.behaviour import MAZES, STEP_S, walk
 from placeloop.simulator.brain import Brain

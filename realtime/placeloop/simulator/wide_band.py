@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.signal import butter, sosfilt
 
-from placeloop.compiled import kernel
-from placeloop.messages import Array, Spikes
+from placeloop.core.compiled import kernel
+from placeloop.core.messages import Array, Spikes
 from placeloop.simulator.brain import INTERNEURON_WIDTH_S, PYRAMIDAL_WIDTH_S, Brain
 
 RATE_HZ = 30_000.0

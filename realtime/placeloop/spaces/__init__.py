@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from placeloop.config.space import SpaceConfig
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.spaces.open_field import OpenField
+from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space
 from placeloop.spaces.track import Track, orient
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from placeloop.compiled import f32, kernel
-from placeloop.messages import Array
+from placeloop.core.compiled import f32, kernel
+from placeloop.core.messages import Array
 
 
 @kernel

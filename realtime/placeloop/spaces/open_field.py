@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.spaces._kernels import geometric_median
 from placeloop.spaces.space import truncated_gaussian
 

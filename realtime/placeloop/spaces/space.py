@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 
 
 class Space(Protocol):

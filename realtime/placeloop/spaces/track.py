@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.spaces._kernels import least_expected_distance
 from placeloop.spaces.space import truncated_gaussian
 

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
 
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}

@@ -8,15 +8,15 @@ from typing import Any, get_args
 
 import numpy as np
 
-from placeloop.config.decoder import ENCODING_KEYS, DecoderConfig, DecoderKind
-from placeloop.config.loading import revised, validate
-from placeloop.config.space import SpaceConfig
-from placeloop.decoding._store_kernels import CHUNK
-from placeloop.decoding.encoding import EncodingModel
-from placeloop.decoding.stores import centre_count
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.core.toml_files import revised, validate
+from placeloop.decoders.bayesian._store_kernels import CHUNK
+from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.settings import ENCODING_KEYS, DecoderConfig, DecoderKind
+from placeloop.decoders.bayesian.stores import centre_count
 from placeloop.spaces import Space
+from placeloop.spaces.settings import SpaceConfig
 from placeloop.storage.folders import check_kind, create, inside, read_manifest
 from placeloop.storage.npy import read_npy_header
 

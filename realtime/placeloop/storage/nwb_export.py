@@ -12,7 +12,7 @@ from pynwb.behavior import Position, SpatialSeries
 from pynwb.core import VectorData
 from pynwb.epoch import TimeIntervals
 
-from placeloop.messages import Array, Spikes
+from placeloop.core.messages import Array, Spikes
 from placeloop.storage.run import Run
 
 

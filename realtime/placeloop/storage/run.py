@@ -10,12 +10,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.config.loading import validate
-from placeloop.config.space import SpaceConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Event, Spikes
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Event, Spikes
+from placeloop.core.toml_files import validate
+from placeloop.engine.config import Config
 from placeloop.recordings.recording import Recording
+from placeloop.spaces.settings import SpaceConfig
 from placeloop.storage.folders import inside, read_manifest
 from placeloop.storage.npy import tables_in
 from placeloop.storage.run_log import SPIKING_MODEL

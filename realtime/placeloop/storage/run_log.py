@@ -12,8 +12,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.messages import Estimate, Spikes
+from placeloop.core.messages import Estimate, Spikes
+from placeloop.engine.config import Config
 from placeloop.storage.folders import create
 from placeloop.storage.npy import packed
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 
 
 def write_estimates(path: Path, times: Array, positions: Array) -> None:

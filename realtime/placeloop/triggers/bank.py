@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
-from placeloop.config.config import Config
-from placeloop.config.triggers import TriggerConfig
-from placeloop.errors import InputError
-from placeloop.intervals import Intervals
-from placeloop.messages import Decision
+from placeloop.core.errors import InputError
+from placeloop.core.intervals import Intervals
+from placeloop.core.messages import Decision
+from placeloop.engine.config import Config
 from placeloop.triggers.condition import Condition, Moment, Setting, build_condition
 from placeloop.triggers.interlock import Interlock
+from placeloop.triggers.settings import TriggerConfig
 
 
 @dataclass

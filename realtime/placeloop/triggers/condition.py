@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from placeloop.config.section import suggest
-from placeloop.config.triggers import ConditionSettings
-from placeloop.messages import Estimate, Tracked
-from placeloop.plugins import load_plugin
+from placeloop.core.messages import Estimate, Tracked
+from placeloop.core.plugins import load_plugin
+from placeloop.core.settings import suggest
 from placeloop.signal.detectors import Detectors
 from placeloop.spaces import Space
+from placeloop.triggers.settings import ConditionSettings
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from placeloop.config.triggers import InterlockConfig, TriggerPolicy
-from placeloop.intervals import Intervals
-from placeloop.messages import Action, Gap
+from placeloop.core.intervals import Intervals
+from placeloop.core.messages import Action, Gap
+from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
 
 Outcome = Literal["fire", "held", "sham", "detect-only"]
 _MINUTE_S = 60.0

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from placeloop.config.triggers import AnyCondition, ConditionSettings
 from placeloop.triggers.condition import Moment, Setting, Verdict, build_condition
+from placeloop.triggers.settings import AnyCondition, ConditionSettings
 
 
 class LogicSettings(ConditionSettings):

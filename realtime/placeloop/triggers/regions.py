@@ -5,8 +5,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from placeloop.config.section import Point, Positive, Section
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.core.settings import Point, Positive, Section
 from placeloop.spaces import Space, Track
 
 

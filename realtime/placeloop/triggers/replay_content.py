@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field
 from scipy.sparse import csgraph
 
-from placeloop.config.section import Fraction, Positive, suggest
-from placeloop.config.triggers import ConditionSettings
-from placeloop.messages import Array, Estimate
+from placeloop.core.messages import Array, Estimate
+from placeloop.core.settings import Fraction, Positive, suggest
 from placeloop.spaces import Space, Track
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
 from placeloop.triggers.regions import Region, RegionSettings
+from placeloop.triggers.settings import ConditionSettings
 
 
 class ReplaySettings(ConditionSettings):

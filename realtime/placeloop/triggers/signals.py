@@ -5,11 +5,11 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.config.rig import Line
-from placeloop.config.section import NonNegative
-from placeloop.config.triggers import ConditionSettings
+from placeloop.core.settings import NonNegative
+from placeloop.engine.rig import Line
 from placeloop.signal.band import TICK_S
 from placeloop.triggers.condition import Moment, Setting, Verdict
+from placeloop.triggers.settings import ConditionSettings
 
 
 class RippleSettings(ConditionSettings):

@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from placeloop.config.section import NonNegative, Positive
-from placeloop.config.triggers import ConditionSettings
-from placeloop.messages import Estimate, Tracked
+from placeloop.core.messages import Estimate, Tracked
+from placeloop.core.settings import NonNegative, Positive
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
 from placeloop.triggers.regions import Region, RegionSettings
+from placeloop.triggers.settings import ConditionSettings
 
 
 class MassSettings(ConditionSettings, RegionSettings):

@@ -5,11 +5,11 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from scipy.stats import binned_statistic_dd
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.core.palette import BLUE, ORANGE
 from placeloop.offline.study import Study
-from placeloop.palette import BLUE, ORANGE
 from placeloop.reports.figures import panels
-from placeloop.tracking import velocity
+from placeloop.spaces.tracking import velocity
 from placeloop_training.analyses.figures import Table, plot_errors
 
 _MAP_BINS = 15

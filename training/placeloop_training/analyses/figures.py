@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.palette import BLUE, ORANGE
+from placeloop.core.palette import BLUE, ORANGE
 
 Table = list[dict[str, Any]]
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.core.palette import BLUE
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.offline.evaluation import split
 from placeloop.offline.networks import trainer_for
-from placeloop.offline.scoring import true_positions
 from placeloop.offline.study import Study
 from placeloop.offline.targets import true_targets, wrapped
-from placeloop.palette import BLUE
+from placeloop.spaces.scoring import true_positions
 from placeloop_training.analyses.figures import Table
 
 _STRETCHES, _SCORED_FRAMES, _BATCH = 24, 96, 8

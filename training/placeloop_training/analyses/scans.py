@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.config.loading import revised
-from placeloop.config.lstm import LstmConfig
-from placeloop.errors import InputError
+from placeloop.core.errors import InputError
+from placeloop.core.palette import BLUE
+from placeloop.core.toml_files import revised
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.offline.evaluation import score_span
 from placeloop.offline.study import Study
-from placeloop.palette import BLUE
 from placeloop.reports.figures import panels
 from placeloop_training.analyses.figures import Table, plot_errors
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.config.lstm import LstmConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.core.palette import BLUE
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.offline.evaluation import split
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.study import Study
-from placeloop.palette import BLUE
 from placeloop.reports.figures import panels
 from placeloop_training.analyses.figures import Table
 from placeloop_training.lstm.examples import cut_steps, in_windows

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.signal import butter, hilbert, sosfiltfilt
 
-from placeloop.config.detectors import ThetaConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
 from placeloop.recordings import Recording, Signal
 from placeloop.signal.continuity import rows_of
+from placeloop.signal.settings import ThetaConfig
 from placeloop.spaces import Space, Track
-from placeloop.tracking import interpolate, velocity
+from placeloop.spaces.tracking import interpolate, velocity
 
 STEP_S = 0.01
 RUNNING_CM_S = 2.0

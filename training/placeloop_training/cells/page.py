@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from placeloop import palette
-from placeloop.messages import Array
+from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.spaces import OpenField, along_axis, along_marginal

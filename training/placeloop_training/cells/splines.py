@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.spaces import OpenField, Space
 
 _TENSION = 0.5

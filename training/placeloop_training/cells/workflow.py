@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import space_of
 from placeloop.spaces import build_space

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
-from placeloop.networks.cnn import Target, WaveletInputs
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.decoders.cnn.decoder import Target, WaveletInputs
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.offline.targets import is_circular, true_targets
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from platformdirs import user_cache_path
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.recordings import Recording, Signal
 from placeloop.signal import _wavelet_kernels, wavelets
 from placeloop.signal.continuity import rows_of

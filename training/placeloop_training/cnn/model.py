@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.messages import Array
-from placeloop.networks.cnn import Target
-from placeloop.networks.frame_graph import FrameGraph
+from placeloop.core.messages import Array
+from placeloop.decoders.cnn.decoder import Target
+from placeloop.decoders.cnn.frame_graph import FrameGraph
+from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop_training.backend import tf
 from placeloop_training.cnn.networks import Dense, LiveTrunk, PaperTrunk, Trunk
 from placeloop_training.onnx_graph import Graph, require_equal

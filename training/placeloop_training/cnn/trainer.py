@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi
 
-from placeloop.config.cnn import CnnConfig
-from placeloop.config.config import Config
-from placeloop.config.network import RUN_KEYS
-from placeloop.decoding.decoder import CREDIBLE_MASS
-from placeloop.errors import InputError
-from placeloop.messages import Array
-from placeloop.networks.bundle import Bundle, SignalFacts
-from placeloop.networks.cnn import WaveletInputs
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.decoders.bayesian.decoder import CREDIBLE_MASS
+from placeloop.decoders.cnn.decoder import WaveletInputs
+from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.decoders.network import Bundle, SignalFacts
+from placeloop.decoders.settings import RUN_KEYS
+from placeloop.engine.config import Config
 from placeloop.offline.networks import Checkpoints
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from placeloop.config.lstm import LstmConfig
-from placeloop.config.spiking import FeatureConfig
-from placeloop.errors import InputError
-from placeloop.networks.inputs import EsaCounts
-from placeloop.networks.spiking import SpikingModel
+from placeloop.core.errors import InputError
+from placeloop.decoders.lstm.inputs import EsaCounts
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording
+from placeloop.signal.feature_settings import FeatureConfig
+from placeloop.signal.spiking import SpikingModel
 
 _FLOOR_PERCENTILE = 2
 _MOST_A_STEP = 8.0

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from placeloop.config.lstm import LstmConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Spikes
-from placeloop.networks.inputs import SpikeInputs
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.lstm.inputs import SpikeInputs
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording
-from placeloop.tracking import interpolate
+from placeloop.spaces.tracking import interpolate
 
 _CLUSTERS = 12  # on each group
 _SPIKES_A_CLUSTER = 50

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
-from placeloop.config.decoder import DecoderConfig
-from placeloop.config.lstm import LstmConfig
-from placeloop.decoding.states import StateGrid
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.bayesian.states import StateGrid
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.spaces import Space
 from placeloop_training.lstm.examples import Steps
 

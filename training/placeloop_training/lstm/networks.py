@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.lstm import LstmConfig
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop_training.backend import keras, tf
 
 PAPER_SEQUENCE = 100

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.lstm import LstmConfig
-from placeloop.messages import Array
+from placeloop.core.messages import Array
+from placeloop.decoders.lstm.settings import LstmConfig
 from placeloop.spaces import Space
 from placeloop_training.backend import keras, tf
 from placeloop_training.lstm.examples import Steps, in_windows

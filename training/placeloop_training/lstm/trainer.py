@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.config.lstm import LstmConfig
-from placeloop.config.network import RUN_KEYS
-from placeloop.errors import InputError
-from placeloop.networks.bundle import Bundle, SignalFacts
+from placeloop.core.errors import InputError
+from placeloop.decoders.lstm.settings import LstmConfig
+from placeloop.decoders.network import Bundle, SignalFacts
+from placeloop.decoders.settings import RUN_KEYS
+from placeloop.engine.config import Config
 from placeloop.offline.networks import Checkpoints
 from placeloop.offline.training import Span
 from placeloop.recordings import Recording

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.config.spiking import FeatureConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array
-from placeloop.networks.spiking import STEPS
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
+from placeloop.signal.feature_settings import FeatureConfig
 from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.signal.spiking import STEPS
 from placeloop.signal.windows import EsaWindows, LfpWindows
 
 CUTOFFS_HZ = (100.0, 300.0)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from placeloop.messages import Array
-from placeloop.networks.spiking import STEPS
+from placeloop.core.messages import Array
+from placeloop.signal.spiking import STEPS
 
 _RIDGE = 1e-6  # of the examples' count; it only keeps copies of a channel solvable
 _SHIFTS = 20

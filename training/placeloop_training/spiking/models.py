@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import optuna
 
-from placeloop.messages import Array
-from placeloop.networks.runtime import open_session
-from placeloop.networks.spiking import STEPS
+from placeloop.core.messages import Array
+from placeloop.core.onnx_runtime import open_session
+from placeloop.signal.spiking import STEPS
 from placeloop_training.backend import keras, tf
 from placeloop_training.minibatch import Minibatches
 from placeloop_training.onnx_graph import Graph, require_equal

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import linregress
 
-from placeloop import palette
-from placeloop.config.spiking import FeatureConfig
+from placeloop.core import palette
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
+from placeloop.signal.feature_settings import FeatureConfig
 
 Rows = list[dict[str, Any]]
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.config import Config
-from placeloop.config.section import suggest
-from placeloop.config.spiking import FeatureConfig
-from placeloop.errors import InputError
-from placeloop.networks.spiking import SpikingModel
+from placeloop.core.errors import InputError
+from placeloop.core.settings import suggest
+from placeloop.engine.config import Config
 from placeloop.recordings import Recording
+from placeloop.signal.feature_settings import FeatureConfig
+from placeloop.signal.spiking import SpikingModel
 from placeloop.signal.windows import LFP_FEATURES
 from placeloop.storage.tables import write_table
 from placeloop_training.spiking import importance, models

@@ -5,9 +5,9 @@ from functools import lru_cache
 from importlib.metadata import version
 from typing import Any
 
-from placeloop.config.config import AnyDecoder, Config
-from placeloop.config.loading import load_config
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.toml_files import load_config
+from placeloop.engine.config import AnyDecoder, Config
 from placeloop.offline import evaluation
 from placeloop.offline.preparation import choose_decoder, prepare
 from placeloop.offline.training import only_positions_in

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop import palette
+from placeloop.core import palette
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop_training.sweeps.plan import Plan

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from placeloop.config.section import NonNegative, Section
-from placeloop.reading import Reading
+from placeloop.core.settings import NonNegative, Section
+from placeloop.recordings.reading import Reading
 
 MAX_CELLS = 100_000
 

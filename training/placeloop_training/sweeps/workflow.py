@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.config.loading import load_toml, validate
-from placeloop.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.toml_files import load_toml, validate
 from placeloop.offline.workers import Workers
 from placeloop.storage.tables import write_table
 from placeloop_training.sweeps.cells import Cell

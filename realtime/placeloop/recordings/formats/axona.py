@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from neo.rawio import AxonaRawIO
 
-from placeloop.messages import Array, Spikes
+from placeloop.core.messages import Array, Spikes
+from placeloop.core.text_files import read_text
 from placeloop.recordings.position.markers import Markers
 from placeloop.recordings.position.trackers import axona_header, read_axona_position
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows
-from placeloop.text_files import read_text
 
 _MAX_TEXT_BYTES = 100_000_000
 

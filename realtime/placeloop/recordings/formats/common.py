@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.compiled import strict_kernel
-from placeloop.electrodes import group_of, measure_waveform
-from placeloop.errors import InputError
-from placeloop.messages import Array, Spikes
+from placeloop.core.compiled import strict_kernel
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Spikes
+from placeloop.signal.electrodes import group_of, measure_waveform
 
 _SPIKES_AT_ONCE = 8192
 

@@ -14,12 +14,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from placeloop.config.loading import validate
-from placeloop.config.space import SpaceConfig
-from placeloop.errors import InputError
-from placeloop.messages import Array, Spikes
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Spikes
+from placeloop.core.toml_files import validate
 from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
 from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows
+from placeloop.spaces.settings import SpaceConfig
 from placeloop.storage.npy import read_npy_header
 
 _NEEDS = {

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.messages import Array, Spikes
-from placeloop.reading import Reading
+from placeloop.core.messages import Array, Spikes
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
 from placeloop.recordings.hdf5 import open_hdf5, text, whole
 from placeloop.recordings.position.markers import CM_PER_UNIT, Markers
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
 from placeloop.recordings.rows import MAX_BREAKS, Rows, Stitched
 

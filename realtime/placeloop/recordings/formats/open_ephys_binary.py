@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.electrodes import is_electrode
-from placeloop.messages import Array, Ttl
-from placeloop.reading import Reading
+from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
 from placeloop.recordings.position.markers import Markers
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Stitched
+from placeloop.signal.electrodes import is_electrode
 from placeloop.storage.folders import inside, read_inside
 
 _MAX_HEADER_BYTES = 20_000_000

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from placeloop.electrodes import is_electrode
-from placeloop.messages import Array, Ttl
-from placeloop.reading import Reading
+from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows, Stitched
+from placeloop.signal.electrodes import is_electrode
 from placeloop.storage.folders import inside
 
 _HEADER_BYTES, _SAMPLES, _TTL = 1024, 1024, 3

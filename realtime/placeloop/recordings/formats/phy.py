@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from placeloop.messages import Spikes
+from placeloop.core.messages import Spikes
+from placeloop.core.text_files import read_text
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.rows import FileRows, Stitched
 from placeloop.signal.continuity import same_rate
 from placeloop.storage.folders import inside
-from placeloop.text_files import read_text
 
 _MAX_TEXT_BYTES = 10_000_000
 

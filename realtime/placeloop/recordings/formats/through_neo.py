@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from neo import rawio
 
-from placeloop.electrodes import is_electrode
-from placeloop.messages import Array, Spikes, Ttl, edges_between
-from placeloop.reading import Reading
+from placeloop.core.messages import Array, Spikes, Ttl, edges_between
 from placeloop.recordings.formats.common import choose_stream
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import Rows, Stitched
+from placeloop.signal.electrodes import is_electrode
 
 _MICROVOLTS = {"V": 1e6, "mV": 1e3}
 _NEURALYNX_GAP_MS = 0.5

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import median_filter
 
-from placeloop.config.section import suggest
-from placeloop.errors import InputError
-from placeloop.messages import Array, Ttl
-from placeloop.reading import Reading
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Ttl
+from placeloop.core.settings import suggest
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording
-from placeloop.tracking import MAX_SPEED_CM_S
+from placeloop.spaces.tracking import MAX_SPEED_CM_S
 
 CM_PER_UNIT = {
     name: size

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from placeloop.config.section import suggest
-from placeloop.errors import InputError
-from placeloop.messages import Array
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.core.settings import suggest
+from placeloop.core.table_cells import Table
 from placeloop.recordings.position.markers import CM_PER_UNIT, Markers
-from placeloop.table_cells import Table
 
 _PIXELS = {"px", "pix", "pixel", "pixels"}
 _SECONDS = {

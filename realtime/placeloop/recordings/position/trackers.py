@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from placeloop.messages import Array
+from placeloop.core.messages import Array
 from placeloop.recordings.position.markers import Markers
 from placeloop.recordings.rows import FileRows
 

@@ -1,1 +1,0 @@
-"""The config: one module per family of tables."""

@@ -1,0 +1,1 @@
+"""What every layer shares: messages, errors, compiled helpers, settings and plugins."""

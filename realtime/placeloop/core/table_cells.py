@@ -1,0 +1,118 @@
+"""The cells of a CSV or TSV table, however it was saved, as numbers and times."""
+
+import csv
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.core.text_files import read_text
+
+_MAX_BYTES = 500_000_000
+_MAX_COLUMNS = 10_000
+_HEADER_SEARCH_LINES = 50
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_DURATION = re.compile(r"(?:([0-9]+):)?([0-9]+):([0-9]+(?:[.,][0-9]*)?)")
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ].*")
+
+
+class Table:
+    """The header is the first line that `is_header` accepts, under any usual delimiter.
+
+    `above` holds the rows before it. `dated` says whether `times` met dates, and of what zone.
+    """
+
+    def __init__(self, path: Path, is_header: Callable[[list[str]], bool], remedy: str) -> None:
+        self.path = path
+        self.dated: str | None = None
+        self._lines = read_text(path, _MAX_BYTES).split("\n")
+        for number in range(min(len(self._lines), _HEADER_SEARCH_LINES)):
+            for self._delimiter in ",;\t| ":
+                cells = next(self._split(self._lines[number : number + 1]), [])
+                if len(cells) <= _MAX_COLUMNS and is_header(cells):
+                    self.header, self.first_row = cells, number + 1
+                    self.above = [row for row in self._split(self._lines[:number]) if any(row)]
+                    return
+        raise InputError(f"{path}: found no header; it begins {self._lines[0][:60]!r}. {remedy}")
+
+    def texts(self, *columns: int) -> tuple[list[int], list[list[str]]]:
+        """The line number of each row, and each of these columns."""
+        lines: list[int] = []
+        found: list[list[str]] = [[] for _ in columns]
+        body = islice(self._lines, self.first_row, None)
+        for line, cells in enumerate(self._split(body), self.first_row + 1):
+            if not any(cells) or cells[0].startswith("# "):
+                continue
+            if any(cells[len(self.header) :]):
+                raise InputError(
+                    f"{self.path}, line {line}: has more cells than the header; use a point for "
+                    "decimals."
+                )
+            lines.append(line)
+            for values, column in zip(found, columns, strict=True):
+                values.append(cells[column] if column < len(cells) else "")
+        if not lines:
+            raise InputError(f"{self.path}: has a header but no rows; export it again.")
+        return lines, found
+
+    def numbers(self, name: str, lines: list[int], cells: list[str]) -> Array:
+        """NaN for an empty cell. Beside the other decimal mark, 1.234 may be a thousand."""
+        if any("," in cell for cell in cells) and any("." in cell for cell in cells):
+            for line, cell in zip(lines, cells, strict=True):
+                if _THOUSANDS.fullmatch(cell):
+                    raise self._refusal(line, name, cell)
+        return np.array([self._number(*each, name) for each in zip(lines, cells, strict=True)])
+
+    def times(self, name: str, lines: list[int], cells: list[str]) -> Array:
+        """Numbers, h:mm:ss.s as seconds, or ISO dates as Unix times."""
+        if _DATE.fullmatch(cells[0]):
+            times = np.array([self._date(*each, name) for each in zip(lines, cells, strict=True)])
+        elif _DURATION.fullmatch(cells[0]):
+            times = np.array([_seconds(cell) for cell in cells])
+        else:
+            times = self.numbers(name, lines, cells)
+        for row in np.flatnonzero(~np.isfinite(times))[:1]:
+            raise self._refusal(lines[row], name, cells[row])
+        return times
+
+    def _number(self, line: int, cell: str, name: str) -> float:
+        if cell.lower() in _MISSING:
+            return math.nan
+        try:
+            return float(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+        except ValueError:
+            raise self._refusal(line, name, cell) from None
+
+    def _date(self, line: int, cell: str, name: str) -> float:
+        try:
+            moment = datetime.fromisoformat(cell)
+            self.dated = "known" if moment.tzinfo and self.dated != "unknown" else "unknown"
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        except (ValueError, OverflowError):
+            raise self._refusal(line, name, cell) from None
+
+    def _refusal(self, line: int, name: str, cell: str) -> InputError:
+        return InputError(
+            f"{self.path}, line {line}: {name} is {cell[:40]!r}. Write a plain number, without a "
+            "unit or a thousands separator; a time may also be an ISO date."
+        )
+
+    def _split(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        try:
+            for cells in csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True):
+                yield [cell.strip() for cell in cells]
+        except csv.Error as error:
+            raise InputError(f"{self.path}: not a table ({error}); save it as CSV.") from error
+
+
+def _seconds(cell: str) -> float:
+    if not (parts := _DURATION.fullmatch(cell)):
+        return math.nan
+    return 3600 * float(parts[1] or 0) + 60 * float(parts[2]) + float(parts[3].replace(",", "."))

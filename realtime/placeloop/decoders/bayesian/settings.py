@@ -1,0 +1,117 @@
+"""The [[decoders]] tables of the Bayesian decoders."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, model_validator
+
+from placeloop.core.settings import (
+    FileName,
+    Fraction,
+    NonNegative,
+    Positive,
+    WithDependentDefaults,
+)
+from placeloop.decoders.cells import Cells
+
+DecoderKind = Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"]
+
+# Independent bins default to the method of Kloosterman et al. (2014) as published.
+_PAPER_DEFAULTS = {
+    "step_ms": 250.0,
+    "mark_bandwidth_uv": 24.0,
+    "position_bandwidth_cm": 6.0,
+    "directionality": 0.0,
+    "likelihood_weight": 1.0,
+    "shrinkage_s": 0.0,
+    "kernel_cutoff": 2.0,
+    "rate_offset_hz": 0.1,
+    "min_speed_cm_s": 10.0,
+}
+
+# The baselines of Tampuu et al. (2019): σ is 1.5 bins, and each has the window that served it best.
+BASELINE_BIN_CM = 2.0
+_BASELINE_WINDOWS_MS = {"bayes": 2800, "bayes-memory": 2000}
+_BASELINE_DEFAULTS = {
+    **_PAPER_DEFAULTS,
+    "filter": "independent",
+    "position_bandwidth_cm": 1.5 * BASELINE_BIN_CM,
+    "kernel_cutoff": 4.0,
+    "rate_offset_hz": 0.001,
+    "min_speed_cm_s": 0.0,
+}
+
+# A saved model fixes these, since its kernels and rates were built with them.
+ENCODING_KEYS = (
+    "kind",
+    "cells",
+    "mark_bandwidth_uv",
+    "position_bandwidth_cm",
+    "directionality",
+    "kernel_cutoff",
+    "max_kernels",
+    "merge_distance",
+)
+
+
+class DecoderConfig(WithDependentDefaults):
+    kind: DecoderKind = "clusterless"
+    name: FileName = "clusterless"
+    model: Path | None = None
+    cells: Cells | None = None
+
+    mark_bandwidth_uv: Annotated[float, Field(ge=0.01)] = 20.0
+    position_bandwidth_cm: Annotated[float, Field(ge=0.01)] = 5.0
+    directionality: Fraction = 0.97
+    kernel_cutoff: Annotated[float, Field(ge=1, le=6)] = 2.5
+    rate_offset_hz: Annotated[float, Field(ge=1e-6, le=100)] = 0.003
+    shrinkage_s: NonNegative = 0.03
+    max_kernels: Annotated[int, Field(ge=128, le=4_194_304)] = 16_384
+    merge_distance: Annotated[float, Field(ge=0, le=1.5)] = 0.5
+
+    learn: bool = True
+    min_speed_cm_s: NonNegative = 5.0
+    half_life_s: Annotated[float, Field(ge=1)] | None = None
+    min_learnt_s: NonNegative = 10.0
+
+    filter: Literal["state", "independent"] = "state"
+    step_ms: Annotated[float, Field(ge=5, le=2000, multiple_of=1)] = 20.0
+    window_ms: Annotated[float, Field(ge=5, le=10_000)] | None = None
+    likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
+    diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
+    turn_rate_hz: Annotated[float, Field(ge=0, le=100)] = 1.0
+    jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.002
+    jump_duration_s: Positive = 0.1
+
+    @property
+    def needs_signal(self) -> bool:
+        return False
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.kind in _BASELINE_WINDOWS_MS
+
+    @classmethod
+    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        kind = str(table.get("kind"))
+        named = {"name": kind} if kind in get_args(DecoderKind) else {}
+        if kind not in _BASELINE_WINDOWS_MS:
+            return {**named, **(_PAPER_DEFAULTS if table.get("filter") == "independent" else {})}
+        window_ms = table.get("window_ms", _BASELINE_WINDOWS_MS[kind])
+        # Windows overlap by half, where that keeps the steps on multiples of 200 ms.
+        halved = isinstance(window_ms, int | float) and window_ms % 400 == 0
+        step_ms = window_ms / 2 if halved else 200
+        return {**named, **_BASELINE_DEFAULTS, "window_ms": window_ms, "step_ms": step_ms}
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.cells and self.kind in ("clusterless", "mua"):
+            raise ValueError(f'"{self.kind}" uses no units, so it takes no cells; use "sorted"')
+        if not self.is_baseline:
+            if self.window_ms is not None:
+                raise ValueError(f'"{self.kind}" has no window_ms; set step_ms instead')
+        elif self.filter != "independent" or self.directionality:
+            raise ValueError(f'"{self.kind}" has no filter or headings; use "sorted" for those')
+        elif (self.window_ms or 0) % self.step_ms and not self.model:
+            raise ValueError(f"make window_ms a multiple of step_ms ({self.step_ms:g})")
+        return self

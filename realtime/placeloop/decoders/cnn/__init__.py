@@ -1,0 +1,1 @@
+"""A convolutional network on wavelets of the signal."""

@@ -1,0 +1,44 @@
+"""A [[decoders]] table of kind "cnn"."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from placeloop.core.settings import FileName
+from placeloop.decoders.settings import Lag, NetworkConfig
+from placeloop.signal.settings import Channels
+
+BEHAVIOUR = ("position", "speed", "head_direction")
+
+
+class CnnConfig(NetworkConfig):
+    kind: Literal["cnn"] = "cnn"
+    name: FileName = "cnn"
+
+    preset: Literal["live", "streaming", "paper"] = "live"
+    bands: Literal["all", "lfp", "spikes"] = "all"
+    channels: Channels | None = None
+    common_reference: bool = False
+    targets: list[str] = Field(default_factory=list)
+    circular_targets: list[str] = Field(default_factory=list)
+    lags_s: Annotated[list[Lag], Field(min_length=1, max_length=1)] = Field(
+        default_factory=lambda: [0.0]
+    )
+    width: Annotated[int, Field(ge=2, le=256)] = 64
+
+    @property
+    def needs_signal(self) -> bool:
+        return True
+
+    @classmethod
+    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        return {"common_reference": table.get("preset") == "paper"}
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        names = [*BEHAVIOUR, *self.targets, *self.circular_targets]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f'"{twice[0]}" is a target already; name it once, or rename it')
+        if self.channels and len(set(self.channels)) < len(self.channels):
+            raise ValueError("a channel is listed twice; remove one")
+        return self

@@ -1,0 +1,1 @@
+"""One posterior from those of several decoders."""

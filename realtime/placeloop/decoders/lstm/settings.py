@@ -1,0 +1,53 @@
+"""A [[decoders]] table of kind "lstm"."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from placeloop.core.settings import FileName
+from placeloop.decoders.cells import Cells
+from placeloop.decoders.settings import Lag, NetworkConfig
+
+
+class LstmConfig(NetworkConfig):
+    kind: Literal["lstm"] = "lstm"
+    name: FileName = "lstm"
+
+    preset: Literal["live", "paper"] = "live"
+    inputs: Literal["auto", "units", "marks", "esa"] = "auto"
+    cells: Cells | None = None
+    spiking_model: Path | None = None
+    step_ms: Annotated[int, Field(ge=10, le=2000)] = 200
+    window_ms: Annotated[int, Field(ge=10, le=10_000)] = 200
+    lags_s: Annotated[list[Lag], Field(min_length=1, max_length=8)] = Field(
+        default_factory=lambda: [0.0, 0.7]
+    )
+    width: Annotated[int, Field(ge=4, le=2048)] = 80
+    members: Annotated[int, Field(ge=1, le=16)] = 3
+
+    @property
+    def needs_signal(self) -> bool:
+        return self.inputs == "esa"
+
+    @property
+    def window_steps(self) -> int:
+        return self.window_ms // self.step_ms
+
+    @classmethod
+    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        if table.get("preset") != "paper":
+            return {"window_ms": table.get("step_ms", 200)}
+        window_ms = table.get("window_ms", 1400)
+        centre = {"lags_s": [window_ms / 2000]} if isinstance(window_ms, int | float) else {}
+        return {"window_ms": window_ms, "width": 512, "members": 1, **centre}
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.spiking_model and self.inputs != "esa":
+            raise ValueError('spiking_model infers ESA; set inputs = "esa" with it')
+        if self.cells and self.inputs not in ("auto", "units"):
+            raise ValueError('cells are sorted units; set inputs = "units" with them')
+        if self.window_ms % self.step_ms and not self.model:
+            raise ValueError(f"make window_ms a multiple of step_ms ({self.step_ms})")
+        return self

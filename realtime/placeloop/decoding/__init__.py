@@ -1,1 +1,0 @@
-"""Bayesian decoding of position from spikes."""

@@ -1,0 +1,1 @@
+"""The whole config, and the pure engine that is assembled from it."""

@@ -1,0 +1,27 @@
+"""The [control] table: how the operator reaches a run."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from placeloop.core.settings import Section, TcpAddress, is_loopback
+
+
+class ControlConfig(Section):
+    address: TcpAddress | None = None
+    secret_key: Path | None = None
+    client_keys: list[Path] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if (self.secret_key or self.client_keys) and not (
+            self.address and self.secret_key and self.client_keys
+        ):
+            raise ValueError("give address, secret_key and client_keys together")
+        if self.address and not self.secret_key and not is_loopback(self.address):
+            raise ValueError(
+                "commands can fire a stimulus, so an address beyond loopback needs secret_key and "
+                'client_keys; make them with "placeloop keys"'
+            )
+        return self

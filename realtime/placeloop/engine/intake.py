@@ -1,0 +1,85 @@
+"""The way of continuous signal into the engine: guarded, and then to every stage that needs it."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import structs
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Block, Features, Gap, Spikes
+from placeloop.decoders.bayesian.decoder import SignalDecoder, Stage
+from placeloop.engine.config import Config
+from placeloop.signal.detectors import Detectors
+from placeloop.signal.electrodes import GROUPS_PER_STREAM
+from placeloop.signal.guard import GAP_S, SignalGuard
+from placeloop.signal.settings import DetectionConfig
+from placeloop.signal.spike_detector import SpikeDetector
+
+
+class Intake:
+    """A stream that lacks what the config needs is an error at first, and later only a gap."""
+
+    def __init__(
+        self,
+        config: Config,
+        detectors: Detectors,
+        listeners: Sequence[SignalDecoder],
+        stages: Sequence[Stage],
+    ) -> None:
+        self._detection, self._detects = config.detection, config.source.spikes == "detect"
+        self._detectors, self._listeners, self._stages = detectors, listeners, stages
+        self._streams: dict[int, tuple[SignalGuard, SpikeDetector]] = {}
+        self._retunings: list[tuple[float, DetectionConfig]] = []
+        self._unusable: tuple[float, tuple[int, ...]] | None = None
+        self._has_worked, self._excused_until = False, -math.inf
+
+    def retune(self, time: float, detection: DetectionConfig) -> None:
+        """Use these thresholds from the sample at `time`."""
+        self._retunings.append((time, detection))
+
+    def push(self, block: Block) -> list[Spikes | Features | Gap]:
+        if self._unusable != (block.rate, block.channels):
+            try:
+                products = self._through_stages(block)
+            except InputError:
+                if not self._has_worked:
+                    raise
+                self._unusable = block.rate, block.channels
+            else:
+                self._has_worked, self._unusable = True, None
+                return products
+        if block.end <= self._excused_until:
+            return []
+        self._excused_until = block.end + GAP_S
+        return [Gap(block.time, self._excused_until, "the stream lacks channels that are needed")]
+
+    def _through_stages(self, block: Block) -> list[Spikes | Features | Gap]:
+        if block.stream not in self._streams:
+            guard = SignalGuard(self._detection.dead_channels)
+            self._streams[block.stream] = guard, SpikeDetector(self._detection)
+        guard, detector = self._streams[block.stream]
+        products: list[Spikes | Features | Gap] = [*guard.push(block)]
+        if self._detects:
+            spikes = self._detect(detector, block)
+            spikes.groups[:] += GROUPS_PER_STREAM * block.stream
+            products.append(spikes)
+        if block.stream == 0:
+            self._detectors.push(block)
+            for listener in self._listeners:
+                listener.push(block)
+            for stage in self._stages:
+                products += stage.push(block)
+        return products
+
+    def _detect(self, detector: SpikeDetector, block: Block) -> Spikes:
+        if not self._retunings or self._retunings[0][0] >= block.end:
+            return detector.push(block)
+        time, self._detection = self._retunings.pop(0)
+        cut = max(math.ceil((time - block.time) * block.rate - 1e-3), 0)
+        before = detector.push(structs.replace(block, data=block.data[:, :cut].copy()))
+        for _, each in self._streams.values():
+            each.retune(self._detection)
+        rest = structs.replace(
+            block, time=block.time + cut / block.rate, data=block.data[:, cut:].copy()
+        )
+        return Spikes.join([before, self._detect(detector, rest)])

@@ -1,0 +1,89 @@
+"""A few seconds of the rig, decoded as in a run but with no output fired and nothing saved."""
+
+import time
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Block, Clock, Gap, Spikes
+from placeloop.core.plugins import load_plugin
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.devices import Source, SourceCounts, Tracker
+from placeloop.live.warm_up import warm_up
+
+_KEPT_S = 2.0
+
+
+@dataclass
+class Heard:
+    """`blocks` are the first two seconds. A `refusal` is why the run would have stopped."""
+
+    counts: SourceCounts = field(default_factory=SourceCounts)
+    stream_s: float = 0.0
+    busy_s: float = 0.0
+    blocks: list[Block] = field(default_factory=list)
+    spikes: list[Spikes] = field(default_factory=list)
+    gaps: Counter[str] = field(default_factory=Counter)
+    positions: list[tuple[float, ...] | None] = field(default_factory=list)
+    tracker_s: float = 0.0
+    tracker_invalid: int = 0
+    tracker_refusal: str | None = None
+    refusal: str | None = None
+
+
+def listen(assembly: Assembly, seconds: float) -> Heard:
+    config, heard = assembly.config, Heard()
+    warm_up(assembly)
+    engine, start = assembly.engine(), None
+    source: Source = load_plugin("sources", config.source.kind)(config.source)
+    with ExitStack() as stack:
+        tracker = _open_tracker(assembly, heard, stack)
+        source.open(with_signal=True)
+        stack.callback(source.close)
+        began = time.monotonic()
+        while time.monotonic() < began + seconds:
+            source.wait(0.005)
+            before = time.thread_time()
+            try:
+                if (messages := source.read()) is None:
+                    break
+                products = [each for message in messages for each in engine.push(message)]
+            except InputError as error:
+                heard.refusal = str(error)
+                break
+            engine.prepare()
+            heard.busy_s += time.thread_time() - before
+            if start is None and (clocks := [each for each in messages if isinstance(each, Clock)]):
+                start, began, heard.positions = clocks[0].time, time.monotonic(), []
+            _note(heard, [*(each for each in messages if not isinstance(each, Spikes)), *products])
+            heard.positions += tracker.read() if tracker else []
+        heard.counts, heard.tracker_s = source.counts, time.monotonic() - began
+        heard.stream_s = 0.0 if start is None else engine.time - start
+        heard.tracker_invalid = tracker.invalid if tracker else 0
+    return heard
+
+
+def _note(heard: Heard, items: list[object]) -> None:
+    for item in items:
+        if isinstance(item, Block) and not item.stream:
+            if not heard.blocks or item.end - heard.blocks[0].time < _KEPT_S:
+                heard.blocks.append(item)
+        elif isinstance(item, Spikes):
+            heard.spikes.append(item)
+        elif isinstance(item, Gap) and heard.blocks:  # joining a stream halfway is no fault
+            heard.gaps[item.reason] += 1
+
+
+def _open_tracker(assembly: Assembly, heard: Heard, stack: ExitStack) -> Tracker | None:
+    settings = assembly.config.position
+    if settings.kind == "none":
+        return None
+    tracker: Tracker = load_plugin("trackers", settings.kind)(settings)
+    try:
+        tracker.open()
+    except InputError as error:
+        heard.tracker_refusal = str(error)
+        return None
+    stack.callback(tracker.close)
+    return tracker

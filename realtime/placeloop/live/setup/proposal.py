@@ -1,0 +1,140 @@
+"""A short, commented config, from what is known of the rig and of an earlier recording."""
+
+import json
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.signal import butter, sosfilt
+from scipy.sparse.csgraph import connected_components
+
+from placeloop.core.messages import Array
+from placeloop.recordings import Recording, Signal
+from placeloop.recordings.playback import space_of
+from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.spaces import build_space
+from placeloop.spaces.settings import SpaceConfig
+
+_SAMPLED_S = 3.0
+_ALIKE = 0.3  # wires of one tetrode correlate at least this well in the spike band
+_LARGEST_GROUP = 8
+_NARROW = 0.2  # a box this much narrower than it is long is a linear track
+DEAD_SHARE, NOISY_SHARE = 0.2, 3.0  # of the median channel's noise
+
+_TEMPLATE = """\
+# Check this with "placeloop check", and start with "placeloop run". Every key is in docs/config.md.
+{remarks}
+[source]
+kind = "open-ephys"
+address = "{address}"  # the ZMQ Interface's data port
+spikes = "{spikes}"  # "stream" from a Spike Detector, or "detect" in the wide-band signal
+# record = true  # start and stop Open Ephys' recording with the run
+
+[detection]  # channels count from 0
+{detection}
+
+[position]
+address = "udp://127.0.0.1:27020"  # where Bonsai sends OSC
+image_size_cm = {image}  # the width and height that the camera sees
+
+[space]  # "open-field", "linear", "circular" or "graph"
+{space}
+
+[[decoders]]
+kind = "clusterless"
+
+# To stimulate, remove the marks below. A run starts disarmed.
+# [[triggers]]
+# name = "reward-zone"
+# kind = "zone"
+# center_cm = {centre}
+# radius_cm = 20
+# probability = 0.6
+# outputs = ["laser"]
+#
+# [outputs.laser]
+# kind = "network-events"
+# address = "{events}"  # set this port in the Network Events plugin
+# line = 1
+# pulse_ms = 50
+"""
+
+
+@dataclass(frozen=True)
+class RigFacts:
+    """`streams` are rows of name, channels and rate."""
+
+    streams: list[tuple[str, int, float]] = field(default_factory=list)
+    data_address: str | None = None
+    sends_spikes: bool = True
+    events_address: str | None = None
+
+
+def propose(rig: RigFacts, recording: Recording | None) -> str:
+    space = SpaceConfig(bounds_cm=[(0, 200), (0, 150)])
+    image, detection, sends_spikes = [200, 150], ["group_size = 4"], rig.sends_spikes
+    if recording and (recording.space or recording.tracked.any()):
+        space = _proposed_space(recording)
+        corner = np.nanmax(recording.position, axis=0, initial=1)
+        image = np.ceil([*corner, 150][:2]).astype(int).tolist()
+    if recording and recording.signal and recording.signal.rate >= MIN_RATE_HZ:
+        detection = _proposed_detection(recording.signal, recording.geometry)
+        sends_spikes = sends_spikes if rig.data_address else len(recording.spikes) > 0
+    shape = space.model_dump(exclude_defaults=True) | {"kind": space.kind}
+    centres = build_space(space).centers
+    # json.dumps keeps a name's line breaks out of the file.
+    remarks = [
+        f"# Stream {json.dumps(name)}: {n} channels at {hz:g} Hz\n" for name, n, hz in rig.streams
+    ]
+    clash = rig.events_address == rig.data_address
+    return _TEMPLATE.format(
+        remarks="".join(remarks),
+        address=rig.data_address or "tcp://127.0.0.1:5556",
+        spikes="stream" if sends_spikes else "detect",
+        detection="\n".join(detection),
+        image=image,
+        space="\n".join(
+            f"{key} = {json.dumps(shape[key])}" for key in SpaceConfig.model_fields if key in shape
+        ),
+        centre=np.rint(centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()])
+        .astype(int)
+        .tolist(),
+        events="tcp://127.0.0.1:5566" if clash or not rig.events_address else rig.events_address,
+    )
+
+
+def spike_band(data: Array, rate: float) -> Array:
+    """(channels, samples) above 300 Hz, or above a tenth of a slower rate."""
+    sections = butter(2, min(300, rate / 10), "highpass", fs=rate, output="sos")
+    data = np.nan_to_num(data, posinf=0, neginf=0)
+    return sosfilt(sections, data - data[:, :1]).astype(np.float32)
+
+
+def noise_uv(filtered: Array) -> Array:
+    return np.median(np.abs(filtered), axis=1) / 0.6745
+
+
+def _proposed_space(recording: Recording) -> SpaceConfig:
+    space = space_of(recording)
+    sides = [high - low for low, high in space.bounds_cm or ()]
+    narrow = not recording.space and min(sides) < _NARROW * max(sides)
+    return space.model_copy(update={"kind": "linear"}) if narrow else space
+
+
+def _proposed_detection(signal: Signal, geometry: Array | None) -> list[str]:
+    first = max(len(signal.samples) // 2 - round(_SAMPLED_S * signal.rate), 0)
+    filtered = spike_band(
+        signal.block(first, first + round(_SAMPLED_S * signal.rate)).data, signal.rate
+    )
+    noise, channels = noise_uv(filtered), np.array(signal.channels)
+    dead = noise <= DEAD_SHARE * np.median(noise)
+    lines = [f"dead_channels = {channels[dead].tolist()}"] * bool(dead.any())
+    if geometry is not None:
+        return [f"positions_um = {geometry.tolist()}", *lines]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        alike = np.atleast_2d(np.corrcoef(filtered - np.median(filtered, axis=0))) > _ALIKE
+    count, labels = connected_components(alike)
+    groups = [channels[labels == label].tolist() for label in range(count)]
+    sizes = np.array([len(group) for group in groups if not dead[np.isin(channels, group)].all()])
+    if len(sizes) and np.median(sizes) > 1 and sizes.max() <= _LARGEST_GROUP:
+        return [f"groups = {groups}  # channels whose signals are alike", *lines]
+    return [f"group_size = 4  # {len(channels)} channels, taken four at a time", *lines]

@@ -1,0 +1,158 @@
+"""Several streams, such as two probes, as one source."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
+
+from msgspec import structs
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from placeloop.core.messages import Block, Clock, Gap, Message, Spikes, Ttl
+from placeloop.core.plugins import load_plugin, plugin_settings
+from placeloop.engine.devices import Source, SourceCounts
+from placeloop.engine.rig import SourceSettings
+from placeloop.live.stream_clock import StreamClock
+from placeloop.signal.electrodes import GROUPS_PER_STREAM
+
+_PATIENCE_S = 0.5
+_DRIFT_S = 0.03
+
+
+def _stream(table: Any) -> Any:
+    return plugin_settings("sources", table, "open-ephys")
+
+
+class SeveralSettings(SourceSettings):
+    streams: Annotated[
+        list[Annotated[SerializeAsAny[SourceSettings], BeforeValidator(_stream)]],
+        Field(min_length=2, max_length=16),
+    ]
+    shared_clock: bool = False
+
+    @model_validator(mode="after")
+    def _check_spikes(self) -> Self:
+        for stream in self.streams:
+            fixed = "spikes" in stream.model_fields_set or stream.kind != "open-ephys"
+            if fixed and stream.spikes != self.spikes:
+                raise ValueError(
+                    f'a stream needs spikes = "{stream.spikes}"; set that under [source]'
+                )
+        return self
+
+
+@dataclass
+class _Stream:
+    """`shift` is added to its times. It has sent everything before `reached`."""
+
+    source: Source
+    clock: StreamClock = field(default_factory=StreamClock)
+    shift: float | None = None
+    reached: float = -math.inf
+    waited_s: float = 0.0
+
+
+class SeveralSources:
+    """The first stream's clock is the run's. Time is complete as far as the slowest has come.
+
+    Unless they have a `shared_clock`, the others are aligned by when their blocks arrive, which
+    is good to about a block. While one is silent, everything is a gap.
+    """
+
+    Settings = SeveralSettings
+
+    def __init__(self, settings: SeveralSettings) -> None:
+        self._shared_clock, self._released = settings.shared_clock, -math.inf
+        self._streams = [
+            _Stream(
+                load_plugin("sources", each.kind)(
+                    each.model_copy(update={"spikes": settings.spikes})
+                )
+            )
+            for each in settings.streams
+        ]
+
+    @property
+    def counts(self) -> SourceCounts:
+        each = [stream.source.counts for stream in self._streams]
+        summed = {key: sum(getattr(counts, key) for counts in each) for key in vars(each[0])}
+        return SourceCounts(**{**summed, "samples": each[0].samples})
+
+    def open(self, with_signal: bool) -> None:
+        for stream in self._streams:
+            stream.source.open(with_signal)
+
+    def wait(self, timeout_s: float) -> None:
+        """For the slowest, since nothing can be decoded without it."""
+        before = time.perf_counter()
+        min(self._streams, key=lambda stream: stream.reached).source.wait(timeout_s)
+        for stream in self._streams:
+            stream.waited_s += time.perf_counter() - before
+
+    def read(self) -> list[Message] | None:
+        messages: list[Message] = []
+        for number, stream in enumerate(self._streams):
+            if (arrived := stream.source.read()) is None:
+                return None
+            messages += self._aligned(number, stream, arrived)
+        reached = [stream.reached for stream in self._streams]
+        complete = max(min(reached), max(reached) - _PATIENCE_S)
+        if self._released == -math.inf and min(reached) == -math.inf:
+            return []  # the run starts when every stream has
+        if complete > max(min(reached), self._released):
+            messages.append(
+                Gap(max(self._released, min(reached)), complete + 0.1, "a stream is silent")
+            )
+        if complete > self._released:
+            self._released = complete
+            messages.append(Clock(complete))
+        return messages
+
+    def close(self) -> None:
+        for stream in self._streams:
+            stream.source.close()
+
+    def _aligned(self, number: int, stream: _Stream, arrived: list[Message]) -> list[Message]:
+        messages: list[Message] = []
+        clocks, first = (
+            [each.time for each in arrived if isinstance(each, Clock)],
+            self._streams[0].clock,
+        )
+        if clocks:
+            stream.clock.observe(clocks[-1], time.perf_counter(), stream.waited_s)
+            stream.waited_s = 0.0
+        if number == 0 or self._shared_clock:
+            stream.shift = 0.0
+        elif clocks and first.running:
+            shift = stream.clock.wall_time(0) - first.wall_time(0)
+            if stream.shift is None or abs(shift - stream.shift) > _DRIFT_S:
+                if stream.shift is not None:
+                    messages.append(
+                        Gap(
+                            self._released,
+                            clocks[-1] + max(shift, stream.shift),
+                            "streams realigned",
+                        )
+                    )
+                stream.shift = shift
+        if stream.shift is None:
+            return []
+        shift = stream.shift
+        for each in arrived:
+            if isinstance(each, Clock):
+                stream.reached = each.time + shift
+            elif isinstance(each, Spikes):
+                messages.append(
+                    structs.replace(
+                        each,
+                        times=each.times + shift,
+                        groups=each.groups + number * GROUPS_PER_STREAM,
+                    )
+                )
+            elif isinstance(each, Block):
+                messages.append(structs.replace(each, time=each.time + shift, stream=number))
+            elif isinstance(each, Gap):
+                messages.append(Gap(each.time + shift, each.end + shift, each.reason))
+            elif isinstance(each, Ttl):
+                messages.append(structs.replace(each, time=each.time + shift))
+        return messages

@@ -1,1 +1,0 @@
-"""Trained networks, run in ONNX Runtime. Nothing here imports TensorFlow."""

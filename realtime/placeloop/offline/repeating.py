@@ -1,0 +1,85 @@
+"""Repeating a run from Open Ephys' recording of it, and comparing the two."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from msgspec import structs
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Gap, Ttl
+from placeloop.engine.config import Config
+from placeloop.offline.replaying import config_of_run
+from placeloop.recordings.recording import Recording
+from placeloop.spaces import build_space
+from placeloop.storage.run import Run
+
+_LEAST_SHARE, _SAME_PLACE_BINS, _SAME_TIME_S = 0.95, 2.0, 0.05
+
+
+def like_run(recording: Recording, run: Run) -> tuple[Recording, Config]:
+    """The recording's neural data, with the run's config, positions, gaps and controls."""
+    logged, config = run.as_recording(), config_of_run(run.path)
+    config = config.with_spikes(run.config().source.spikes)
+    (first, last), (begin, finish) = logged.span(), recording.span()
+    start, end = max(first, begin), min(last, finish)
+    if start >= end:
+        raise InputError(
+            f"{recording.path}: runs from {begin:.3f} to {finish:.3f} s, but {run.path} from "
+            f"{first:.3f} to {last:.3f} s. Give the recording that was made during that run."
+        )
+    changes = recording.rig_changes + [
+        change if isinstance(change, Gap) else structs.replace(change, time=max(change.time, start))
+        for change in logged.changes
+        if not isinstance(change, Ttl)
+    ]
+    return replace(
+        recording,
+        position_times=logged.position_times,
+        position=logged.position,
+        heading=None,
+        changes=sorted(changes, key=lambda change: change.time),
+        stated_span=(start, end),
+    ), config
+
+
+def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
+    """Rounding to 16 bits moves a few spikes across their threshold, so some difference is due.
+
+    They agree if 95% of each decoder's estimates lie within two bins, and 95% of the triggers
+    have a partner within 50 ms.
+    """
+    start, end = repeat.as_recording().span()
+    result: dict[str, Any] = {"from_s": start, "to_s": end}
+    shares = []
+    for name in original.decoder_names:
+        assert original.space is not None
+        space = build_space(original.space)
+        (times, points), (other_times, others) = original.estimates(name), repeat.estimates(name)
+        _, own, other = np.intersect1d(times.round(4), other_times.round(4), return_indices=True)
+        distances = space.distance(points[own], others[other]) if len(own) else np.array([np.inf])
+        shares.append(float((distances <= _SAME_PLACE_BINS * space.bin_cm).mean()))
+        median = float(np.median(distances)) if len(own) else None
+        result[f"decoder {name}"] = {
+            "compared": len(own),
+            "median_cm": median,
+            "share_close": shares[-1],
+        }
+    before, after = (_trigger_times(run, start, end) for run in (original, repeat))
+    matched = sum(
+        int((np.abs(after[name][:, None] - times).min(axis=0) <= _SAME_TIME_S).sum())
+        for name, times in before.items()
+        if name in after
+    )
+    counts = [sum(map(len, each.values())) for each in (before, after)]
+    result["triggers"] = {"in_run": counts[0], "in_replay": counts[1], "matched": matched}
+    shares.append(matched / max(counts) if any(counts) else 1.0)
+    return {**result, "agree": min(shares) >= _LEAST_SHARE}
+
+
+def _trigger_times(run: Run, start: float, end: float) -> dict[str, Array]:
+    times: dict[str, list[float]] = {}
+    for each in run.events("decision"):
+        if each["outcome"] != "held" and start <= each["time"] <= end:
+            times.setdefault(each["trigger"], []).append(each["time"])
+    return {name: np.array(values) for name, values in times.items()}

@@ -1,0 +1,89 @@
+"""Choosing bandwidths by two-fold cross-validation within the training data."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.engine.config import Config
+from placeloop.offline.training import Span, decode, fit, only_positions_in
+from placeloop.recordings.playback import space_of
+from placeloop.recordings.recording import Recording
+from placeloop.spaces.scoring import errors_cm, true_positions
+
+_CANDIDATES = {
+    "mark_bandwidth_uv": (5.0, 7.0, 10.0, 14.0, 20.0, 28.0, 40.0, 56.0),
+    "position_bandwidth_cm": (3.5, 5.0, 7.0, 10.0, 14.0),
+}
+_PIECES = 8  # folds alternate in time, so that each sees the whole space and the whole session
+_MAX_PIECE_S = 120.0
+_SCORED_CM_S = 5.0
+_STEP_MS = 100.0
+_MARGIN = 0.995  # a smaller gain is noise, and no reason to move further from the default
+
+
+def choose_bandwidths(recording: Recording, config: Config, spans: Sequence[Span]) -> Config:
+    """Fill in the bandwidths that the config leaves open, by least mean error while running.
+
+    Each is searched in turn, downhill from its default.
+    """
+    decoder = config.decoders[0]
+    assert isinstance(decoder, DecoderConfig)
+    open_keys = [key for key in _CANDIDATES if key not in decoder.model_fields_set]
+    if decoder.kind != "clusterless" and "mark_bandwidth_uv" in open_keys:
+        open_keys.remove("mark_bandwidth_uv")
+    if decoder.model or decoder.is_baseline or not open_keys:
+        return config
+    recording = only_positions_in(recording, spans)
+    space, pieces = config.space or space_of(recording), _cut(spans)
+
+    @cache
+    def error_with(**bandwidths: float) -> float:
+        trial = decoder.model_copy(update={**bandwidths, "step_ms": max(decoder.step_ms, _STEP_MS)})
+        return _mean_error(
+            recording, config.model_copy(update={"decoders": [trial], "space": space}), pieces
+        )
+
+    best = {key: getattr(decoder, key) for key in open_keys}
+    for key in open_keys:
+        lower = [value for value in reversed(_CANDIDATES[key]) if value < best[key]]
+        higher = [value for value in _CANDIDATES[key] if value > best[key]]
+        start = best[key]
+        for direction in (lower, higher):
+            for value in direction:
+                if not error_with(**{**best, key: value}) < _MARGIN * error_with(**best):
+                    break
+                best[key] = value
+            if best[key] != start:
+                break
+    return config.model_copy(update={"decoders": [decoder.model_copy(update=best)]})
+
+
+def _cut(spans: Sequence[Span]) -> list[Span]:
+    total = sum(end - start for start, end in spans)
+    pieces = []
+    for start, end in spans:
+        edges = np.linspace(start, end, max(round(_PIECES * (end - start) / total), 1) + 1).tolist()
+        pieces += [(a, min(b, a + _MAX_PIECE_S)) for a, b in pairwise(edges)]
+    return pieces
+
+
+def _mean_error(recording: Recording, config: Config, pieces: list[Span]) -> float:
+    track, errors = (recording.position_times, recording.position), []
+    for training, testing in [(pieces[::2], pieces[1::2]), (pieces[1::2], pieces[::2])]:
+        assembly = fit(recording, config, training)
+        assert assembly.space is not None
+        rows = [
+            (estimate.time, *estimate.position)
+            for piece in testing
+            for estimate in decode(recording, assembly, piece)
+        ]
+        if rows:
+            table = np.array(rows)
+            truth = true_positions(track, table[:, 0], _SCORED_CM_S)
+            errors += errors_cm(assembly.space, table[:, 1:], truth).tolist()
+    scored = [error for error in errors if not math.isnan(error)]
+    return sum(scored) / len(scored) if scored else math.inf

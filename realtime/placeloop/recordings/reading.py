@@ -1,0 +1,37 @@
+"""How to read a recording. Each field is an option of every command that takes one."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from placeloop.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Reading:
+    stream: Annotated[str | None, "Which stream, where a recording has several."] = None
+    units: Annotated[Path | None, "A Kilosort or Phy folder, to take the spikes from."] = None
+    position: Annotated[
+        Path | None, "A table of time (s), x and y (cm), or a tracker's own file."
+    ] = None
+    columns: Annotated[
+        str | None, "Its time, x and y columns, by name or counted from 1, as in 3,1,2."
+    ] = None
+    body_part: Annotated[str | None, "The marker to follow; or FRONT,BACK for heading too."] = None
+    min_likelihood: Annotated[float, "Drop DeepLabCut and SLEAP points below this score."] = 0.6
+    pixels_per_cm: Annotated[float | None, "The scale of positions that are in pixels."] = None
+    frame_rate: Annotated[float | None, "Time the positions by frame, at this rate (Hz)."] = None
+    camera_line: Annotated[int | None, "Time them by the rising edges of this TTL line."] = None
+    position_offset: Annotated[
+        float | None, "Seconds to add to their times; for frames and dates, the first one's time."
+    ] = None
+
+    def __post_init__(self) -> None:
+        for name in ("pixels_per_cm", "frame_rate", "camera_line"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} is {value}; give a positive number.")
+        if not math.isfinite(self.min_likelihood + (self.position_offset or 0)):
+            raise InputError("give --min-likelihood and --position-offset as finite numbers.")
+        if self.frame_rate and self.camera_line:
+            raise InputError("--frame-rate and --camera-line both time the frames; give one.")

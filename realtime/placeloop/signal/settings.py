@@ -1,0 +1,100 @@
+"""The [detection], [ripples], [bursts] and [theta] tables. Channels count from 0."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from placeloop.core.settings import Channel, NonNegative, Positive, Section
+from placeloop.signal.probes import read_probe
+
+
+def _check_band(band: tuple[float, float]) -> tuple[float, float]:
+    if band[0] >= band[1]:
+        raise ValueError("write the band as [low, high], with low below high")
+    return band
+
+
+Band = Annotated[tuple[Positive, Positive], AfterValidator(_check_band)]
+Channels = Annotated[list[Channel], Field(min_length=1, max_length=4096)]
+
+
+class DetectionConfig(Section):
+    groups: Annotated[list[Channels], Field(min_length=1, max_length=4096)] | None = None
+    group_size: Annotated[int, Field(ge=1, le=64)] = 4
+    dead_channels: list[Channel] = Field(default_factory=list)
+    band_hz: Band = (300.0, 6000.0)
+    common_reference: bool = False
+    threshold_sd: Positive = 4.5
+    threshold_uv: Positive | None = None
+    min_width_ms: Annotated[float, Field(ge=0, lt=0.8)] = 0.0
+    artefact_fraction: Annotated[float, Field(gt=0, le=1)] = 0.6
+    reject_artefacts: bool = True
+    max_rate_hz: Positive = 700.0
+    probe: Path | None = Field(None, exclude=True)  # read into positions_um
+    positions_um: (
+        Annotated[list[tuple[float, float]], Field(min_length=1, max_length=4096)] | None
+    ) = None
+    radius_um: Annotated[float, Field(gt=0, le=200)] = 45.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_probe(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or not isinstance(table.get("probe"), Path):
+            return table
+        return {**table, "probe": None, "positions_um": read_probe(table["probe"])}
+
+    @model_validator(mode="after")
+    def _check_one_layout(self) -> Self:
+        if self.probe:
+            raise ValueError("give probe as a pathlib.Path, or give positions_um")
+        if self.groups and self.positions_um:
+            raise ValueError("a probe's geometry takes the place of groups; remove one of them")
+        return self
+
+
+class EventConfig(Section):
+    """An event starts after `min_duration_ms` above `threshold_sd`, and ends at `end_sd`."""
+
+    threshold_sd: Positive
+    end_sd: float = 0.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)]
+    min_duration_ms: NonNegative = 0.0
+    baseline_s: Annotated[float, Field(ge=1)] = 600.0
+    warmup_s: NonNegative = 5.0
+    max_speed_cm_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        if self.end_sd >= self.threshold_sd:
+            raise ValueError("set end_sd below threshold_sd")
+        return self
+
+
+class RippleConfig(EventConfig):
+    channels: Channels | None = None
+    noise_channel: Channel | None = None
+    band_hz: Band = (150.0, 250.0)
+    threshold_sd: Positive = 3.0
+    min_duration_ms: NonNegative = 10.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 4.0
+    min_channels: Annotated[int, Field(ge=1)] = 1
+    agreement_sd: NonNegative = 1.0
+    veto_sd: Positive = 4.0
+
+
+class BurstConfig(EventConfig):
+    threshold_sd: Positive = 3.0
+    smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 15.0
+
+
+class ThetaConfig(Section):
+    channel: Channel = 0
+    band_hz: Band = (5.0, 11.0)
+    min_amplitude_uv: NonNegative = 30.0
+
+    @model_validator(mode="after")
+    def _check_slow(self) -> Self:
+        if self.band_hz[1] > 40:
+            raise ValueError("keep band_hz at or below 40 Hz")
+        return self

@@ -1,0 +1,78 @@
+"""The [[triggers]] and [interlock] tables."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_serializer, model_validator
+
+from placeloop.core.plugins import load_plugin, plugin_settings
+from placeloop.core.settings import Fraction, NonNegative, Section, suggest
+
+
+class ConditionSettings(Section):
+    """The keys of one kind of condition. `detectors` names the tables it relies on."""
+
+    kind: str
+    detectors: ClassVar[tuple[str, ...]] = ()
+
+    def walk(self) -> Iterator["ConditionSettings"]:
+        """This condition and all within it."""
+        yield self
+
+
+AnyCondition = Annotated[
+    SerializeAsAny[ConditionSettings],
+    BeforeValidator(lambda table: plugin_settings("conditions", table)),
+]
+
+
+class TriggerPolicy(Section):
+    """What happens when a trigger's condition holds."""
+
+    name: Annotated[str, Field(min_length=1, max_length=200)]
+    outputs: list[str] = Field(default_factory=list)
+    lockout_s: NonNegative = 1.0
+    repeat: bool = True
+    detect_only: bool = False
+    sham_fraction: Fraction = 0.0
+    delay_ms: tuple[NonNegative, Annotated[float, Field(le=60_000)]] = (0.0, 0.0)
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.delay_ms[0] > self.delay_ms[1]:
+            raise ValueError("write delay_ms as [shortest, longest]")
+        if len(set(self.outputs)) < len(self.outputs):
+            raise ValueError("an output is listed twice; remove one")
+        return self
+
+
+def split_trigger(table: Any) -> Any:
+    """A trigger's table holds its own keys beside those of its condition."""
+    if not isinstance(table, dict):
+        return table
+    own = TriggerPolicy.model_fields
+    known = {*own, *load_plugin("conditions", table.get("kind")).Settings.model_fields}
+    if unknown := [key for key in table if key not in known]:
+        raise ValueError(f'unknown key "{unknown[0]}"; {suggest(unknown[0], known)}')
+    policy = {key: value for key, value in table.items() if key in own}
+    condition = {key: value for key, value in table.items() if key not in own}
+    return {"name": table["kind"], **policy, "condition": condition}
+
+
+class TriggerConfig(TriggerPolicy):
+    condition: AnyCondition
+
+    @model_serializer(mode="wrap")
+    def _as_one_table(self, serialise: Any) -> Any:
+        table = serialise(self)
+        return {**table.pop("condition"), **table}
+
+
+class InterlockConfig(Section):
+    max_per_minute: Annotated[int, Field(ge=0)] = 120
+    max_per_run: Annotated[int, Field(ge=0)] = 10_000
+    max_delay_ms: Annotated[float, Field(ge=1, le=5000)] = 100.0
+    blank_before_ms: Annotated[float, Field(ge=0, le=500)] = 5.0
+    blank_after_ms: Annotated[float, Field(ge=0, le=60_000)] = 50.0
+    hold_after_gap_s: NonNegative = 0.5
