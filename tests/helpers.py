@@ -16,9 +16,9 @@ import zmq
 
 from placeloop.cli import main
 from placeloop.core.messages import Estimate
-from placeloop.engine.assembly import assemble
 from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
+from placeloop.storage.model import load_assembly
 
 
 def cli(*arguments):
@@ -119,7 +119,7 @@ def eventually(condition, seconds=60):
 def run_engine(recording, table, block_s=0.5, end=None, before=()):
     """Everything that the engine produces from a recording."""
     config = Config.model_validate(table)
-    engine = assemble(config, lambda: recording.space).engine()
+    engine = load_assembly(config, lambda: recording.space).engine()
     start, last = recording.span()
     blocks = [before, *play(recording, start, end or last, block_s, config.needs_signal)]
     return [product for block in blocks for message in block for product in engine.push(message)]

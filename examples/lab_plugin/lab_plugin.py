@@ -1,4 +1,4 @@
-"""A lab's own source, trigger condition and output."""
+"""A lab's own source, trigger condition, output and file format."""
 
 import time
 from pathlib import Path
@@ -6,15 +6,19 @@ from pathlib import Path
 from placeloop.extend import (
     Clock,
     ConditionSettings,
+    Format,
     Message,
     Moment,
     OutputSettings,
+    Reading,
+    Recording,
     Setting,
     SourceCounts,
     SourceSettings,
     Spikes,
     Stimulus,
     Verdict,
+    from_arrays,
 )
 
 
@@ -92,3 +96,13 @@ class Notebook:
 
     def close(self) -> None:
         self._file.close()
+
+
+def read_matlab(path: Path, file: Path, reading: Reading) -> Recording:
+    """A MATLAB file whose variables have the names and units of an .npz recording's arrays."""
+    from scipy.io import loadmat
+
+    return from_arrays(path, loadmat(file, squeeze_me=True))
+
+
+MATLAB = Format(read_matlab, endings=(".lab.mat",))

@@ -5,12 +5,11 @@ import socket
 import struct
 from typing import Self
 
+from pydantic import PositiveFloat
 from pythonosc.osc_message_builder import build_msg
 from pythonosc.osc_packet import OscPacket, ParseError
 
-from placeloop.core.errors import InputError
-from placeloop.core.settings import Positive, UdpAddress, split_address
-from placeloop.engine.rig import TrackerSettings
+from placeloop.extend import InputError, TrackerSettings, UdpAddress, split_address
 
 _MAX_AT_ONCE = 256
 _MAX_FRACTION = 1000.0  # of the image
@@ -19,7 +18,7 @@ _IMAGE_PIXELS = (640.0, 480.0)
 
 class OscSettings(TrackerSettings):
     address: UdpAddress = "udp://127.0.0.1:27020"
-    image_size_cm: tuple[Positive, Positive] = (200.0, 150.0)
+    image_size_cm: tuple[PositiveFloat, PositiveFloat] = (200.0, 150.0)
     osc_path: str = "/red"
 
 

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.core.errors import InputError
-from placeloop.engine.config import Config
-from placeloop.recordings import Recording
+from placeloop.extend import InputError, Recording, SourceSettings, TrackerSettings
 from placeloop_plugins.osc import OscSender, OscSettings
 
 BLOCK_S = 0.0232  # the GUI's default
@@ -18,11 +16,10 @@ _MORE = int(zmq.SNDMORE)
 
 
 class Server:
-    """Sends to the addresses that `config` listens to. A subclass supplies the messages."""
+    """Sends to where a run with these tables listens. A subclass supplies the messages."""
 
-    def __init__(self, config: Config) -> None:
-        self.address: str = getattr(config.source, "address")  # noqa: B009
-        position = config.position
+    def __init__(self, source: SourceSettings, position: TrackerSettings) -> None:
+        self.address: str = source.model_dump()["address"]
         self._tracker = position if isinstance(position, OscSettings) else None
 
     def blocks(self, recording: Recording) -> tuple[float, Iterator[tuple[float, Messages]]]:
@@ -98,3 +95,7 @@ def bind(socket: zmq.Socket, address: str) -> None:
             f"cannot serve on {address} ({error.strerror}). Close Open Ephys, or choose another "
             "--address."
         ) from error
+
+
+def electrode_name(recording: Recording, group: int) -> str:
+    return recording.electrodes.get(group) or f"Tetrode {group + 1}"

@@ -1,7 +1,7 @@
 """placeloop from Python. This module and `placeloop.extend` are public; all others may change."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,15 +19,16 @@ from placeloop.core.messages import (
     Position,
     Spikes,
 )
-from placeloop.core.toml_files import load_config, validate
-from placeloop.engine.assembly import Assembly, assemble
-from placeloop.engine.config import Config
+from placeloop.core.settings import validate
+from placeloop.engine.assembly import Assembly
+from placeloop.engine.config import Config, load_config
 from placeloop.engine.engine import Engine
 from placeloop.offline import evaluation, replaying, training
 from placeloop.offline.preparation import choose_decoder, prepare
 from placeloop.offline.suitability import suit_to_recording
 from placeloop.recordings import Recording, open_recording
 from placeloop.recordings.formats.npz import from_arrays
+from placeloop.storage.model import load_assembly, save_decoder
 
 __all__ = [
     "Block",
@@ -51,18 +52,32 @@ Span = tuple[float, float]
 
 
 def recording(**arrays: Any) -> Recording:
-    """A recording from arrays, with the keys of an .npz file."""
+    """A recording from `arrays` with the keys of an .npz file, in s, cm and µV.
+
+    Example:
+        >>> recording(spike_times=[0.1, 0.4], spike_units=[0, 1]).counts()["spikes"]
+        2
+    """
     try:
-        return from_arrays(
-            Path("the arrays"), {key: np.asarray(each) for key, each in arrays.items()}
-        )
+        return from_arrays(Path("the arrays"), arrays)
     except (ValueError, TypeError) as error:
         raise InputError(f"the arrays are no recording: {error}.") from error
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """Row by row: the moment described (s), the position (cm), and the posterior over `bins`."""
+    """What `Model.decode` returns, with a row for each estimate.
+
+    Args:
+        times: The moment that each describes, in s.
+        positions: In cm, as (estimates, dimensions).
+        posteriors: As (estimates, bins).
+        bins: The centre of each bin in cm, as (bins, dimensions).
+
+    Example:
+        >>> decoded = load_model("model").decode(open_recording("rat.npz"), (40, 41))
+        >>> peaks_cm = decoded.bins[decoded.posteriors.argmax(axis=1)]
+    """
 
     times: Array
     positions: Array
@@ -71,20 +86,29 @@ class Decoded:
 
 
 class Model:
-    """A trained decoder, from `train` or `load_model`."""
+    """A trained decoder, from `train` or `load_model`. It is not built directly.
+
+    Example:
+        >>> model = load_model("model")
+        >>> model.decode(open_recording("rat.npz"), span=(40, 41)).positions.shape
+        (50, 1)
+        >>> model.save("copy")
+    """
 
     def __init__(self, assembly: Assembly, spikes: str) -> None:
         self._assembly, self._spikes = assembly, spikes
 
     def decode(self, recording: Recording, span: Span | None = None) -> Decoded:
-        """Decode causally, from a fresh state and without learning."""
+        """Decode `recording` causally, from a fresh state and without learning.
+
+        `span` is a start and an end in s on its clock; without one, all of it is decoded.
+        """
         assembly = self._assembly
-        assert assembly.space is not None
         config = suit_to_recording(assembly.config.with_spikes(self._spikes), recording)
         recording = training.with_detected_spikes(recording, config)
-        replaying.check_networks(assembly, recording)
+        replaying.check_models(assembly, recording)
         estimates = list(training.decode(recording, assembly, span or recording.span()))
-        bins = assembly.space.centers
+        bins = assembly.decoders[0].space.centers
         return Decoded(
             np.array([each.time - each.lag_s for each in estimates]),
             np.array([each.position for each in estimates]).reshape(-1, bins.shape[1]),
@@ -93,7 +117,8 @@ class Model:
         )
 
     def save(self, path: str | PathLike[str], force: bool = False) -> None:
-        self._assembly.save(self._assembly.decoders[0], Path(path), force, self._spikes)
+        """Write the folder `path`, as `placeloop train` does. `force` replaces a model there."""
+        save_decoder(self._assembly, self._assembly.decoders[0], Path(path), force, self._spikes)
 
 
 def train(
@@ -103,27 +128,48 @@ def train(
     config: Settings | None = None,
     **settings: Any,
 ) -> Model:
-    """Fit a decoder to `span`, or to everything. `settings` are keys of its [[decoders]] table."""
+    """Fit a decoder to a recording that has position.
+
+    Args:
+        recording: From `recording` or `open_recording`.
+        decoder: A kind, or a name in `config`.
+        span: The start and end to learn from, in s; by default, everything.
+        config: A config file, or a dict of its tables.
+        settings: Keys of the decoder's [[decoders]] table.
+
+    Example:
+        >>> model = train(open_recording("rat.npz"), "sorted", (0, 20), position_bandwidth_cm=5)
+    """
     base = _config(config or {})
-    recording, chosen = prepare(recording, base, choose_decoder(base, decoder, settings, []))
-    return Model(
-        evaluation.train(recording, chosen, [span or recording.span()]), chosen.source.spikes
-    )
+    ((recording, chosen),) = prepare(recording, base, [choose_decoder(base, decoder, settings, [])])
+    assembly, _ = evaluation.train(recording, chosen, [span or recording.span()])
+    return Model(assembly, chosen.source.spikes)
 
 
 def load_model(path: str | PathLike[str]) -> Model:
+    """Open the model in the folder `path`, from `placeloop train`, `Model.save` or a run.
+
+    Example:
+        >>> model = load_model("model")
+    """
     config = replaying.with_models(Config(), [Path(path)])
-    config = assemble(config, lambda: None).config
-    return Model(assemble(config.with_spikes("stream"), lambda: None), config.source.spikes)
+    assembly = load_assembly(config)
+    streamed = replace(assembly, config=assembly.config.with_spikes("stream"))
+    return Model(streamed, config.source.spikes)
 
 
 def engine(config: Settings) -> Engine:
-    """The live engine, for a config file or a dict of its tables.
+    """The live engine, for a `config` file or a dict of its tables.
 
     `push(message)` returns the estimates and decisions that the message completed. It drives no
     output: a Decision whose outcome is "fire" is for the caller to act on.
+
+    Example:
+        >>> live = engine({"space": {"kind": "linear", "bounds_cm": [[0, 200]]}})
+        >>> [each.time for clock in (0.0, 0.05) for each in live.push(Clock(clock))]
+        [0.02, 0.04]
     """
-    return assemble(_config(config), lambda: None).engine()
+    return load_assembly(_config(config)).engine()
 
 
 def _config(config: Settings) -> Config:

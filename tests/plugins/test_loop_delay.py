@@ -68,6 +68,6 @@ def test_a_run_measures_it_too(config, processes, tmp_path):
     output = finish(
         processes.start("run", config[0], "--arm", "--headless", "--duration", 3, "--out", "run")
     )
-    delays = [each["delay_ms"] for each in Run(tmp_path / "run").events("echo")]
+    delays = [each["delay_ms"] for each in Run(tmp_path / "run").logged("echo")]
     assert "Loop delay" in output and len(delays) >= 3
     assert 50 <= np.median(delays) <= 105

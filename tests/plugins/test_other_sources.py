@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from placeloop.core.messages import Block, Clock, Gap, Spikes, Ttl
 from placeloop.core.plugins import load_plugin, plugin_settings
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.recordings import Recording
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.signal.electrodes import GROUPS_PER_STREAM

@@ -17,7 +17,7 @@ from pythonosc.osc_message import OscMessage
 
 import placeloop_plugins
 from placeloop.core.plugins import plugin_settings
-from placeloop.engine.devices import Stimulus
+from placeloop.engine.rig.output import Stimulus
 from placeloop.live.output_worker import Order, OutputWorker
 from tests.helpers import Background, NetworkEvents, Subscriber, eventually, tcp
 

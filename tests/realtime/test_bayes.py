@@ -6,8 +6,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import poisson
 
 from placeloop.core.messages import Spikes
-from placeloop.engine.assembly import assemble
+from placeloop.decoders.decoder import Step
 from placeloop.engine.config import Config
+from placeloop.storage.model import load_assembly
 from tests.helpers import cli_json
 
 SIDE, UNITS = 20, 5
@@ -19,7 +20,7 @@ def test_posteriors_equal_the_papers(kind):
         "space": {"bounds_cm": [[0, 40], [0, 40]]},
         "decoders": [{"kind": kind, "window_ms": 800}],
     }
-    (decoder,) = assemble(Config.model_validate(table), lambda: None).decoders
+    (decoder,) = load_assembly(Config.model_validate(table)).decoders
     random, centers = np.random.default_rng(0), decoder.model.grid.space.centers
     visits = np.concatenate([np.arange(SIDE**2), random.integers(SIDE**2 // 2, size=2000)])
     places, units = random.choice(visits, 1500), random.integers(UNITS, size=1500)
@@ -37,7 +38,7 @@ def test_posteriors_equal_the_papers(kind):
     assert decoder.step_s == decoder.lag_s == 0.4
     for step, fired in enumerate(counts):
         labels = np.repeat(np.arange(UNITS), fired)
-        estimate = decoder.step(step, Spikes.of(np.zeros(len(labels)), units=labels), 0.0)
+        estimate = decoder.step(Step(step, Spikes.of(np.zeros(len(labels)), units=labels)))
         window = counts[max(step - 1, 0) : step + 1]
         expected = poisson.pmf(window.sum(axis=0)[:, None], 0.4 * len(window) * rates).prod(axis=0)
         if kind == "bayes-memory":

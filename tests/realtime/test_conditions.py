@@ -17,8 +17,8 @@ LEFT_ZONE = {"center_cm": LEFT, "radius_cm": 15}
 
 
 def build(table, burst=True):
-    bursts = SimpleNamespace(threshold=SimpleNamespace(active=burst, level=4.0, doubt=None))
-    setting = Setting(W, {"d": 0.01}, SimpleNamespace(bursts=bursts))
+    bursts = SimpleNamespace(active=burst, level=4.0, doubt=None)
+    setting = Setting(W, {"d": 0.01}, SimpleNamespace(thresholds={"bursts": bursts}))
     return build_condition(plugin_settings("conditions", table), setting)
 
 

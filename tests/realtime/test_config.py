@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from placeloop.core.toml_files import load_config
-from placeloop.engine.config import Config
-from placeloop_training.sweeps.plan import Plan
+from placeloop.engine.config import Config, load_config
+from placeloop.offline.sweeps.plan import Plan
 from tests.helpers import cli
 
 ROOT = Path(__file__).parents[2]

@@ -13,9 +13,10 @@ import numpy as np
 import pynapple
 import pynwb
 import pytest
+from msgspec import structs
 
 from placeloop.core.errors import InputError, RunError
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.live import control
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
@@ -219,15 +220,16 @@ radius_cm = 30
                 "pause": ("pause",),
             }.items()
         }
+        found = control.ControlClient(ports.publish).find_run()
         patch.setattr(control, "_TIMEOUT_MS", 500)
         stranger = control.ControlClient(
             ports.publish, folder / "stranger.key_secret", folder / "rig.key"
         )
         with pytest.raises(RunError, match="did not confirm"):
-            stranger.send(stream.status(), "disarm")
+            stranger.send(found, "disarm")
         patch.undo()
         with pytest.raises(InputError, match="another run"):
-            control.ControlClient(ports.publish).send({**stream.status(), "id": "other"}, "disarm")
+            control.ControlClient(ports.publish).send(structs.replace(found, id="other"), "disarm")
         finish(run)
     return SimpleNamespace(
         run=Run(folder / "run"), answers=answers, folder=folder, modes=gui.modes[:]
@@ -238,14 +240,14 @@ def test_controls_are_obeyed_or_refused_and_logged(day):
     assert [answer.code for answer in day.answers.values()] == [0, 0, 0, 0, 2, 2, 2]
     assert "covers no bin" in day.answers["outside"].err
     assert day.modes == ["ACQUIRE", "RECORD", "ACQUIRE"]
-    (change,) = day.run.events("change")
+    (change,) = day.run.logged("change")
     fired = [
         each
-        for each in day.run.events("decision")
+        for each in day.run.logged("decision")
         if each["outcome"] == "fire" and each["time"] > change["time"] + 0.1
     ]
     assert fired and all(each["evidence"]["decoded"][0] > 115 for each in fired)
-    assert "disarm" not in [each["action"] for each in day.run.events("command")]
+    assert "disarm" not in [each["action"] for each in day.run.logged("command")]
     assert cli_json("info", day.run.path / "saved-models/1/clusterless")["learnt_s"] > 0
 
 
@@ -260,7 +262,7 @@ def test_the_log_and_the_recording_both_repeat_the_run(day, wide_band, tmp_path)
     for source in ([day.run.path], [wide_band, "--like", day.run.path]):
         result = cli("replay", *source, *options)
         assert result.code == 0, result.err
-        assert Run(tmp_path / "again").events("decision") == day.run.events("decision")
+        assert Run(tmp_path / "again").logged("decision") == day.run.logged("decision")
     assert "agrees with" in result.out
     write_npz(simulate("linear", 3, 12, seed=4), tmp_path / "other.npz")
     assert "DIFFERS" in cli("replay", tmp_path / "other.npz", "--like", day.run.path, *options).out

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Spikes
-from placeloop.engine.assembly import assemble
 from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
 from placeloop.spaces import build_space
 from placeloop.spaces.scoring import errors_cm, true_positions
+from placeloop.storage.model import load_assembly
 from tests.helpers import of_type, posteriors, run_engine
 
 EVERYTHING = {
@@ -51,7 +51,7 @@ def test_block_size_changes_nothing(track, reference, block_s):
 
 def test_input_that_comes_early_or_shuffled_changes_nothing(track):
     """All spikes and positions are pushed first, so any look into the future would show."""
-    engine = assemble(Config(), lambda: track.space).engine()
+    engine = load_assembly(Config(), lambda: track.space).engine()
     start, everything = play(track, 0, 30, 30, with_signal=False)
     engine.push(start[0])
     for message in everything[:-1]:
@@ -82,7 +82,7 @@ def test_online_error_falls_and_levels_off(track):
 
 
 def learnt_s(track, changes, **decoder):
-    assembly = assemble(Config.model_validate({"decoders": [decoder]}), lambda: track.space)
+    assembly = load_assembly(Config.model_validate({"decoders": [decoder]}), lambda: track.space)
     engine = assembly.engine()
     for messages in play(replace(track, changes=changes), 0, 30, 1.0, with_signal=False):
         for message in messages:
@@ -109,7 +109,7 @@ def test_a_long_gap_is_skipped_and_a_short_one_coasted(track):
 
 
 def test_late_and_invalid_spikes_are_counted_and_dropped(track):
-    engine = assemble(Config(), lambda: track.space).engine()
+    engine = load_assembly(Config(), lambda: track.space).engine()
     engine.push(Clock(5.0))
     marks = [[1, 1], [np.inf, 1], [np.nan, 1], [1, np.nan], [1, 1]]
     (kept,) = engine.push(Spikes.of([4.9, 5.1, 5.1, 5.1, np.nan], marks=marks))

@@ -17,21 +17,13 @@ from hypothesis import strategies as st
 from placeloop import api
 from placeloop.core.messages import Block, Decision, Detection, Spikes
 from placeloop.core.settings import split_address
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.recordings.playback import play
 from placeloop.signal.guard import SignalGuard
 from placeloop.storage.run import Run
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.osc import OscSender
-from tests.helpers import (
-    Processes,
-    Subscriber,
-    cli,
-    eventually,
-    finish,
-    of_type,
-    write_config,
-)
+from tests.helpers import Processes, Subscriber, cli, eventually, finish, of_type, write_config
 
 RATE, SPEED = 30_000, 2
 RULES = """
@@ -149,7 +141,7 @@ def ordeal(track, tmp_path_factory):
         for each in (idle, rig.socket):
             each.close(0)
     run = Run(folder / "run")
-    fired = np.array([each["time"] for each in run.events("decision") if each["outcome"] == "fire"])
+    fired = np.array([each["time"] for each in run.logged("decision") if each["outcome"] == "fire"])
     return SimpleNamespace(run=run, spans=spans, fired=fired)
 
 
@@ -158,7 +150,7 @@ def test_a_fault_is_logged_holds_triggers_and_passes(ordeal, name):
     (start, end), reason, fired = ordeal.spans[name], FAULTS[name][1], ordeal.fired
     gaps = [
         each["reason"]
-        for each in ordeal.run.events("gap")
+        for each in ordeal.run.logged("gap")
         if start - 0.1 < each["time"] < end + 0.1
     ]
     if reason:
@@ -167,7 +159,7 @@ def test_a_fault_is_logged_holds_triggers_and_passes(ordeal, name):
     elif "tracker" in name:
         assert any(
             start < each["time"] < end and not each["state"]
-            for each in ordeal.run.events("tracking")
+            for each in ordeal.run.logged("tracking")
         )
         assert not ((start + 0.7 < fired) & (fired < end)).any()
     else:
@@ -187,7 +179,7 @@ def test_nothing_was_poisoned_and_the_log_replays(ordeal, track, tmp_path):
         cli("replay", run.path, "--speed", "max", "--headless", "--out", tmp_path / "again").code
         == 0
     )
-    assert Run(tmp_path / "again").events("decision") == run.events("decision")
+    assert Run(tmp_path / "again").logged("decision") == run.logged("decision")
 
 
 def test_cut_headers_false_spikes_and_an_oversized_message(processes, tmp_path):
@@ -212,7 +204,7 @@ def test_cut_headers_false_spikes_and_an_oversized_message(processes, tmp_path):
                 eventually(lambda: rig.poll(10) and rig.recv() == b"\1")
         finish(run)
     stored = Run(tmp_path / "run")
-    assert [each["kind"] for each in stored.events("detection")] == ["artefact"]
+    assert [each["kind"] for each in stored.logged("detection")] == ["artefact"]
     assert stored.counts()["spikes"] >= 77 + 90 and stored.counts()["messages_invalid"] == 0
 
 
@@ -283,7 +275,7 @@ def test_a_full_disk_holds_triggers_and_loses_nothing_once_freed(processes, tmp_
         eventually(lambda: stream.status()["triggers"] > before + 1)
     run.terminate()
     finish(run)
-    assert Run(tmp_path / "run").events("log_fault")
+    assert Run(tmp_path / "run").logged("log_fault")
     assert np.diff(Run(tmp_path / "run").estimates("clusterless")[0]).max() < 0.021
 
 

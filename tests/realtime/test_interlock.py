@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Position, Spikes, Ttl
-from placeloop.engine.assembly import assemble
 from placeloop.engine.config import Config
+from placeloop.storage.model import load_assembly
 from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
 from tests.helpers import of_type, run_engine
@@ -59,7 +59,7 @@ def test_no_stimulus_while_disarmed_locked_out_or_past_a_cap(steps, policies, pe
             ],
         }
     )
-    engine = assemble(config, lambda: None).engine()
+    engine = load_assembly(config).engine()
     engine.push(Clock(0.0))
     time, armed, backlog, gaps, fired = 0.0, False, False, [], []
     for seconds, action, number in steps:

@@ -9,11 +9,12 @@ from scipy.stats import poisson
 
 from placeloop.core.compiled import exp32, log32
 from placeloop.core.messages import Spikes
-from placeloop.decoders.bayesian._kernels import add_product, credible_region
+from placeloop.decoders._kernels import credible_region
+from placeloop.decoders.bayesian._kernels import add_product
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
 from placeloop.decoders.bayesian.diagonals import as_diagonals
-from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.bayesian.settings import BayesianSettings
+from placeloop.decoders.decoder import Context, Step
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 
@@ -49,14 +50,14 @@ def random_spikes(random, count, channels=4):
 
 
 def learnt(space, visited, spikes, places, **settings):
-    config = DecoderConfig.model_validate(
+    config = BayesianSettings.model_validate(
         {"filter": "independent", "merge_distance": 0, **settings}
     )
-    model = EncodingModel(space, config)
+    model = (decoder := PoissonDecoder(config, Context(space))).model
     model.learn(space.locate(visited), SAMPLE_S, np.full(len(visited), 20.0))
     model.learn_spikes(spikes, space.locate(places))
-    model.refresh()
-    return PoissonDecoder(model)
+    decoder.follow_model()
+    return decoder
 
 
 def session(space, seed, channels=4, count=600):
@@ -70,7 +71,7 @@ def session(space, seed, channels=4, count=600):
 @given(seed=st.integers(0, 10_000), channels=st.integers(1, 5))
 def test_posterior_equals_the_papers_equations(space, seed, channels):
     visited, stored, places, observed = session(space, seed, channels)
-    estimate = learnt(space, visited, stored, places).step(1.0, observed, 0.0)
+    estimate = learnt(space, visited, stored, places).step(Step(1.0, observed))
     expected = paper_posterior(space.centers, visited, stored, places, observed)
     np.testing.assert_allclose(estimate.posterior, expected, rtol=2e-4, atol=1e-9)
 
@@ -82,13 +83,13 @@ def test_binning_positions_and_merging_kernels_change_little():
     decoder = learnt(LINE, visited, stored, places, merge_distance=0.5)
     assert sum(map(len, decoder.model.stores.values())) < 0.7 * len(stored)
     expected = paper_posterior(LINE.centers, visited, stored, places, observed)
-    assert np.abs(decoder.step(1.0, observed, 0.0).posterior - expected).sum() / 2 < 0.12
+    assert np.abs(decoder.step(Step(1.0, observed)).posterior - expected).sum() / 2 < 0.12
 
 
 @pytest.mark.parametrize("kind", ["sorted", "mua"])
 def test_special_cases_are_poisson_counts(kind):
     visited, stored, places, observed = session(LINE, 2)
-    estimate = learnt(LINE, visited, stored, places, kind=kind).step(1.0, observed, 0.0)
+    estimate = learnt(LINE, visited, stored, places, kind=kind).step(Step(1.0, observed))
     labels = [each.groups * 10 + each.units * (kind == "sorted") for each in (stored, observed)]
     seconds = kernel(LINE.centers[:, None] - visited, 6).sum(axis=1) * SAMPLE_S
     expected = np.ones(len(LINE.centers))
@@ -103,7 +104,9 @@ def test_strange_marks_and_empty_groups_stay_finite(mark, group, stored):
     visited, spikes, places, _ = session(LINE, 3, count=stored)
     for method in ("independent", "state"):
         decoder = learnt(LINE, visited, spikes, places, filter=method)
-        estimate = decoder.step(1.0, Spikes.of([0.0] * 300, [group] * 300, [[mark] * 4] * 300), 0)
+        estimate = decoder.step(
+            Step(1.0, Spikes.of([0.0] * 300, [group] * 300, [[mark] * 4] * 300))
+        )
         assert estimate.posterior.sum() == pytest.approx(1, abs=1e-4)
         assert np.isfinite(estimate.position).all()
 
@@ -111,7 +114,7 @@ def test_strange_marks_and_empty_groups_stay_finite(mark, group, stored):
 def test_unvisited_places_get_no_probability():
     visited, stored, places, observed = session(LINE, 4)
     decoder = learnt(LINE, visited * 0.5, stored, places * 0.5, filter="state")
-    posterior = decoder.step(1.0, observed, 0.0).posterior
+    posterior = decoder.step(Step(1.0, observed)).posterior
     assert posterior[LINE.centers[:, 0] > 53].max() == 0
     assert posterior[LINE.centers[:, 0] < 50].min() > 0
 
@@ -142,7 +145,7 @@ def test_forgetting_follows_a_field_that_moves():
         decoder.model.learn(np.tile(np.arange(50), 20), SAMPLE_S, np.full(1000, 20.0))
         decoder.model.learn_spikes(spikes[:50], np.full(50, 40))
         decoder.follow_model()
-        return decoder.step(1.0, spikes[:5], 0.0).position[0]
+        return decoder.step(Step(1.0, spikes[:5])).position[0]
 
     assert decoded() == pytest.approx(21, abs=2)
     assert decoded(half_life_s=10) == pytest.approx(81, abs=2)
@@ -150,21 +153,23 @@ def test_forgetting_follows_a_field_that_moves():
 
 def test_the_filter_drifts_along_its_heading_and_can_jump():
     def model(**settings):
-        each = EncodingModel(LINE, DecoderConfig(directionality=1, likelihood_weight=1, **settings))
+        table = BayesianSettings(directionality=1, likelihood_weight=1, **settings)
+        each = (decoder := PoissonDecoder(table, Context(LINE))).model
         each.learn(np.tile(np.arange(100), 10), SAMPLE_S, np.full(1000, 30.0))
         for group, state in enumerate([10, 45]):
             each.learn_spikes(
                 Spikes.of(np.zeros(30), [group] * 30, np.ones((30, 1))), np.full(30, state)
             )
-        each.refresh()
-        return PoissonDecoder(each)
+        decoder.follow_model()
+        decoder.reset()
+        return decoder
 
     def fire(decoder, group, count):
-        return decoder.step(0, Spikes.of([0] * count, [group] * count, np.ones((count, 1))), 0)
+        return decoder.step(Step(0, Spikes.of([0] * count, [group] * count, np.ones((count, 1)))))
 
     decoder = model(turn_rate_hz=0.01)
     assert fire(decoder, 0, 8).position[0] == pytest.approx(21, abs=2)
-    coasted = [decoder.step(0, Spikes.of(), 0.02) for _ in range(40)]
+    coasted = [decoder.step(Step(0, Spikes.of(), 0.02)) for _ in range(40)]
     assert coasted[-1].position[0] == pytest.approx(21 + 30 * 0.8, abs=4)
 
     rigid, jumpy = model(jump_rate_hz=0), model(jump_rate_hz=5)

@@ -87,7 +87,7 @@ def test_a_live_run_fires_publishes_and_replays_identically(rig, tmp_path):
         again = tmp_path / f"again-{speed}"
         assert cli("replay", rig.out, "--speed", speed, "--headless", "--out", again).code == 0
         assert list(Run(again).records("estimates")) == logged
-        assert Run(again).events("decision") == Run(rig.out).events("decision")
+        assert Run(again).logged("decision") == Run(rig.out).logged("decision")
     assert len(rig.laser.edges) == edges
 
     assert cli("export", rig.out, tmp_path / "e.csv").code == 0
@@ -130,13 +130,13 @@ def test_a_signal_in_mid_pulse_sets_the_line_low(rig, name):
 
 
 def test_an_exception_in_mid_pulse_sets_the_line_low(rig, track_file, monkeypatch):
-    def fail(self):
+    def fail(self, now):
         if any(rig.laser.states):
             raise ZeroDivisionError
-        return 0.05
+        return False
 
     rig.configure(pulse_ms=10_000)
-    monkeypatch.setattr("placeloop.live.runner.Runner._patience_s", fail)
+    monkeypatch.setattr("placeloop.live.inlet.Inlet.is_stale", fail)
     with pytest.raises(ZeroDivisionError):
         cli(
             "replay",
@@ -169,11 +169,9 @@ def test_overload_is_shed_and_a_killed_run_opens_and_resumes(rig):
     facts = cli_json("info", rig.out)
     assert not facts["finished"] and facts["estimates"] > 100
     assert facts["triggers"] >= sum(rig.laser.states) >= facts["triggers"] - 1
-    (gap,) = Run(rig.out).events("gap")
+    (gap,) = Run(rig.out).logged("gap")
     assert gap["reason"] == "overload" and 1.5 < gap["end"] - gap["time"] < 4
-    assert not [
-        each for each in Run(rig.out).deliveries() if gap["time"] < each["time"] < gap["end"]
-    ]
+    assert not [each for each in Run(rig.out).deliveries() if gap["time"] < each.time < gap["end"]]
     assert cli("report", rig.out).code == 0
 
     learnt_s = cli_json("info", Run(rig.out).latest_model("clusterless"))["learnt_s"]
@@ -214,7 +212,7 @@ def test_the_demo_needs_no_display(processes, tmp_path):
 def test_no_kernel_compiles_once_the_stream_has_begun():
     script = """
 import sys
-from placeloop.engine.assembly import assemble
+from placeloop.storage.model import load_assembly
 from placeloop.engine.config import Config
 from placeloop.live.warm_up import warm_up
 from placeloop.recordings.playback import play
@@ -223,7 +221,7 @@ from numba.core.registry import CPUDispatcher
 recording = simulate("open-field", 2, 4, 0)
 blocks = list(play(recording, 0, 4, 0.0232, True))
 table = {"source": {"spikes": "detect"}, "ripples": {}, "bursts": {}, "theta": {}}
-assembly = assemble(Config.model_validate(table), lambda: recording.space)
+assembly = load_assembly(Config.model_validate(table), lambda: recording.space)
 warm_up(assembly)
 engine = assembly.engine()
 CPUDispatcher.compile = lambda kernel, _: sys.exit(f"compiled {kernel}")

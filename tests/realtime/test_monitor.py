@@ -73,7 +73,7 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
         QTest.mouseRelease(view, LEFT, pos=on_map(window, *end))
 
     def triggers():
-        return window.feed.status["trigger_config"]
+        return window.feed.status.trigger_config
 
     drag((40, 40), (20, 90))  # zones are locked
     QTest.mouseClick(window.controls.move_zones, LEFT)
@@ -102,8 +102,8 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
     cli("control", "stop", ports.publish)
     finish(run)
     window.until(lambda: "ended" in window.banner.text())
-    assert len(Run(tmp_path / "run").events("change")) == 3
-    assert Run(tmp_path / "run").events("note")[0]["text"] == "groomed"
+    assert len(Run(tmp_path / "run").logged("change")) == 3
+    assert Run(tmp_path / "run").logged("note")[0]["text"] == "groomed"
 
 
 @pytest.mark.parametrize(("space", "centre"), [("w-track", [100, 20]), ("linear", [100])])
@@ -127,11 +127,11 @@ def test_a_replay_is_paused_and_hastened_and_its_death_shows(
     window.until(lambda: "ARMED" in window.banner.text())
     window.controls.speed.textActivated.emit("16×")
     window.until(lambda: len(window.plots.history.stimuli["delivered"].data))
-    assert window.feed.status["playback"]["speed"] == 16
+    assert window.feed.status.playback.speed == 16
     QTest.mouseClick(window.controls.pause, LEFT)
     window.until(lambda: "Paused" in window.banner.text())
-    time = window.feed.status["time"]
+    time = window.feed.status.time
     QTest.qWait(600)
-    assert window.feed.status["time"] == time
+    assert window.feed.status.time == time
     run.kill()
     window.until(lambda: "NO CONTACT" in window.banner.text())

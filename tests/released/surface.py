@@ -19,7 +19,10 @@ from pydantic import BaseModel
 
 from placeloop import api, extend
 from placeloop.cli import app
-from placeloop_training.sweeps.plan import Plan
+from placeloop.core.messages import Detection, Ttl
+from placeloop.live.status import Pace
+from placeloop.offline.sweeps.plan import Plan
+from placeloop.storage.events import Echo, StateChange, Watched
 from tests.helpers import Processes, Subscriber, cli, cli_json, eventually, finish, tcp, udp
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
@@ -162,7 +165,12 @@ def config(_folder):
         defaults = settings.model_dump(mode="json").items()
         yield f"defaults of decoder {kind}", [f"{key}={_word(each)}" for key, each in defaults]
     for entry in distribution("placeloop").entry_points:
-        yield f"entry points in {entry.group}", [entry.name]
+        if entry.group.partition(".")[2] not in (
+            "rigs",
+            "trainers",
+            "workflows",
+        ):  # no user names these
+            yield f"entry points in {entry.group}", [entry.name]
         if entry.group.partition(".")[2] in ("sources", "trackers", "outputs", "conditions"):
             yield from _table(f"{entry.group} {entry.name}", entry.load().Settings)
 
@@ -232,7 +240,16 @@ def results(folder):
         yield f"columns of {table.name}", table.read_text().splitlines()[0].split(",")
 
 
-PARTS = (python, commands, config, session, results)
+def rare(_folder):
+    """What only a fault or a wired rig brings about, taken from the structs that are sent."""
+    for kind in (Ttl, Detection, Echo):
+        yield f"event {kind.__struct_config__.tag}", kind.__struct_fields__
+    for name in get_args(Watched):
+        yield f"event {name}", StateChange.__struct_fields__
+    yield "status.playback", Pace.__struct_fields__
+
+
+PARTS = (python, commands, config, session, results, rare)
 
 
 def collected(part, folder):

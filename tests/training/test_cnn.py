@@ -7,9 +7,10 @@ import pytest
 
 from placeloop import api
 from placeloop.core.messages import Clock, Command, Decision, Estimate
-from placeloop.decoders.cnn.decoder import Target
+from placeloop.core.onnx_runtime import open_session
 from placeloop.decoders.cnn.frame_graph import FrameGraph
-from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.decoders.cnn.inputs import Target
+from placeloop.decoders.cnn.settings import CnnSettings
 from placeloop.live.side_lane import SideLanes
 from placeloop.offline.targets import r_squared
 from placeloop.storage.run import Run
@@ -90,14 +91,14 @@ def test_the_saved_model_gives_what_was_scored(toy):
 def test_each_frame_of_the_stream_is_what_the_whole_window_gives(preset, channels):
     random = np.random.default_rng(1)
     model = Model(
-        CnnConfig(preset=preset, width=8),
+        CnnSettings(preset=preset, width=8),
         (channels, 26),
         [Target("position", 2)],
         [random.normal(size=(9, 2))],
     )
     reach = model.trunk.reach
     scores = random.normal(size=(reach + 3, channels, 26)).astype(np.float32)
-    stream = FrameGraph(model.export(scores), "cpu")
+    stream = FrameGraph(open_session(model.export(scores), "cpu"))
     streamed = np.array([stream.run(frame) for frame in scores])[-3:]
     whole = [
         model(scores[None, end - reach : end]).numpy()[0, -1] for end in range(reach + 1, reach + 4)
@@ -157,7 +158,7 @@ def test_a_stuck_network_delays_nothing_and_its_triggers_are_held(toy):
 
     decoder.step = gated
     lanes = SideLanes([decoder], real_time=True)
-    engine = type(assembled)(assembled.config, decoder._space, lanes.decoders)
+    engine = type(assembled)(assembled.config, decoder.space, lanes.decoders)
 
     def play(first, last, wait):
         for row in range(first * RATE, last * RATE, 5):

@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 from placeloop.core.errors import InputError, RunError
+from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Estimate
-from placeloop.decoders.network import Bundle, SignalFacts
+from placeloop.decoders.decoder import Context
+from placeloop.engine.assembly import build_decoder
 from placeloop.engine.config import Config
-from placeloop.live.stream_check import check_signal
 from placeloop.offline.networks import Checkpoints, trainer_for
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
+from placeloop.spaces import build_space
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json, finish, of_type, posteriors, run_engine, tcp, udp
 
@@ -46,7 +48,7 @@ def small(recording, **settings):
     config = Config.model_validate(
         {"decoders": [{"kind": "lstm", "width": 8, "updates": 12, **settings}]}
     )
-    return trainer_for(recording, config, [recording.span()])
+    return trainer_for(recording, config, [recording.span()])[0]
 
 
 def test_it_learns_and_knows_how_well(trained):
@@ -148,18 +150,17 @@ def test_a_live_stream_of_other_units_is_refused(trained, processes, tmp_path):
     assert "of group 4" in finish(processes.start("run", "c.toml", "--headless"), code=2)
 
 
-def test_another_rate_or_channel_set_is_refused():
-    bundle = Bundle(
-        Config.model_validate({"decoders": [{"kind": "lstm"}]}).decoders[0],
-        None,
-        b"",
-        SignalFacts(30_000, [0, 1, 2]),
-    )
-    check_signal(bundle, 30_000, (0, 1, 2))
+def test_another_rate_or_channel_set_is_refused(field):
+    trainer = small(field)
+    learnt = trainer.export()
+    facts = {**learnt.facts, "signal": {"rate_hz": 30_000, "channels": [0, 1, 2]}}
+    context = Context(build_space(field.space), Learnt(facts=facts, graph=learnt.graph))
+    decoder = build_decoder(trainer.settings, context)
+    decoder.check_signal(30_000, (0, 1, 2))
     with pytest.raises(InputError, match="runs at 20000 Hz"):
-        check_signal(bundle, 20_000, (0, 1, 2))
+        decoder.check_signal(20_000, (0, 1, 2))
     with pytest.raises(InputError, match="channels 2, 3 differ"):
-        check_signal(bundle, 30_000, (0, 1, 3))
+        decoder.check_signal(30_000, (0, 1, 3))
 
 
 def test_wide_band_trains_on_mark_clusters_and_replays(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from placeloop import api
 from placeloop.core.messages import Estimate
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from tests.helpers import cli, cli_json, eventually, finish, of_type, run_engine, tcp
 
 PLAN = """

@@ -8,7 +8,6 @@ import numpy as np
 from placeloop.core.messages import Estimate
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
 from placeloop.decoders.bayesian.stores import KernelStore
-from placeloop.engine.assembly import assemble
 from placeloop.engine.config import Config
 from placeloop.offline.evaluation import Scoring, score_span, split, summarise, train
 from placeloop.offline.training import Span, fit
@@ -16,6 +15,7 @@ from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces.scoring import errors_cm, true_positions
+from placeloop.storage.model import load_assembly
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
 
 RUNNING = Scoring(min_speed_cm_s=10)
@@ -52,7 +52,7 @@ def sessions() -> Iterator[list[Any]]:
     for name, kind in SESSIONS.items():
         recording = shared_recording(name)
         training, testing = spans = split(recording, 2, 1)
-        assembly = train(recording, decoder_config(), training)
+        assembly, _ = train(recording, decoder_config(), training)
         score = summarise([score_span(recording, assembly, testing, RUNNING)], name)
         most = np.bincount(recording.spikes.between(*training[0]).groups).max()
         unmerged = {"merge_distance": 0.0, "max_kernels": 32 * int(most)}  # a centre for each
@@ -75,7 +75,7 @@ def hours() -> Iterator[list[Any]]:
 
 def laps(recording: Recording, ends: list[float]) -> list[float]:
     """The median error between each two of `ends`, learning online from nothing."""
-    assembly = assemble(decoder_config(), lambda: space_of(recording))
+    assembly = load_assembly(decoder_config(), lambda: space_of(recording))
     engine = assembly.engine()
     table = np.array(
         [

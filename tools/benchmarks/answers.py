@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from tools.benchmarks.common import print_table
@@ -45,7 +45,7 @@ def with_output_ms() -> tuple[list[float], Any]:
         path = write_config(Path(folder), recording, "open-ephys", "stream", rest)
         timings = TimingRig(load_config(path), start_run(path)).play(recording)
         deliveries = Run(path.parent / "run").deliveries()
-    due = [each["time"] for each in deliveries if each["outcome"] in ("delivered", "unconfirmed")]
+    due = [each.time for each in deliveries if each.outcome in ("delivered", "unconfirmed")]
     complete_to, sent = np.transpose(timings.blocks)
     return timings.after_last_ms, (
         pulses - sent[complete_to.searchsorted(np.subtract(due, 1e-9))]

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import Space, build_space
 from placeloop.spaces.settings import SpaceConfig
@@ -44,7 +44,7 @@ def ours(
 ) -> Callable[[], None]:
     """Through the same call that a decoding step makes, with one spike in each step."""
     spikes, points, velocities = stored
-    model = EncodingModel(space, DecoderConfig.model_validate(settings))
+    model = EncodingModel(space, BayesianSettings.model_validate(settings))
     states = model.grid.locate(points, velocities)
     model.learn(states, 0.02, np.linalg.norm(velocities, axis=1))
     model.learn_spikes(spikes, states)
@@ -60,7 +60,7 @@ def ours(
 
 
 def theirs(space: Space, marks: Array, points: Array) -> Callable[[Array], Array]:
-    config = DecoderConfig()
+    config = BayesianSettings()
     centers, points = space.centers.astype(np.float32), points.astype(np.float32)
     bandwidths = np.full(points.shape[1], config.position_bandwidth_cm, np.float32)
     distance = peer.estimate_position_distance(centers, points, bandwidths)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from tools.benchmarks.common import print_table

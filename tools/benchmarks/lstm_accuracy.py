@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.decoders.lstm.decoder import LstmDecoder
+from placeloop.decoders.decoder import Context
+from placeloop.engine.assembly import build_decoder
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
 from placeloop.spaces.tracking import interpolate
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
@@ -31,19 +32,18 @@ def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
     recording = shared_recording(name)
     training, testing = split(recording, FOLDS, fold)
     start = time.perf_counter()
-    assembly = train(
+    assembly, _ = train(
         recording,
         decoder_config(kind=kind, **({"step_ms": 200} if kind == "sorted" else {})),
         training,
     )
     seconds, results = time.perf_counter() - start, []
     for lag_s in LAGS_S[kind]:
-        for network in assembly.networks:
-            assert assembly.space is not None and isinstance(network, LstmDecoder)
-            bundle = replace(
-                network.bundle, config=network.config.model_copy(update={"lag_s": lag_s})
-            )
-            assembly = replace(assembly, decoders=[LstmDecoder(bundle, assembly.space)])
+        if kind == "lstm":
+            (network,) = assembly.decoders
+            settings = network.settings.model_copy(update={"lag_s": lag_s})
+            lagged = build_decoder(settings, Context(network.space, network.save()))
+            assembly = replace(assembly, decoders=[lagged])
         results.append(score_span(recording, assembly, testing, Scoring(lag_s, 0, WARMUP_S)))
     return seconds, results
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from placeloop.core.learnt import Learnt
 from placeloop.core.onnx_runtime import open_session
+from placeloop.decoders.decoder import Step
 from placeloop.offline.evaluation import train
 from tools.benchmarks.common import decoder_config, median_us, print_table, shared_recording
 
@@ -15,12 +17,12 @@ from tools.benchmarks.common import decoder_config, median_us, print_table, shar
 def measure(preset: str, repeats: int) -> list[Any]:
     recording = shared_recording("open-field-R2192")
     config = decoder_config(kind="lstm", preset=preset, updates=2, device="cpu")
-    (decoder,) = train(recording, config, [recording.span()]).networks
-    session = open_session(decoder.bundle.graph, "cpu")
+    (decoder,) = train(recording, config, [recording.span()])[0].decoders
+    session = open_session((decoder.save() or Learnt()).graph, "cpu")
     feed = {each.name: np.ones(each.shape, np.float32) for each in session.get_inputs()}
     spikes = recording.spikes.between(100, 100.2)
     graph_us = median_us(lambda: session.run(None, feed), repeats)
-    return [preset, graph_us, median_us(lambda: decoder.step(0.0, spikes, 0.0), repeats)]
+    return [preset, graph_us, median_us(lambda: decoder.step(Step(0.0, spikes)), repeats)]
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.simulator.simulation import simulate
 from tools.benchmarks.common import print_table
 from tools.benchmarks.live_loop import TETRODES, TRIGGER

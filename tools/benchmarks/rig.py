@@ -80,7 +80,7 @@ class TimingRig:
         self.timings = Timings()
         self._client, self._steps = client, 0
         self._lag_s = SPIKE_LAG_S if config.source.spikes == "stream" else 0
-        self.server = load_plugin("servers", config.source.kind)(config)
+        self.server = load_plugin("servers", config.source.kind)(config.source, config.position)
         self._send, self.server.send_block = self.server.send_block, self._send_and_time
         self._answers: Any = zmq.Context.instance().socket(zmq.SUB)
         for topic in (b"estimate", b"trigger"):

@@ -12,7 +12,6 @@ import numpy as np
 
 from placeloop import api
 from placeloop.core.messages import Block
-from placeloop.engine.assembly import assemble
 from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
 from placeloop.recordings import Recording
@@ -20,6 +19,7 @@ from placeloop.recordings.playback import play
 from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.simulator.simulation import simulate
+from placeloop.storage.model import load_assembly
 from placeloop_plugins.serving import BLOCK_S
 from tools.benchmarks.common import median_us, print_table
 
@@ -72,7 +72,7 @@ def rows() -> Iterator[list[Any]]:
             *learnt_cost(field, bin_cm=bin_cm),
         ]
     recording, reached = simulate("w-track", 8, 4 * 3600, 0, signal=False), 0.0
-    assembly = assemble(Config(), lambda: recording.space)
+    assembly = load_assembly(Config(), lambda: recording.space)
     for hours in (0.05, 0.25, 1, 4):
         end = hours * 3600
         cost(assembly.engine(decode=False), recording, reached, end - 20, 1.0)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from placeloop.core.toml_files import load_config
+from placeloop.engine.config import load_config
 from placeloop.recordings import Recording
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
@@ -96,7 +96,7 @@ def soak(hours: float, folder: Path) -> Iterator[list[Any]]:
         client.terminate()
         client.wait(120)
     run = Run(folder / "run")
-    progress, logged = run.events("progress"), sum(map(len, run.spikes()))
+    progress, logged = run.logged("progress"), sum(map(len, run.spikes()))
     dropped = {
         key: progress[-1][key]
         for key in ("spikes_invalid", "spikes_late", "spikes_shed", "messages_invalid")
@@ -108,14 +108,14 @@ def soak(hours: float, folder: Path) -> Iterator[list[Any]]:
         "Messages withheld; counted as lost",
         f"{sent['messages_lost']}; {progress[-1]['messages_lost']}",
     ]
-    fired = [each["number"] for each in run.events("decision") if each["outcome"] == "fire"]
+    fired = [each["number"] for each in run.logged("decision") if each["outcome"] == "fire"]
     yield [
         "Stimuli fired; with an outcome",
-        f"{len(fired)}; {len({each['number'] for each in run.deliveries()})}",
+        f"{len(fired)}; {len({each.number for each in run.deliveries()})}",
     ]
     yield [
         "Gaps; tracker losses",
-        f"{len(run.events('gap'))}; {sum(not each['state'] for each in run.events('tracking'))}",
+        f"{len(run.logged('gap'))}; {sum(not each['state'] for each in run.logged('tracking'))}",
     ]
     tenths = np.array_split(np.concatenate([each["latency_ms"] for each in progress]), 10)
     second, last = (np.percentile(tenths[index], 99) for index in (1, -1))

@@ -9,9 +9,10 @@ import numpy as np
 import pywt
 
 from placeloop.core.messages import Block
-from placeloop.decoders.cnn.decoder import Target
+from placeloop.core.onnx_runtime import open_session
 from placeloop.decoders.cnn.frame_graph import FrameGraph
-from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.decoders.cnn.inputs import Target
+from placeloop.decoders.cnn.settings import CnnSettings
 from placeloop.signal.wavelets import WAVELET, WaveletBank, band_frequencies, scale_of
 from placeloop.simulator.simulation import simulate
 from placeloop_training.cnn.model import Model
@@ -60,10 +61,10 @@ def speeds() -> Iterator[list[Any]]:
 def networks() -> Iterator[list[Any]]:
     random, wavelets, window_us = np.random.default_rng(0), bank_share(128), 0.0
     for preset, threads in [("paper", 1), ("streaming", 1), ("streaming", 2), ("live", 1)]:
-        settings = CnnConfig.model_validate({"preset": preset})
+        settings = CnnSettings.model_validate({"preset": preset})
         model = Model(settings, (128, 26), [Target("position", 2)], [random.normal(size=(9, 2))])
         scores = random.normal(size=(model.trunk.reach, 128, 26)).astype(np.float32)
-        stream = FrameGraph(model.export(scores), "cpu", threads)
+        stream = FrameGraph(open_session(model.export(scores), "cpu", threads))
         difference = np.abs(
             [stream.run(frame) for frame in scores][-1] - model(scores[None])[0, -1]
         ).max()

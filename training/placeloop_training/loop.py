@@ -9,8 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from placeloop.core.errors import InputError, RunError
-from placeloop.offline.networks import Checkpoints
+from placeloop.for_training import Checkpoints, InputError, RunError
 
 CHECKPOINT_S = 15.0
 

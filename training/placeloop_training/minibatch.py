@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.backend import tf
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import RunError
-from placeloop.core.messages import Array
+from placeloop.for_training import Array, RunError
 from placeloop_training.backend import onnx
 
 _OPSET, _IR_VERSION = 17, 8

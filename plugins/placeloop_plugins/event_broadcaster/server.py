@@ -5,12 +5,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Spikes, Ttl
-from placeloop.recordings import Recording
-from placeloop.recordings.playback import play
-from placeloop.signal.electrodes import electrode_of
-from placeloop_plugins.serving import BLOCK_S, Messages, Server
+from placeloop.extend import InputError, Recording, Spikes, Ttl, play
+from placeloop_plugins.serving import BLOCK_S, Messages, Server, electrode_name
 
 _TTL, _SPIKE = b"\0\0", b"\1\0"
 _RATE_HZ = 30_000.0
@@ -43,7 +39,7 @@ def _spike(recording: Recording, spikes: Spikes, row: int) -> list[bytes]:
         [each for each in spikes.marks[row].tolist() if math.isfinite(each)],
     )
     details = {
-        "electrode": recording.electrodes.get(group) or electrode_of(group),
+        "electrode": electrode_name(recording, group),
         "num_channels": len(marks),
         "sorted_id": int(spikes.units[row]) + 1,
         **{f"amp{number}": mark for number, mark in enumerate(marks, 1)},

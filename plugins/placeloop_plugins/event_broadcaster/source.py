@@ -8,12 +8,18 @@ import zmq
 from msgspec import Meta
 from pydantic import Field
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Clock, Gap, Message, Spikes, Ttl
-from placeloop.core.settings import TcpAddress
-from placeloop.engine.devices import SourceCounts
-from placeloop.engine.rig import SourceSettings
-from placeloop.signal.electrodes import group_of
+from placeloop.extend import (
+    Clock,
+    Gap,
+    InputError,
+    Message,
+    SourceCounts,
+    SourceSettings,
+    Spikes,
+    TcpAddress,
+    Ttl,
+    group_of,
+)
 from placeloop_plugins.open_ephys.wire import SampleNumber
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
@@ -22,6 +28,8 @@ _SILENCE_S = 0.5
 
 
 class EventBroadcasterSettings(SourceSettings):
+    sends_signal = False
+
     address: TcpAddress = "tcp://127.0.0.1:5557"
     spikes: Literal["stream"] = "stream"
     stream: str | None = None

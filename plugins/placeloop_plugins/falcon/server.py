@@ -6,9 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Ttl
-from placeloop.recordings import Recording, Signal
+from placeloop.extend import InputError, Recording, Signal, Ttl
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.serving import BLOCK_S, Messages, Server
 

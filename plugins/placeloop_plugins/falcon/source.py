@@ -5,10 +5,16 @@ from typing import Literal
 import numpy as np
 import zmq
 
-from placeloop.core.messages import Block, Clock, Gap, Message, Ttl, edges_between
-from placeloop.core.settings import TcpAddress
-from placeloop.engine.devices import SourceCounts
-from placeloop.engine.rig import SourceSettings
+from placeloop.extend import (
+    Block,
+    Clock,
+    Gap,
+    Message,
+    SourceCounts,
+    SourceSettings,
+    TcpAddress,
+    Ttl,
+)
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
@@ -91,6 +97,6 @@ class FalconSource(Subscriber):
             np.diff(codes[lasting].astype(int), prepend=self._word) != 0
         ].tolist():
             word, time = int(codes[sample]), (start + sample) / packet.rate
-            edges += edges_between(self._word, word, time, 0)
+            edges += Ttl.between(self._word, word, time, 0)
             self._word = word
         return edges

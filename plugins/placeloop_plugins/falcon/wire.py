@@ -9,8 +9,7 @@ import numpy as np
 from flatbuffers import number_types
 from flatbuffers.table import Table
 
-from placeloop.core.messages import Array
-from placeloop.recordings.recording import MAX_CHANNELS
+from placeloop.extend import MAX_CHANNELS, Array
 
 _SAMPLES, _CODES, _STREAM, _CHANNELS, _COUNT, _FIRST, _TIMESTAMP, _NUMBER, _RATE = range(9)
 

@@ -5,11 +5,20 @@ from functools import lru_cache
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Block, Clock, Gap, Message, Spikes, Ttl
-from placeloop.engine.devices import SourceCounts
-from placeloop.recordings.recording import MAX_CHANNELS
-from placeloop.signal.electrodes import group_of, is_electrode, measure_waveform
+from placeloop.extend import (
+    MAX_CHANNELS,
+    Block,
+    Clock,
+    Gap,
+    InputError,
+    Message,
+    SourceCounts,
+    Spikes,
+    Ttl,
+    group_of,
+    is_electrode,
+    measure_waveform,
+)
 from placeloop_plugins.open_ephys import wire
 
 _MAX_WAITING_EVENTS = 50_000

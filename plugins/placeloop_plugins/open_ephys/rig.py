@@ -10,9 +10,7 @@ from contextlib import closing, contextmanager
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
-from placeloop.core.errors import RunError
-from placeloop.core.settings import split_address
-from placeloop.live.setup.proposal import RigFacts
+from placeloop.extend import RigFacts, RunError, split_address
 from placeloop_plugins.open_ephys.source import OpenEphysSettings
 
 _PORT = 37497

@@ -7,13 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
-from placeloop.core.messages import Array, Ttl
-from placeloop.recordings import Recording
-from placeloop.signal.electrodes import electrode_of
-from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.extend import Array, Recording, Ttl
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.source import heartbeat_address
-from placeloop_plugins.serving import BLOCK_S, Messages, Server, bind
+from placeloop_plugins.serving import BLOCK_S, Messages, Server, bind, electrode_name
 
 _SPIKE_RATE_HZ = 30_000.0
 
@@ -28,7 +25,7 @@ class WireBlocks:
     def __init__(self, recording: Recording, block_s: float = BLOCK_S) -> None:
         self._recording = recording
         signal, spikes = recording.signal, recording.spikes
-        native = signal is not None and (signal.rate >= MIN_RATE_HZ or not len(spikes))
+        native = signal is not None and (signal.is_wide_band or not len(spikes))
         self.rate = signal.rate if signal and native else _SPIKE_RATE_HZ
         start, end = (signal.start, signal.end) if signal and native else recording.span()
         self.first = round(start * self.rate)
@@ -68,7 +65,7 @@ class WireBlocks:
             mark = spikes.marks[index]
             waveform = -mark[~np.isnan(mark), None] if len(mark) else np.zeros((1, 1))
         group, unit = int(spikes.groups[index]), int(spikes.units[index])
-        name = recording.electrodes.get(group) or electrode_of(group)
+        name = electrode_name(recording, group)
         return self._encoder.spike(name, int(self._spike_samples[index]), unit + 1, waveform)
 
     def _channels(self, first: int, last: int) -> tuple[tuple[int, ...], Array]:

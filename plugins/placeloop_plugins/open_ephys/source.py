@@ -9,11 +9,16 @@ import uuid
 import numpy as np
 import zmq
 
-from placeloop.core.messages import Clock, Message
-from placeloop.core.settings import HttpAddress, TcpAddress, split_address
-from placeloop.engine.devices import SourceCounts
-from placeloop.engine.rig import SourceSettings
-from placeloop.signal.electrodes import measure_waveform
+from placeloop.extend import (
+    Clock,
+    HttpAddress,
+    Message,
+    SourceCounts,
+    SourceSettings,
+    TcpAddress,
+    measure_waveform,
+    split_address,
+)
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber

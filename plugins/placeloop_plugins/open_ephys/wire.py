@@ -7,8 +7,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from placeloop.core.messages import Array
-from placeloop.recordings.recording import MAX_CHANNELS
+from placeloop.extend import MAX_CHANNELS, Array
 
 DATA, EVENT = b"DATA\0", b"EVENT\0"
 TTL_TYPE = 3

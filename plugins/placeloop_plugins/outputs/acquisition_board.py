@@ -4,13 +4,9 @@ import json
 from http.client import HTTPConnection, HTTPException
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from placeloop.core.settings import check_address, split_address
-from placeloop.engine.devices import Stimulus
-from placeloop.engine.rig import OutputSettings
-
-HttpAddress = Annotated[str, AfterValidator(lambda address: check_address(address, "http"))]
+from placeloop.extend import HttpAddress, OutputSettings, Stimulus, split_address
 
 
 class AcquisitionBoardSettings(OutputSettings):

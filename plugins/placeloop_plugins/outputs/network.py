@@ -9,9 +9,7 @@ import zmq
 from pydantic import Field
 from pythonosc.osc_message_builder import build_msg
 
-from placeloop.core.settings import TcpAddress, UdpAddress, split_address
-from placeloop.engine.devices import Stimulus
-from placeloop.engine.rig import Line, OutputSettings
+from placeloop.extend import Line, OutputSettings, Stimulus, TcpAddress, UdpAddress, split_address
 
 _SUBSCRIBE_MS = 1000
 

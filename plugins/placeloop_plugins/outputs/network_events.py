@@ -5,9 +5,7 @@ from typing import Annotated, Literal
 import zmq
 from pydantic import Field
 
-from placeloop.core.settings import TcpAddress
-from placeloop.engine.devices import Stimulus
-from placeloop.engine.rig import Line, OutputSettings
+from placeloop.extend import Line, OutputSettings, Stimulus, TcpAddress
 
 _WORDING = {"line": "Line={} State={}", "channel": "Channel={} on={}"}
 _CONNECT_MS = 500

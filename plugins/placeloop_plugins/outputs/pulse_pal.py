@@ -2,11 +2,9 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from placeloop.core.settings import Positive
-from placeloop.engine.devices import Stimulus
-from placeloop.engine.rig import OutputSettings
+from placeloop.extend import OutputSettings, Stimulus
 
 try:
     from pypulsepal import PulsePal
@@ -22,7 +20,7 @@ class PulsePalSettings(OutputSettings):
     port: str
     channels: Annotated[tuple[Annotated[int, Field(ge=1, le=4)], ...], Field(min_length=1)] = (1,)
     volts: Annotated[float, Field(ge=-10, le=10)] = 5.0
-    train_hz: Positive | None = None
+    train_hz: PositiveFloat | None = None
     width_ms: Annotated[float, Field(ge=0.1)] | None = None
 
     @model_validator(mode="after")

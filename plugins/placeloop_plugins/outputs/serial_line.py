@@ -5,8 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from placeloop.engine.devices import Stimulus
-from placeloop.engine.rig import OutputSettings
+from placeloop.extend import OutputSettings, Stimulus
 
 try:
     import serial

@@ -11,8 +11,8 @@ import numpy as np
 
 from placeloop.cli.options import note
 from placeloop.cli.progress import Progress
-from placeloop.live.reporter import Status
 from placeloop.live.session import Session
+from placeloop.live.status import Status
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import has_display
 from placeloop.spaces.scoring import errors_cm, true_positions
@@ -55,44 +55,31 @@ def attend(session: Session, headless: bool) -> None:
 
 
 def _summarise(session: Session, status: Status) -> None:
-    print(f"Run: {session.out}, {status['elapsed_s']:.1f} s, {status['estimates']} estimates")
-    if status["time"] is None:
-        note(
-            "WARNING: no data arrived. Check the address under [source], and that "
-            "acquisition is on."
-        )
+    print(f"Run: {session.out}, {status.elapsed_s:.1f} s, {status.estimates} estimates")
+    if status.time is None:
+        note("WARNING: no data arrived. Check the address under [source], and start acquisition.")
         return
-    run, space = Run(session.out), session.assembly.space
+    run = Run(session.out)
     track = run.positions()
-    for name in status["decoders"]:
-        assert space is not None
-        times, positions = run.estimates(name)
-        errors = errors_cm(space, positions, true_positions(track, times, RUNNING_CM_S))
-        errors = errors[np.isfinite(errors)]
-        if len(errors):
+    for decoder in session.assembly.decoders:
+        times, positions = run.estimates(decoder.name)
+        errors = errors_cm(decoder.space, positions, true_positions(track, times, RUNNING_CM_S))
+        if len(errors := errors[np.isfinite(errors)]):
             print(
-                f"Median error of {name} while running: {np.median(errors):.1f} cm "
+                f"Median error of {decoder.name} while running: {np.median(errors):.1f} cm "
                 f"({np.median(errors[len(errors) // 2 :]):.1f} cm in the second half)"
             )
-    for label, key in [
-        ("Latency from block to estimate", "latency_ms"),
-        ("Loop delay", "loop_delay_ms"),
-    ]:
-        if spread := status[key]:
-            print(
-                f"{label}: median {spread['median']:.2f} ms, p99 {spread['p99']:.2f}, max "
-                f"{spread['max']:.2f}"
-            )
-    others = {key: count for key, count in status["deliveries"].items() if key != "delivered"}
-    for key, count in status["decisions"].items():
+    delays = {
+        "Latency from block to estimate": status.latency_ms,
+        "Loop delay": status.loop_delay_ms,
+    }
+    for label, each in delays.items():
+        if each:
+            print(f"{label}: median {each.median:.2f} ms, p99 {each.p99:.2f}, max {each.max:.2f}")
+    others = {key: count for key, count in status.deliveries.items() if key != "delivered"}
+    for key, count in status.decisions.items():
         if key != "fire":
             others[key if key in ("sham", "detect-only") else f"held ({key})"] = count
-    print(
-        ", ".join(
-            [
-                f"Triggers: {status['triggers']} delivered",
-                *(f"{n} {key}" for key, n in others.items()),
-            ]
-        )
-    )
-    print(f"Messages: {status['messages_lost']} lost, {status['messages_invalid']} invalid")
+    rest = "".join(f", {count} {key}" for key, count in others.items())
+    print(f"Triggers: {status.triggers} delivered{rest}")
+    print(f"Messages: {status.figures()['Messages']}")

@@ -17,7 +17,7 @@ def pulse(
 ) -> None:
     """Fire one real test pulse. With loopback_line set, also measure the loop's delay."""
     from placeloop.core.settings import suggest
-    from placeloop.core.toml_files import load_config
+    from placeloop.engine.config import load_config
     from placeloop.live.session import on_stop_signals
     from placeloop.live.setup.bench_pulse import fire_test_pulse
 
@@ -50,7 +50,7 @@ def tune(
     from itertools import count
 
     from placeloop.core.settings import suggest
-    from placeloop.core.toml_files import load_config
+    from placeloop.engine.config import load_config
     from placeloop.offline import tuning
     from placeloop.offline.suitability import suit_to_recording, with_default_decoder
     from placeloop.recordings.playback import space_of

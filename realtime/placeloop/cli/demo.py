@@ -39,12 +39,11 @@ def demo(
     opt.note(f"Simulating a rat on a W-track, with {_TETRODES} tetrodes sent as Open Ephys would.")
     command = [sys.executable, "-m", "placeloop.simulator"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as rig:
-        assert rig.stdin and rig.stdout
         try:
             print(
                 json.dumps({"config": table, "simulation": simulation}), file=rig.stdin, flush=True
             )
-            if not rig.stdout.readline():
+            if not (rig.stdout and rig.stdout.readline()):
                 raise RunError("the simulator did not start; its own message is above.")
             attend(session, headless)
         finally:

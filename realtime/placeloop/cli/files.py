@@ -36,12 +36,14 @@ def simulate(
     if space not in MAZES:
         raise InputError(f'unknown --space "{space}"; {suggest(space, MAZES)}')
     check_file_free(out, force)
+    if probe and not signal:
+        opt.note("Without signal there is no probe, so the true spikes are stored by tetrode.")
     needed = (
         signal * duration * tetrodes * (CHANNELS_A_TETRODE if probe else 4) * 2 * simulation.RATE_HZ
     )
     if needed > shutil.disk_usage(out.parent).free:
         raise InputError(f"{out}: needs {needed / 1e9:.1f} GB, more than is free; add --no-signal.")
-    recording = simulation.simulate(space, tetrodes, duration, seed, signal or probe, probe)
+    recording = simulation.simulate(space, tetrodes, duration, seed, signal, signal and probe)
     write_npz(recording, out)
     print(f"Wrote {out}: {duration:g} s, {len(recording.truth['spike_widths'])} spikes")
 

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from placeloop.recordings import Recording
 
 _AS_GIVEN = ("preset", "inputs", "cells", "spiking_model", "bands", "updates", "seed")
-KINDS = "clusterless, mua, sorted, bayes, bayes-memory, lstm or cnn; or a name in --config."
+KINDS = (
+    "clusterless, mua, sorted, bayes, bayes-memory, lstm, cnn, a lab's own, or a name in --config."
+)
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,15 @@ class Fitting:
     seed: Annotated[int | None, Option(help="lstm, cnn: the random seed [default: 0].")] = None
 
     def prepare(
-        self, path: Path, reading: Reading, name: str, lags_s: list[float]
-    ) -> tuple["Recording", "Config"]:
-        """The recording with its spikes, and a config that holds only the named decoder."""
+        self, path: Path, reading: Reading, names: list[str], lags_s: list[float]
+    ) -> list[tuple["Recording", "Config"]]:
+        """For each named decoder, the recording with its spikes, and a config of it alone."""
         from placeloop.offline.preparation import choose_decoder, prepare
 
         config = opt.optional_config(self.config)
-        decoder = choose_decoder(config, name, self._changes(), lags_s)
+        decoders = [choose_decoder(config, name, self._changes(), lags_s) for name in names]
         return prepare(
-            opt.open_noting(path, reading), config, decoder, self.table or reading.position
+            opt.open_noting(path, reading), config, decoders, self.table or reading.position
         )
 
     def _changes(self) -> dict[str, Any]:

@@ -40,9 +40,7 @@ def fuse(
         if testing.fold is None:
             raise InputError("--out saves one fold's models; choose it with --fold.")
         check_results_free(out, force)
-    prepared = [
-        Fitting(config).prepare(recording, reading, name, [testing.lag]) for name in decoder
-    ]
+    prepared = Fitting(config).prepare(recording, reading, decoder, [testing.lag])
     data, settings = max(prepared, key=lambda each: len(each[0].spikes))
     study, errors, weights = testing.study(data, settings), [], []
     space = {"space": settings.space or space_of(data)}
@@ -50,7 +48,8 @@ def fuse(
         opt.note(f"Fold {fold} of 0 to {study.folds - 1}")
         training, weighing, tested = fusing.three_way(data, study.folds, fold)
         members = [
-            evaluation.train(data, each.model_copy(update=space), training) for _, each in prepared
+            evaluation.train(data, each.model_copy(update=space), training)[0]
+            for _, each in prepared
         ]
         fused = fusing.fuse(data, members, weighing, study.scoring)
         errors.append(fusing.errors_by_decoder(data, fused, tested, study.scoring))
@@ -58,23 +57,22 @@ def fuse(
     if out:
         _save(fused, out, settings.source.spikes)
     pooled = {name: np.concatenate([each[name] for each in errors]) for name in errors[0]}
-    if not len(pooled["fusion"]):
-        raise InputError(
-            f"{recording}: no estimate is left to score; lower --min-speed or --warmup."
-        )
-    summary = {name: evaluation.mean_and_median(each) for name, each in pooled.items()}
+    summary = {name: evaluation.mean_and_median(each, recording) for name, each in pooled.items()}
     opt.show({**summary, "weights": weights, "lag_s": testing.lag}, as_json)
 
 
 def _save(fused: "Assembly", out: Path, spikes: str) -> None:
-    *members, fusion = (each.model_dump() for each in fused.config.decoders)
+    from placeloop.storage.model import save_decoder
+
+    *members, fusion = fused.decoders
     lines = ["[source]", f'spikes = "{spikes}"']
-    for member, table in zip(fused.decoders, members, strict=False):
-        fused.save(member, out / member.name, True, spikes)
-        own = {"kind": table["kind"], "name": member.name, "model": member.name}
-        own.update({"lag_s": table["lag_s"]} if "lag_s" in table else {"learn": False})
+    for member in members:
+        save_decoder(fused, member, out / member.name, True, spikes)
+        own = member.settings.model_dump(include={"kind", "name", "lag_s"}) | {"model": member.name}
+        own.update({"learn": False} if member.settings.learns else {})
         lines += ["", "[[decoders]]", *(f"{key} = {json.dumps(each)}" for key, each in own.items())]
-    weights = ", ".join(f"{json.dumps(name)} = {each}" for name, each in fusion["weights"].items())
+    pairs = fusion.settings.model_dump()["weights"].items()
+    weights = ", ".join(f"{json.dumps(name)} = {each}" for name, each in pairs)
     lines += ["", "[[decoders]]", 'kind = "fusion"', f"weights = {{ {weights} }}", ""]
     (out / "fusion.toml").write_text("\n".join(lines), "utf-8")
     opt.note(f"Wrote {out / 'fusion.toml'}, and the models beside it.")

@@ -10,38 +10,34 @@ from placeloop.cli import options as opt
 from placeloop.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from placeloop.engine.assembly import Assembly
+    from placeloop.engine.assembly import Assembly, DefaultSpace
     from placeloop.engine.config import Config
     from placeloop.live.session import Session
-    from placeloop.spaces.settings import SpaceConfig
 
 
 def assemble_from(
-    origin: object, config: "Config", default_space: "Callable[[], SpaceConfig | None]"
+    origin: object, config: "Config", default_space: "DefaultSpace" = lambda: None
 ) -> "Assembly":
     """Check everything that can be checked before the stream starts, naming the config."""
-    from placeloop.engine.assembly import assemble
+    from placeloop.storage.model import load_assembly
 
     try:
-        assembly = assemble(config, default_space)
+        assembly = load_assembly(config, default_space)
         assembly.engine()
     except InputError as error:
         raise InputError(f"{origin}: {error}" if origin else str(error)) from error
-    opt.note_devices(assembly)
+    opt.note_remarks(assembly)
     return assembly
 
 
 def live_session(config: "Config", origin: str, out: Path | None, **settings: Any) -> "Session":
     from placeloop.cli.attend import default_out
     from placeloop.core.plugins import load_plugin
+    from placeloop.live.inlet import source_of, tracker_of
     from placeloop.live.session import Session
 
-    assembly = assemble_from(origin, config, lambda: None)
-    source = load_plugin("sources", config.source.kind)(config.source)
-    position = config.position
-    tracker = None if position.kind == "none" else load_plugin("trackers", position.kind)(position)
+    assembly = assemble_from(origin, config)
+    source, tracker = source_of(config), tracker_of(config)
     if getattr(config.source, "record", False):
         settings["recording"] = load_plugin("rigs", "open-ephys")(config.source).recording(opt.note)
     return Session(assembly, source, tracker, out or default_out(), origin, **settings)
@@ -64,7 +60,7 @@ def run(
 ) -> None:
     """Decode a live stream, and drive the outputs."""
     from placeloop.cli.attend import attend
-    from placeloop.core.toml_files import load_config
+    from placeloop.engine.config import load_config
     from placeloop.live.resuming import next_part, resumed, run_to_resume
 
     settings = load_config(config)
@@ -141,7 +137,7 @@ def control(
     elif action == "set":
         details["values"] = dict(map(_assignment, words))
     client = ControlClient(address, key, rig_key)
-    print(f"Done: {client.send(client.status(), action, **details) or action}")
+    print(f"Done: {client.send(client.find_run(), action, **details) or action}")
 
 
 def _assignment(word: str) -> tuple[str, Any]:

@@ -34,6 +34,7 @@ def train(
     from placeloop.offline import evaluation
     from placeloop.offline.networks import Checkpoints
     from placeloop.storage.folders import check_free
+    from placeloop.storage.model import save_decoder
 
     check_free(out, "model", force)
     checkpoint = out.resolve().with_name(out.resolve().name + ".checkpoint.npz")
@@ -42,9 +43,9 @@ def train(
             f"{checkpoint}: an earlier training got this far; add --resume, or --force to "
             "start again."
         )
-    data, settings = fitting.prepare(recording, reading, decoder, lag or [])
-    assembly = evaluation.train(data, settings, [data.span()], Checkpoints(checkpoint, resume))
-    assembly.save(assembly.decoders[0], out, force, settings.source.spikes)
+    ((data, settings),) = fitting.prepare(recording, reading, [decoder], lag or [])
+    assembly, _ = evaluation.train(data, settings, [data.span()], Checkpoints(checkpoint, resume))
+    save_decoder(assembly, assembly.decoders[0], out, force, settings.source.spikes)
     checkpoint.unlink(missing_ok=True)
     print(
         f'Wrote {out}. To use it, add under [[decoders]]: kind = "{settings.decoders[0].kind}" '
@@ -82,13 +83,11 @@ def evaluate(
         if testing.fold is None:
             raise InputError("--out saves one fold's model; choose it with --fold.")
         check_free(out, "model", force)
-    studies = {
-        name: testing.study(*fitting.prepare(recording, reading, name, [testing.lag]))
-        for name in decoder
-    }
+    prepared = fitting.prepare(recording, reading, decoder, [testing.lag])
+    studies = {name: testing.study(*each) for name, each in zip(decoder, prepared, strict=True)}
     results = {name: _test_folds(study, out, force) for name, study in studies.items()}
     summaries = {
-        name: {**summarise(folds, recording), "lag_s": testing.lag, **_bandwidths(folds)}
+        name: {**summarise(folds, recording), "lag_s": testing.lag, **_chosen(folds)}
         for name, folds in results.items()
     }
     if predictions:
@@ -103,23 +102,23 @@ def evaluate(
 
 
 def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResult"]:
+    from placeloop.storage.model import save_decoder
+
     results: list[FoldResult] = []
     for number in study.tested:
         opt.note(f"{study.config.decoders[0].name}: fold {number} of 0 to {study.folds - 1}")
         assembly, result = study.test(number)
         if not results:
-            opt.note_devices(assembly)
+            opt.note_remarks(assembly)
         if out:
-            assembly.save(assembly.decoders[0], out, force, study.config.source.spikes)
+            save_decoder(assembly, assembly.decoders[0], out, force, study.config.source.spikes)
         results.append(result)
     return results
 
 
-def _bandwidths(folds: list["FoldResult"]) -> dict[str, Any]:
+def _chosen(folds: list["FoldResult"]) -> dict[str, Any]:
     chosen = [fold.config.decoders[0] for fold in folds]
-    keys = ["position_bandwidth_cm"] * hasattr(chosen[0], "position_bandwidth_cm")
-    keys += ["mark_bandwidth_uv"] * (chosen[0].kind == "clusterless")
-    return {key: [getattr(each, key) for each in chosen] for key in keys}
+    return {key: [getattr(each, key) for each in chosen] for key in chosen[0].candidates}
 
 
 def analyse(
@@ -150,7 +149,7 @@ def analyse(
 
     function, scanned = require_plugin("analyses", analysis), opt.parse_values(values)
     name = decoder or ("cnn" if analysis == "influence" else "lstm")
-    data, settings = fitting.prepare(recording, reading, name, [testing.lag])
+    ((data, settings),) = fitting.prepare(recording, reading, [name], [testing.lag])
     out.mkdir(parents=True, exist_ok=True)
     table_path, figure_path = out / f"{analysis}.csv", out / f"{analysis}.png"
     for path in (table_path, figure_path):

@@ -85,8 +85,7 @@ def checked_address(address: str, scheme: str = "tcp") -> str:
 
 
 def optional_config(path: Path | None) -> "Config":
-    from placeloop.core.toml_files import load_config
-    from placeloop.engine.config import Config
+    from placeloop.engine.config import Config, load_config
 
     return load_config(path) if path else Config()
 
@@ -106,11 +105,9 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def note_devices(assembly: "Assembly") -> None:
-    if any(
-        each.config.device == "auto" and "CUDA" not in each.provider for each in assembly.networks
-    ):
-        note("No CUDA device is available, so networks run on the CPU.")
+def note_remarks(assembly: "Assembly") -> None:
+    for remark in dict.fromkeys(filter(None, (each.remark for each in assembly.decoders))):
+        note(remark)
 
 
 def show(result: dict[str, Any], as_json: bool) -> None:

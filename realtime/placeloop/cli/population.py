@@ -6,7 +6,6 @@ from typing import Annotated
 from typer import Option
 
 from placeloop.cli import options as opt
-from placeloop.core.errors import InputError
 from placeloop.recordings.reading import Reading
 
 Seed = Annotated[int, Option(min=0, max=2**31 - 1)]
@@ -32,13 +31,16 @@ def classify(
 ) -> None:
     """Find which sorted cells code place, speed, direction and theta phase."""
     from placeloop.core.plugins import require_plugin
+    from placeloop.recordings.playback import space_of
+    from placeloop.spaces import build_space
     from placeloop.storage.folders import check_results_free
 
     out = out or Path(f"{recording.resolve().stem}-cells")
     check_results_free(out, force)
     data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
     workflow = require_plugin("workflows", "classify")
-    summary = workflow(data, settings, out, select, network or compare, compare, seed, opt.note)
+    space, theta = build_space(settings.space or space_of(data)), settings.detector("theta")
+    summary = workflow(data, space, theta, out, select, network or compare, compare, seed, opt.note)
     opt.note(f"Wrote cells.csv and report.html in {out}")
     opt.show(summary, as_json)
 
@@ -70,7 +72,7 @@ def infer_spiking(
     import numpy as np
 
     from placeloop.core.plugins import require_plugin
-    from placeloop.core.toml_files import revised
+    from placeloop.core.settings import revised
     from placeloop.offline.suitability import suit_to_recording
     from placeloop.offline.training import with_detected_spikes
     from placeloop.signal.feature_settings import SpikingConfig
@@ -79,8 +81,7 @@ def infer_spiking(
     out = out or Path(f"{recording.resolve().stem}-spiking")
     check_results_free(out, force)
     data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
-    if data.signal is None:
-        raise InputError(f"{recording}: has no continuous signal; give a recording with LFP.")
+    channels = list(data.need_signal().channels)
     spiking = revised(
         settings.spiking or SpikingConfig(),
         {} if cutoff is None else {"cutoff_hz": cutoff},
@@ -89,7 +90,7 @@ def infer_spiking(
     unused: dict[str, object] = {"decoders": [], "triggers": [], "ripples": None, "theta": None}
     settings = suit_to_recording(settings.model_copy(update={"spiking": spiking, **unused}), data)
     if places := settings.detection.positions_um:
-        data = replace(data, geometry=np.array(places)[list(data.signal.channels)])
+        data = replace(data, geometry=np.array(places)[channels])
     choices = {"target": target or [], "model": model or [], "feature": feature or []}
     workflow = require_plugin("workflows", "infer-spiking")
     summary = workflow(

@@ -23,7 +23,8 @@ def init(
 ) -> None:
     """Write a short config, with what Open Ephys and an earlier recording can tell."""
     from placeloop.core.plugins import load_plugin, plugin_settings
-    from placeloop.live.setup.proposal import RigFacts, propose
+    from placeloop.engine.rig.source import RigFacts
+    from placeloop.live.setup.proposal import propose
     from placeloop.storage.folders import check_file_free
 
     if config.exists() and config.suffix.lower() != ".toml":
@@ -52,11 +53,11 @@ def check(
     as_json: opt.AsJson = False,
 ) -> None:
     """Listen to the rig, and say what would spoil a run. Fires nothing; exits 1 on a problem."""
-    from placeloop.core.toml_files import load_config
+    from placeloop.engine.config import load_config
     from placeloop.live.setup.checks import findings
     from placeloop.live.setup.listening import listen
 
-    assembly = assemble_from(config, load_config(config), lambda: None)
+    assembly = assemble_from(config, load_config(config))
     opt.note(f"Listening for {duration:g} s.")
     found = list(findings(assembly, listen(assembly, duration)))
     ready = all(each.level != "problem" for each in found)

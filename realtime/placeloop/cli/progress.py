@@ -12,8 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from placeloop.cli.options import note
-from placeloop.live.reporter import Status
-from placeloop.live.status_text import alarms, figures, headline
+from placeloop.live.status import Status
 
 _PANEL_S, _LINE_S = 0.5, 2.0
 
@@ -43,7 +42,7 @@ class Progress:
                 if (status := self._status) is None:
                     continue
                 raised = (
-                    alarms(status)
+                    status.alarms()
                     + ["the window has failed; the run goes on"] * self._window_failed()
                 )
                 for alarm in (each for each in raised if each not in warned):
@@ -54,16 +53,16 @@ class Progress:
                     live.update(_panel(status), refresh=True)
                 elif time.monotonic() >= next_line:
                     next_line = time.monotonic() + _LINE_S
-                    facts = (f"{key}: {value}" for key, value in figures(status).items())
-                    note(" | ".join([headline(status), *facts]))
+                    facts = (f"{key}: {value}" for key, value in status.figures().items())
+                    note(" | ".join([status.headline(), *facts]))
             live.stop()
 
 
 def _panel(status: Status) -> Panel:
     table = Table.grid(padding=(0, 2))
-    for key, value in figures(status).items():
+    for key, value in status.figures().items():
         table.add_row(Text(key, "bold"), Text(value))
-    colour = "red" if alarms(status) else "yellow" if status["armed"] else "blue"
+    colour = "red" if status.alarms() else "yellow" if status.armed else "blue"
     return Panel(
-        table, title=Text(headline(status), "bold"), title_align="left", border_style=colour
+        table, title=Text(status.headline(), "bold"), title_align="left", border_style=colour
     )

@@ -70,7 +70,7 @@ def replay(
             )
     needs_space = settings.decoders or data.tracked.any()
     assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
-    replaying.check_networks(assembly, data)
+    replaying.check_models(assembly, data)
     session = Session(
         assembly,
         PlaybackSource(data, pace),

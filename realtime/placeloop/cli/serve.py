@@ -23,7 +23,7 @@ def serve(
 ) -> None:
     """Stand in for Open Ephys and the tracker, playing a recording once."""
     from placeloop.core.plugins import load_plugin
-    from placeloop.core.toml_files import validate
+    from placeloop.core.settings import validate
     from placeloop.engine.config import Config
 
     pace, settings = opt.parse_speed(speed), opt.optional_config(config)
@@ -36,7 +36,7 @@ def serve(
         settings = settings.model_copy(update={"source": moved})
     data = opt.open_noting(recording, reading)
     try:
-        server = load_plugin("servers", settings.source.kind)(settings)
+        server = load_plugin("servers", settings.source.kind)(settings.source, settings.position)
     except ValueError as error:
         raise InputError(f"{config}: serve cannot stand in for this source: {error}") from error
     if data.tracked.any():

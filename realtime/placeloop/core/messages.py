@@ -11,19 +11,33 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+MAX_CHANNELS = 4096
 Action = Literal["arm", "disarm", "freeze", "resume", "backlog", "caught-up", "unsaved", "saved"]
 
 
 class Clock(Struct, frozen=True):
-    """All input from before `time` has been pushed. The first clock marks the start."""
+    """A promise that all input from before `time` (s) has been pushed. The first marks the start.
+
+    Example:
+        >>> start = Clock(0.0)
+    """
 
     time: float
 
 
 class Block(Struct, frozen=True):
-    """Continuous signal: float32 `data` of shape (channels, samples), starting at `time`.
+    """A stretch of continuous signal.
 
-    Of several streams, all give spikes, and only `stream` 0 reaches the other stages.
+    Args:
+        time: Of the first sample, in s.
+        rate: In Hz.
+        channels: Each row's channel, counted from 0.
+        data: float32 µV, as (channels, samples).
+        stream: Of several streams, all give spikes, and only number 0 reaches the other stages.
+
+    Example:
+        >>> Block(2.0, 1000.0, (0, 1), np.zeros((2, 500), np.float32)).end
+        2.5
     """
 
     time: float
@@ -34,14 +48,23 @@ class Block(Struct, frozen=True):
 
     @property
     def end(self) -> float:
+        """The time just after its last sample, in s."""
         return self.time + self.data.shape[1] / self.rate
 
 
 class Spikes(Struct, frozen=True):
-    """A batch of spikes, in any order.
+    """A batch of spikes, in any order. Build one with `Spikes.of`, and index it like an array.
 
-    `marks` is float32 (spikes, channels); groups with fewer channels are padded with NaN.
-    `units` is -1 where unsorted. `widths` (trough to peak, seconds) is NaN where unknown.
+    Args:
+        times: In s.
+        groups: Each spike's electrode group, counted from 0.
+        marks: float32 µV, as (spikes, channels). A group with fewer channels is padded with NaN.
+        units: The sorted unit within its group, or -1.
+        widths: From trough to peak in s, or NaN.
+
+    Example:
+        >>> Spikes.of([0.3, 0.1], units=[4, 7]).in_order().between(0, 0.2).units
+        array([7])
     """
 
     times: Array
@@ -71,6 +94,7 @@ class Spikes(Struct, frozen=True):
 
     @classmethod
     def join(cls, batches: Sequence["Spikes"]) -> Self:
+        """Several batches, end to end."""
         if not batches:
             return cls.of()
         size = max(batch.marks.shape[1] for batch in batches)
@@ -113,33 +137,48 @@ def pad_marks(marks: Array, size: int) -> Array:
 
 
 class Position(Struct, frozen=True):
-    """One tracker sample; `position` is None where tracking was lost."""
+    """One tracker sample, at `time` (s). `position` is in cm, or None where tracking was lost.
+
+    Example:
+        >>> seen, lost = Position(0.10, (50.0, 20.0)), Position(0.13, None)
+    """
 
     time: float
     position: tuple[float, ...] | None
 
 
 class Ttl(Struct, frozen=True, tag="ttl"):
-    """An edge on a digital line, counted from 1 as in the Open Ephys GUI."""
+    """An edge on a digital line.
+
+    Args:
+        time: In s.
+        source: The Open Ephys node that it came from.
+        line: Counted from 1, as in the Open Ephys GUI.
+        high: Whether the line rose.
+
+    Example:
+        >>> Ttl.between(0b00, 0b10, time=1.5, source=100)
+        [Ttl(time=1.5, source=100, line=2, high=True)]
+    """
 
     time: float
     source: int
     line: int
     high: bool
 
-
-def edges_between(before: int, after: int, time: float, source: int) -> list[Ttl]:
-    """The edges that turn one 16-bit word of line states into another."""
-    changed = before ^ after
-    return [
-        Ttl(time, source, bit + 1, bool(after >> bit & 1))
-        for bit in range(16)
-        if changed >> bit & 1
-    ]
+    @classmethod
+    def between(cls, before: int, after: int, time: float, source: int) -> list[Self]:
+        """The edges that turn one 16-bit word of line states into another."""
+        bits = (bit for bit in range(16) if (before ^ after) >> bit & 1)
+        return [cls(time, source, bit + 1, bool(after >> bit & 1)) for bit in bits]
 
 
 class Gap(Struct, frozen=True, tag="gap"):
-    """The input in [time, end) is missing or incomplete."""
+    """The input from `time` to `end` (s) is missing or incomplete. `reason` is for the log.
+
+    Example:
+        >>> lost = Gap(12.0, 12.1, "messages lost")
+    """
 
     time: float
     end: float
@@ -147,7 +186,13 @@ class Gap(Struct, frozen=True, tag="gap"):
 
 
 class Command(Struct, frozen=True, tag="command"):
-    """A change of state that holds for everything after `time`."""
+    """A change of state for everything after `time` (s).
+
+    The `action` "arm" or "disarm" switches triggers, and "freeze" or "resume" learning.
+
+    Example:
+        >>> armed = Command(0.0, "arm")
+    """
 
     time: float
     action: Action
@@ -166,7 +211,17 @@ class Note(Struct, frozen=True, tag="note"):
 
 
 class Tracked(Struct, frozen=True):
-    """The animal's movement, from past positions only. Heading is the direction of travel."""
+    """The animal's movement, from past positions only.
+
+    Args:
+        time: In s.
+        position: In cm.
+        speed_cm_s: None until there are enough samples.
+        heading_rad: The direction of travel, anticlockwise from +x; None likewise.
+
+    Example:
+        >>> running = Tracked(1.0, (50.0, 20.0), speed_cm_s=30.0, heading_rad=0.0)
+    """
 
     time: float
     position: tuple[float, ...]
@@ -175,12 +230,27 @@ class Tracked(Struct, frozen=True):
 
 
 class Estimate(Struct, frozen=True):
-    """Where a decoder places the represented position, given the spikes before `time`.
+    """Where a decoder places the represented position.
 
-    The 90% credible region is the bins where `posterior >= credible_level`; `credible_size` is
-    its length or area. An estimate is `blanked` if a gap or a stimulus hid part of its step.
-    It describes the moment `time - lag_s`. `targets` holds what else a network decodes, by name.
-    It is `behind` if its decoder runs off the loop and has failed to keep up.
+    Args:
+        time: It rests on the input before this, in s.
+        decoder: The decoder's name.
+        position: In cm.
+        posterior: The probability of each of the space's bins.
+        credible_level: The 90% credible region is the bins where `posterior` reaches this.
+        credible_size: That region's length in cm, or its area in cm².
+        jump_probability: That the place is jumping about, as in replay.
+        spikes: How many its step had.
+        trained: Whether the model may be relied on.
+        blanked: Whether a gap or a stimulus hid part of its step.
+        lag_s: It describes the moment `time - lag_s`.
+        targets: Whatever else was decoded, by name.
+        behind: Whether its decoder has failed to keep up, so that a newer one is overdue.
+
+    Example:
+        >>> one = Estimate(1.0, "mine", (3.0,), np.array([0.05, 0.95]), 0.95, 2, 0, 4, True, False)
+        >>> one.posterior >= one.credible_level
+        array([False,  True])
     """
 
     time: float
@@ -224,7 +294,17 @@ class Detection(Struct, frozen=True, tag="detection"):
 class Decision(Struct, frozen=True, tag="decision"):
     """What the interlock made of a trigger whose condition held.
 
-    Only "fire" asks for a stimulus, at stream time `due`. `reason` says why one was "held".
+    Args:
+        time: When it was decided, in s.
+        number: Decisions are counted from 1.
+        trigger: The trigger's name.
+        outcome: Only "fire" asks for a stimulus.
+        reason: Why it was "held".
+        due: The stream time for the stimulus, in s.
+        evidence: What the condition saw.
+
+    Example:
+        >>> held = Decision(5.0, 1, "goal", "held", "disarmed", 5.0, {"mass": 0.8})
     """
 
     time: float

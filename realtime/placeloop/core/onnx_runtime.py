@@ -9,7 +9,6 @@ from placeloop.core.errors import InputError
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _FATAL_ONLY = 4
-MAX_GRAPH_BYTES = 1_000_000_000
 _EXTERNAL_DATA = b"\x08location"  # the key that names such a file, after its length
 
 
@@ -44,3 +43,8 @@ def open_session(graph: bytes, device: str, threads: int = 1) -> Any:
         raise InputError(
             f"the network cannot be loaded ({error}); copy or train it again."
         ) from error
+
+
+def shapes_of(session: Any) -> dict[str, Any]:
+    """The shapes of its inputs and then of its outputs, by name."""
+    return {each.name: each.shape for each in (*session.get_inputs(), *session.get_outputs())}

@@ -1,4 +1,4 @@
-"""Sources, trackers, outputs and conditions are found through entry points, by their `kind`."""
+"""Whatever a lab can add to is found through entry points, by its `kind`."""
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -8,26 +8,21 @@ from placeloop.core.errors import InputError
 from placeloop.core.settings import Section, suggest
 
 Group = Literal[
-    "sources",
-    "trackers",
-    "servers",
-    "outputs",
-    "conditions",
-    "trainers",
-    "analyses",
-    "workflows",
-    "rigs",
-]
+    "sources", "trackers", "formats", "decoders", "conditions", "outputs",
+    "servers", "rigs", "trainers", "analyses", "workflows",  # these five are internal
+]  # fmt: skip
 
 
 @cache
-def _installed(group: Group) -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group=f"placeloop.{group}")}
+def installed_in(group: Group) -> dict[str, EntryPoint]:
+    if not (entries := entry_points(group=f"placeloop.{group}")):
+        raise InputError(f'placeloop finds none of its {group}; run "pip install ." in its folder.')
+    return {entry.name: entry for entry in entries}
 
 
 def load_plugin(group: Group, kind: object) -> Any:
     """The class registered as `kind`. Its `Settings` attribute describes its config table."""
-    installed = _installed(group)
+    installed = installed_in(group)
     if kind is None:
         raise ValueError(f'"kind" is missing; {suggest("", installed)}')
     if not isinstance(kind, str) or kind not in installed:
@@ -52,5 +47,6 @@ def plugin_settings(group: Group, table: Any, default_kind: str | None = None) -
         return table
     if not isinstance(table, dict):
         raise ValueError("this must be a table of keys and values")
-    table = {"kind": default_kind, **table}
-    return load_plugin(group, table["kind"]).Settings.model_validate(table)
+    settings = load_plugin(group, table.get("kind", default_kind)).Settings
+    unstated = {"kind": default_kind} if settings.model_fields["kind"].is_required() else {}
+    return settings.model_validate({**unstated, **table})

@@ -3,9 +3,11 @@
 import difflib
 import re
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from placeloop.core.errors import InputError
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
@@ -21,39 +23,80 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 
 class Section(BaseModel):
-    """A table whose keys are all known and whose numbers are all finite."""
+    """A table whose keys are all known and whose numbers are all finite.
+
+    A key that takes one of a few words takes them in any letter case.
+    """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
-        if isinstance(table, dict):
-            for key in table:
-                if key not in cls.model_fields:
-                    raise ValueError(f'unknown key "{key}"; {suggest(key, cls.model_fields)}')
-        return table
-
-
-class WithDependentDefaults(Section):
-    """A table where some defaults follow other keys. They do not count as having been stated."""
-
-    @classmethod
-    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
-        raise NotImplementedError
+    def _dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """Defaults that follow other keys. They do not count as having been stated."""
+        return {}
 
     @model_validator(mode="wrap")
     @classmethod
-    def _fill_defaults(cls, table: Any, validate: Any) -> Any:
+    def _read_table(cls, table: Any, check: Any) -> Any:
         if not isinstance(table, dict):
-            return validate(table)
-        section = validate({**cls.dependent_defaults(table), **table})
+            return check(table)
+        fields = cls.model_fields
+        if unknown := [key for key in table if key not in fields]:
+            raise ValueError(f'unknown key "{unknown[0]}"; {suggest(unknown[0], fields)}')
+        table = {key: _as_listed(each, fields[key].annotation) for key, each in table.items()}
+        section = check({**cls._dependent_defaults(table), **table})
         section.model_fields_set.intersection_update(table)
         return section
 
 
+def _as_listed(value: Any, annotation: Any) -> Any:
+    words = get_args(annotation) if get_origin(annotation) is Literal else ()
+    if not isinstance(value, str) or value in words:
+        return value
+    return next((each for each in words if str(each).lower() == value.strip().lower()), value)
+
+
+Table = TypeVar("Table", bound=BaseModel)
+
+
+def validate(schema: type[Table], table: Any, origin: object) -> Table:
+    """Check `table`, naming `origin` and every fault in one message."""
+    try:
+        return schema.model_validate(table)
+    except ValidationError as error:
+        faults = "\n  ".join(_describe(fault) for fault in error.errors())
+        raise InputError(f"{origin}: {faults}") from error
+
+
+def revised(table: Table, changes: dict[str, Any], origin: object) -> Table:
+    """A checked copy, as if `changes` had been written into it. None removes a key."""
+    stated = {**table.model_dump(exclude_unset=True), **changes}
+    return validate(
+        type(table), {key: each for key, each in stated.items() if each is not None}, origin
+    )
+
+
+def _describe(fault: Any) -> str:
+    steps = [step for step in fault["loc"] if step != "condition"]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        cause = "this is missing; add it"
+    else:
+        cause = (
+            f"{fault['msg'].replace('Input should', 'it should')}, but is {fault['input']!r:.80}"
+        )
+    return f"{place.lstrip('.')}: {cause}" if place else cause
+
+
 def split_address(address: str) -> tuple[str, int]:
-    """The host and port of scheme://host:port."""
+    """The host and port of an `address` like scheme://host:port.
+
+    Example:
+        >>> split_address("tcp://127.0.0.1:5556")
+        ('127.0.0.1', 5556)
+    """
     host, port = address.partition("://")[2].rsplit(":", 1)
     return host, int(port)
 
@@ -82,5 +125,6 @@ FileName = Annotated[str, AfterValidator(_check_name)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
+Line = Annotated[int, Field(ge=1, le=256)]
 Channel = Annotated[int, Field(ge=0)]
 Point = Annotated[tuple[float, ...], Field(min_length=1, max_length=2)]

@@ -1,16 +1,13 @@
-"""From a TOML file to a validated config, with errors in the user's terms."""
+"""TOML files as people write them."""
 
 import os
 import tomllib
 from collections import Counter
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import BaseModel, ValidationError
+from typing import Any
 
 from placeloop.core.errors import InputError
 from placeloop.core.text_files import read_text
-from placeloop.engine.config import Config
 
 _MAX_CONFIG_BYTES = 1_000_000
 _NAMING = ("outputs", "weights")  # tables whose keys are the user's own names
@@ -24,17 +21,6 @@ _PATHS = {
     "detection": {"probe"},
     "control": {"secret_key", "client_keys"},
 }
-_WORDS = {
-    "source": {"spikes"},
-    "decoders": {"filter", "preset", "device", "inputs", "bands"},
-    **dict.fromkeys(("triggers", "of"), frozenset({"on", "state", "initial"})),
-}
-
-Table = TypeVar("Table", bound=BaseModel)
-
-
-def load_config(path: Path) -> Config:
-    return validate(Config, load_toml(path), path)
 
 
 def load_toml(path: Path) -> dict[str, Any]:
@@ -51,7 +37,7 @@ def load_toml(path: Path) -> dict[str, Any]:
 
 
 def _tidied(value: Any, file: Path, table: str = "", key: str = "") -> Any:
-    """Keys and fixed words in lower case, and paths from the file's own folder."""
+    """Keys and kinds in lower case, and paths from the file's own folder."""
     if isinstance(value, list):
         return [_tidied(each, file, table, key) for each in value]
     if isinstance(value, dict):
@@ -65,35 +51,4 @@ def _tidied(value: Any, file: Path, table: str = "", key: str = "") -> Any:
         return value
     if key in _PATHS.get(table, ()):
         return file.parent / os.path.expanduser(value.replace("\\", "/"))  # noqa: PTH111
-    return value.strip().lower() if key == "kind" or key in _WORDS.get(table, ()) else value
-
-
-def validate(schema: type[Table], table: Any, origin: object) -> Table:
-    """Check `table`, naming `origin` and every fault in one message."""
-    try:
-        return schema.model_validate(table)
-    except ValidationError as error:
-        faults = "\n  ".join(_describe(fault) for fault in error.errors())
-        raise InputError(f"{origin}: {faults}") from error
-
-
-def revised(table: Table, changes: dict[str, Any], origin: object) -> Table:
-    """A checked copy, as if `changes` had been written into it. None removes a key."""
-    stated = {**table.model_dump(exclude_unset=True), **changes}
-    return validate(
-        type(table), {key: each for key, each in stated.items() if each is not None}, origin
-    )
-
-
-def _describe(fault: Any) -> str:
-    steps = [step for step in fault["loc"] if step != "condition"]
-    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
-    if fault["type"] == "value_error":
-        cause = str(fault["ctx"]["error"])
-    elif fault["type"] == "missing":
-        cause = "this is missing; add it"
-    else:
-        cause = (
-            f"{fault['msg'].replace('Input should', 'it should')}, but is {fault['input']!r:.80}"
-        )
-    return f"{place.lstrip('.')}: {cause}" if place else cause
+    return value.strip().lower() if key == "kind" else value

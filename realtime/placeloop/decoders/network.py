@@ -1,22 +1,41 @@
-"""A trained network with everything needed to run it: model.json and network.onnx."""
+"""What the decoders that run a trained network share."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Annotated, ClassVar, Literal, Self
 
 import msgspec
+import numpy as np
+from pydantic import Field
 
 from placeloop.core.errors import InputError
+from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Block
-from placeloop.core.onnx_runtime import MAX_GRAPH_BYTES
-from placeloop.core.toml_files import validate
-from placeloop.decoders.settings import RUN_KEYS, NetworkConfig
+from placeloop.core.onnx_runtime import open_session
+from placeloop.core.settings import revised
+from placeloop.decoders.decoder import Context, Decoder
+from placeloop.decoders.settings import DecoderSettings
 from placeloop.signal.continuity import same_rate
-from placeloop.spaces.settings import SpaceConfig
-from placeloop.storage.folders import check_kind, create, read_inside, read_manifest
 
-Settings = TypeVar("Settings", bound=NetworkConfig)
-Inputs = TypeVar("Inputs")
+Lag = Annotated[float, Field(ge=0, le=5)]
+SETTLE_S = 2.0  # a fresh state has seen too little to be acted on
+RETRAIN = "Train a model on this rig's data."
+
+
+class NetworkSettings(DecoderSettings):
+    can = frozenset({"train", "save"})
+    run_keys: ClassVar = {"name", "model", "device", "threads", "lag_s"}
+    tied_to_bins = False  # a network speaks in centimetres
+
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    threads: Annotated[int, Field(ge=1, le=64)] = 1
+    lag_s: Lag | None = None
+    lags_s: list[Lag]
+    updates: Annotated[int, Field(ge=1)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+
+    def with_lags(self, lags_s: list[float]) -> Self:
+        return revised(self, {"lags_s": sorted(set(lags_s)), "lag_s": lags_s[0]}, "--lag")
 
 
 @dataclass(frozen=True)
@@ -30,63 +49,55 @@ class SignalFacts:
         return same_rate(block.rate, self.rate_hz) and set(self.channels) <= set(block.channels)
 
 
-@dataclass(frozen=True)
-class Bundle(Generic[Settings, Inputs]):
-    """`inputs` says how the graph's input is made. Each decoder describes its own graph."""
+class NetworkDecoder(Decoder):
+    """Its model holds a graph, how the graph's "inputs" are made, and from what "signal"."""
 
-    config: Settings
-    inputs: Inputs
-    graph: bytes
-    signal: SignalFacts | None = None
-
-    def lag_s(self) -> float:
-        """The output that the run has chosen, or else the least lagged."""
-        config: Any = self.config
-        lag_s: float = min(config.lags_s) if config.lag_s is None else config.lag_s
-        if lag_s not in config.lags_s:
+    def __init__(self, settings: NetworkSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        if context.learnt is None:
             raise InputError(
-                f"{config.model}: has outputs for lag_s = {config.lags_s}, not {lag_s:g}. "
+                f'decoder "{self.name}" needs a trained network. Make one with "placeloop train", '
+                "and give its folder as model."
+            )
+        self.lag_s = min(settings.lags_s) if settings.lag_s is None else settings.lag_s
+        if self.lag_s not in settings.lags_s:
+            raise InputError(
+                f"{settings.model}: has outputs for lag_s = {settings.lags_s}, not {self.lag_s:g}. "
                 "Choose one of them, or train with --lag."
             )
-        return lag_s
+        self._facts = {key: context.learnt.facts[key] for key in ("signal", "inputs")}
+        self._signal = msgspec.convert(self._facts["signal"], SignalFacts | None)
+        self._graph = context.learnt.graph
+        self._session = open_session(self._graph, settings.device, settings.threads)
+        self.provider = provider = self._session.get_providers()[0]
+        if settings.device == "auto" and "CUDA" not in provider:
+            self.remark = "No CUDA device is available, so networks run on the CPU."
+        self._axes = np.ascontiguousarray(self.space.centers.T, np.float32)
 
+    def save(self) -> Learnt:
+        return Learnt(facts=self._facts, graph=self._graph)
 
-def save_bundle(
-    path: Path, bundle: Bundle[Any, Any], space: SpaceConfig, preprocessing: Any, force: bool
-) -> None:
-    manifest = {
-        "decoder": bundle.config.model_dump(mode="json", exclude=set(RUN_KEYS)),
-        "space": space.model_dump(mode="json", exclude_none=True),
-        "preprocessing": preprocessing,
-        "signal": msgspec.to_builtins(bundle.signal),
-        "inputs": msgspec.to_builtins(bundle.inputs),
-    }
-    create(path, "model", force, manifest)
-    (path / "network.onnx").write_bytes(bundle.graph)
-
-
-def load_bundle(given: Settings, kind_of_inputs: type[Inputs]) -> Bundle[Settings, Inputs]:
-    """The bundle that `given` names, with its choices of name, device and lag."""
-    path = given.model
-    if path is None:
-        raise InputError(
-            f'decoder "{given.name}" needs a trained network. Make one with "placeloop train", '
-            "and give its folder as model."
-        )
-    manifest = read_manifest(path, "model")
-    check_kind(path, manifest, given.model_dump()["kind"])
-    try:
-        inputs = msgspec.convert(manifest["inputs"], kind_of_inputs)
-        signal = msgspec.convert(manifest["signal"], SignalFacts | None)
-        graph = read_inside(path, "network.onnx", MAX_GRAPH_BYTES)
-    except (KeyError, OSError, msgspec.ValidationError) as error:
-        raise InputError(f"{path}: not a whole model ({error}); copy or train it again.") from error
-    saved = validate(type(given), manifest.get("decoder"), path)
-    for key in given.model_fields_set - set(RUN_KEYS):
-        if getattr(given, key) != getattr(saved, key):
-            raise InputError(
-                f"{path}: was trained with {key} = {getattr(saved, key)!r}, but the config has "
-                f"{getattr(given, key)!r}. Remove that key, or train again."
+    def check_signal(self, rate_hz: float, channels: Sequence[int]) -> None:
+        if (trained := self._signal) is None:
+            return
+        if not same_rate(rate_hz, trained.rate_hz):
+            difference = f"at {trained.rate_hz:g} Hz, but the stream runs at {rate_hz:g} Hz"
+        elif differing := set(channels) ^ set(trained.channels):
+            difference = (
+                f"on {len(trained.channels)} channels, but the stream has {len(channels)}; "
+                f"channels {first_few(map(str, sorted(differing)))} differ"
             )
-    config = saved.model_copy(update={key: getattr(given, key) for key in RUN_KEYS})
-    return Bundle(config, inputs, graph, signal)
+        else:
+            return
+        raise InputError(f"{self.settings.model}: was trained {difference}. {RETRAIN}")
+
+    def _misfit(self) -> InputError:
+        return InputError(
+            f"{self.settings.model}: its network does not fit a space of {len(self._axes)} "
+            "dimension(s) and its own inputs. Remove [space], or train again."
+        )
+
+
+def first_few(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:4]) + (f" and {len(listed) - 4} more" if len(listed) > 4 else "")

@@ -1,4 +1,4 @@
-"""The [control] table: how the operator reaches a run."""
+"""The [publish] and [control] tables: how a run is watched and steered."""
 
 from pathlib import Path
 from typing import Self
@@ -25,3 +25,7 @@ class ControlConfig(Section):
                 'client_keys; make them with "placeloop keys"'
             )
         return self
+
+
+class PublishConfig(Section):
+    address: TcpAddress = "tcp://127.0.0.1:5570"

@@ -1,36 +1,29 @@
-"""From a config to an engine: resolves the space and loads the models."""
+"""From a config and its models to an engine. Reading the models is left to the caller."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from placeloop.core.errors import InputError
-from placeloop.core.toml_files import revised, validate
-from placeloop.decoders.bayesian.baselines import BayesDecoder
-from placeloop.decoders.bayesian.decoder import Decoder, PoissonDecoder, Stage
-from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.settings import BASELINE_BIN_CM, DecoderConfig
-from placeloop.decoders.cnn.decoder import CnnDecoder, WaveletInputs
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.decoders.fusion.decoder import FusionDecoder
-from placeloop.decoders.fusion.settings import FusionConfig
-from placeloop.decoders.lstm.decoder import LstmDecoder
-from placeloop.decoders.lstm.esa import EsaLstmDecoder
-from placeloop.decoders.lstm.inputs import SpikeInputs
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.decoders.network import Bundle, load_bundle, save_bundle
-from placeloop.decoders.settings import NetworkConfig
-from placeloop.engine.config import AnyDecoder, Config
+import msgspec
+import numpy as np
+
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.learnt import Learnt
+from placeloop.core.plugins import load_plugin
+from placeloop.core.settings import Section, revised, validate
+from placeloop.decoders.decoder import Context, Decoder
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
 from placeloop.signal.settings import DetectionConfig
-from placeloop.signal.spiking import InferredSpiking, MeasuredSpiking, SpikingModel
-from placeloop.spaces import Space, build_space
+from placeloop.signal.spiking import InferredSpiking, MeasuredSpiking, SpikingModel, Stage
+from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
-from placeloop.storage.folders import read_manifest
-from placeloop.storage.model import load_model, model_settings, model_space, snapshot_model
+from placeloop.spaces.space import Space
 
-Network = LstmDecoder | CnnDecoder
+DefaultSpace = Callable[[], SpaceConfig | None]
 
 
 @dataclass(frozen=True)
@@ -40,129 +33,155 @@ class Assembly:
     config: Config
     space: Space | None
     decoders: list[Decoder]
+    spiking: SpikingModel | None = None
 
     def engine(self, decode: bool = True) -> Engine:
-        return Engine(self.config, self.space, self.decoders, decode, self._stages())
+        stages: list[Stage] = []
+        if settings := self.config.spiking:
+            stages = [InferredSpiking(self.spiking) if self.spiking else MeasuredSpiking(settings)]
+        return Engine(self.config, self.space, self.decoders, decode, stages)
 
-    @property
-    def networks(self) -> list[Network]:
-        return [decoder for decoder in self.decoders if isinstance(decoder, Network)]
+    def model_of(self, decoder: Decoder, spikes: str | None = None) -> Learnt | None:
+        """A copy of all that it needs to start again, or None if it has nothing to save.
 
-    def save(
-        self, decoder: Decoder, path: Path, force: bool = False, spikes: str | None = None
-    ) -> None:
-        """`spikes` says where the training spikes came from, if not as the config has it."""
-        assert self.config.space is not None
-        if isinstance(decoder, Network):
-            save_bundle(path, decoder.bundle, self.config.space, self._preprocessing(spikes), force)
-        else:
-            assert isinstance(decoder, PoissonDecoder)
-            self.snapshot(decoder, force, spikes)(path, True)
-
-    def snapshot(
-        self, decoder: PoissonDecoder, force: bool = False, spikes: str | None = None
-    ) -> Callable[[Path, bool], None]:
-        assert self.config.space is not None
-        return snapshot_model(decoder.model, self.config.space, self._preprocessing(spikes), force)
-
-    def _stages(self) -> list[Stage]:
-        if (spiking := self.config.spiking) is None:
-            return []
-        model = spiking.model
-        return [InferredSpiking(SpikingModel.load(model)) if model else MeasuredSpiking(spiking)]
-
-    def _preprocessing(self, spikes: str | None) -> dict[str, Any]:
-        return {
-            "spikes": spikes or self.config.source.spikes,
-            "detection": self.config.detection.model_dump(mode="json"),
+        `spikes` says where the training spikes came from, if not as the config has it.
+        """
+        config, settings = self.config, decoder.settings
+        if not (config.space and "save" in settings.can and (learnt := decoder.save())):
+            return None
+        facts = {
+            "decoder": settings.model_dump(mode="json", exclude=settings.run_keys),
+            "space": config.space.model_dump(mode="json", exclude_none=True),
+            "preprocessing": {
+                "spikes": spikes or config.source.spikes,
+                "detection": config.detection.model_dump(mode="json"),
+            },
         }
+        if taken := learnt.facts.keys() & {*facts, "format", "format_version", "versions"}:
+            raise RunError(
+                f'decoder "{decoder.name}": rename its fact "{min(taken)}", which is taken.'
+            )
+        arrays = {name: np.array(array) for name, array in learnt.arrays.items()}
+        return Learnt(arrays, facts | deepcopy(dict(learnt.facts)), learnt.graph)
 
 
-def assemble(config: Config, default_space: Callable[[], SpaceConfig | None]) -> Assembly:
-    for path in [decoder.model for decoder in config.decoders if decoder.model]:
-        config = _with_detection_of(path, config)
-    space_config = _choose_space(config, default_space)
+def assemble(
+    config: Config, models: Mapping[Path, Learnt], default_space: DefaultSpace
+) -> Assembly:
+    """`models` has the contents of each one that the config names."""
+    tables = list(config.decoders)
+    for index, table in enumerate(tables):
+        if path := table.model:
+            tables[index] = _as_trained(table, models[path].facts, path)
+            config = _with_detection_of(config, models[path].facts, path)
+    space_config = _choose_space(config.space, tables, models, default_space)
+    config = config.model_copy(update={"space": space_config, "decoders": tables})
+    path = config.spiking.model if config.spiking else None
+    spiking = SpikingModel.of(models[path], path) if path else None
     if space_config is None:
-        if config.decoders:
+        if tables:
             raise InputError("decoding needs a space; add a [space] table, or set decoders = [].")
-        return Assembly(config, None, [])
-    space = build_space(space_config)
-    decoders: list[Any] = []
-    for each in config.decoders:
-        decoders.append(
-            _fusion(each, space, decoders)
-            if isinstance(each, FusionConfig)
-            else _decoder(each, space)
+        return Assembly(config, None, [], spiking)
+    space, built = build_space(space_config), dict[str, Decoder]()
+    for table in tables:
+        members = {name: built[name] for name in table.needs.decoders}
+        learnt = models[table.model] if table.model else None
+        built[table.name] = build_decoder(table, Context(space, learnt, members))
+    return Assembly(config, space, list(built.values()), spiking)
+
+
+def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
+    try:
+        decoder: Decoder = load_plugin("decoders", settings.kind)(settings, context)
+    except (LookupError, TypeError, ValueError, MemoryError, msgspec.ValidationError) as error:
+        if settings.model:
+            cause = f"the model is damaged ({error!r}); copy or train it again"
+            raise InputError(f"{settings.model}: {cause}.") from error
+        if isinstance(error, ValueError):
+            raise InputError(f'decoder "{settings.name}": {error}.') from error
+        raise
+    if not (step_ms := decoder.step_s * 1000) > 0.5 or abs(step_ms - round(step_ms)) > 1e-6:
+        raise InputError(
+            f'decoder "{decoder.name}": its step of {step_ms:g} ms must be a whole number.'
         )
-    settings = [decoder.config for decoder in decoders]
-    config = config.model_copy(update={"space": space_config, "decoders": settings})
-    return Assembly(config, space, list(decoders))
+    return decoder
 
 
-def _choose_space(config: Config, default: Callable[[], SpaceConfig | None]) -> SpaceConfig | None:
-    """The config's, or else a saved model's, or else the default.
+def saved_settings(facts: Mapping[str, Any], path: Path) -> DecoderSettings:
+    """The settings that a model was saved with."""
+    if not isinstance(table := facts.get("decoder"), dict):
+        raise InputError(f'{path}: holds no decoder; give a model made by "placeloop train".')
+    try:
+        return validate(load_plugin("decoders", table.get("kind")).Settings, table, path)
+    except ValueError as error:
+        raise InputError(f"{path}: needs a decoder that is not installed: {error}") from error
 
-    A Bayesian model is tied to its bins. A network speaks in centimetres, and suits any.
-    """
-    paths = [each.model for each in config.decoders if each.model and not _is_network(each)]
-    networks = [each.model for each in config.decoders if each.model and _is_network(each)]
-    space = config.space or next(map(model_space, paths + networks), None) or default()
-    baselines = [isinstance(each, DecoderConfig) and each.is_baseline for each in config.decoders]
-    if space and space.bin_cm is None and baselines and all(baselines):
-        space = revised(space, {"bin_cm": BASELINE_BIN_CM}, "[space]")
-    for path in paths:
-        trained_in = model_space(path)
-        if trained_in.model_dump() != (space and space.model_dump()):
+
+def _as_trained(given: DecoderSettings, facts: Mapping[str, Any], path: Path) -> DecoderSettings:
+    """The model's settings, under those that the config may still give."""
+    saved = saved_settings(facts, path)
+    if type(saved) is not type(given):
+        raise InputError(
+            f'{path}: is a model of another kind; set kind = "{saved.kind}" in its '
+            "[[decoders]] table."
+        )
+    _check_same(saved, given, saved.fixed_keys, f"{path}: was trained with")
+    return revised(saved, {**given.model_dump(exclude_unset=True), "name": given.name}, path)
+
+
+def detection_of(facts: Mapping[str, Any], path: Path) -> DetectionConfig | None:
+    """How a model's training spikes were detected, if they were."""
+    if not isinstance(saved := facts.get("preprocessing"), dict) or "spikes" not in saved:
+        raise InputError(f"{path}: model.json is damaged; copy or train it again.")
+    return (
+        validate(DetectionConfig, saved.get("detection"), path)
+        if saved["spikes"] == "detect"
+        else None
+    )
+
+
+def _with_detection_of(config: Config, facts: Mapping[str, Any], path: Path) -> Config:
+    """Marks depend on how spikes are detected, so a model brings its own way and refuses others."""
+    if config.source.spikes != "detect" or not (detection := detection_of(facts, path)):
+        return config
+    keys = set(DetectionConfig.model_fields)
+    _check_same(detection, config.detection, keys, f"{path}: was trained with [detection]")
+    return config.model_copy(update={"detection": detection})
+
+
+def _check_same(saved: Section, given: Section, keys: set[str], opening: str) -> None:
+    for key in sorted(keys & given.model_fields_set):
+        if getattr(given, key) != getattr(saved, key):
             raise InputError(
-                f"{path}: was trained in the space "
+                f"{opening} {key} = {getattr(saved, key)!r}, but the config has "
+                f"{getattr(given, key)!r}. Remove that key, or train again."
+            )
+
+
+def _choose_space(
+    space: SpaceConfig | None,
+    tables: list[DecoderSettings],
+    models: Mapping[Path, Learnt],
+    default: DefaultSpace,
+) -> SpaceConfig | None:
+    """The config's, or else a saved model's, or else the default."""
+    saved = [
+        (table, validate(SpaceConfig, models[table.model].facts.get("space"), table.model))
+        for table in sorted(tables, key=lambda table: not table.tied_to_bins)
+        if table.model
+    ]
+    space = space or (saved[0][1] if saved else default())
+    if (
+        space
+        and space.bin_cm is None
+        and len(wanted := {each.wanted_bin_cm for each in tables}) == 1
+    ):
+        space = revised(space, {"bin_cm": wanted.pop()}, "[space]")
+    for table, trained_in in saved:
+        if table.tied_to_bins and trained_in.model_dump() != (space and space.model_dump()):
+            raise InputError(
+                f"{table.model}: was trained in the space "
                 f"{trained_in.model_dump_json(exclude_defaults=True)}, which differs from this "
                 "run's. Remove [space] to use the model's, or train with --config."
             )
     return space
-
-
-def _with_detection_of(path: Path, config: Config) -> Config:
-    """Marks depend on how spikes are detected, so a model brings its own way and refuses others."""
-    saved = read_manifest(path, "model").get("preprocessing") or {}
-    if saved.get("spikes") != "detect" or config.source.spikes != "detect":
-        return config
-    detection = validate(DetectionConfig, saved.get("detection"), path)
-    for key in config.detection.model_fields_set:
-        if getattr(config.detection, key) != getattr(detection, key):
-            raise InputError(
-                f"{path}: was trained with [detection] {key} = {getattr(detection, key)!r}, but "
-                f"the config has {getattr(config.detection, key)!r}. Remove that key, or "
-                "train again."
-            )
-    return config.model_copy(update={"detection": detection})
-
-
-def network_decoder(bundle: Bundle[Any, Any], space: Space) -> Network:
-    if isinstance(bundle.config, CnnConfig):
-        return CnnDecoder(bundle, space)
-    return (EsaLstmDecoder if bundle.inputs.esa else LstmDecoder)(bundle, space)
-
-
-def _is_network(config: AnyDecoder) -> bool:
-    return isinstance(config, NetworkConfig)
-
-
-def _fusion(config: FusionConfig, space: Space, earlier: list[Any]) -> FusionDecoder:
-    members = [each for each in earlier if each.name in config.weights]
-    if len({getattr(each, "lag_s", 0) for each in members}) > 1:
-        raise InputError(f'the members of "{config.name}" differ in lag; give them one lag_s.')
-    return FusionDecoder(config, space, min(each.step_s for each in members))
-
-
-def _decoder(
-    config: DecoderConfig | LstmConfig | CnnConfig, space: Space
-) -> PoissonDecoder | Network:
-    if isinstance(config, LstmConfig):
-        return network_decoder(load_bundle(config, SpikeInputs), space)
-    if isinstance(config, CnnConfig):
-        return CnnDecoder(load_bundle(config, WaveletInputs), space)
-    if config.model:
-        model = load_model(config.model, space, model_settings(config.model, config))
-    else:
-        model = EncodingModel(space, config)
-    return BayesDecoder(model) if model.config.is_baseline else PoissonDecoder(model)

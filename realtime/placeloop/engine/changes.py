@@ -3,8 +3,7 @@
 from typing import Any
 
 from placeloop.core.errors import InputError
-from placeloop.core.settings import suggest
-from placeloop.core.toml_files import validate
+from placeloop.core.settings import suggest, validate
 from placeloop.engine.config import Config
 from placeloop.triggers.settings import TriggerConfig, TriggerPolicy, split_trigger
 
@@ -14,15 +13,11 @@ _FIXED = {*TriggerPolicy.model_fields, "kind", "of"} - {"lockout_s"}
 
 def thresholds_of(config: Config) -> dict[str, float]:
     """Those of the detectors that are in use, by their keys."""
-    tables = {
-        name: (config.detector(name), key) for name, key in _THRESHOLDS.items() if config.uses(name)
-    }
+    tables = {name: (table, _THRESHOLDS[name]) for name, table in config.detectors.items()}
     if config.source.spikes == "detect":
         detection = config.detection
-        tables["detection"] = (
-            detection,
-            "threshold_uv" if detection.threshold_uv else "threshold_sd",
-        )
+        key = "threshold_uv" if detection.threshold_uv else "threshold_sd"
+        tables["detection"] = detection, key
     return {f"{name}.{key}": getattr(table, key) for name, (table, key) in tables.items()}
 
 

@@ -1,39 +1,28 @@
 """A whole config, and the checks that span its tables."""
 
-from typing import Annotated, Any, Self, get_args
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from placeloop.core.plugins import plugin_settings
-from placeloop.core.settings import Section, suggest
-from placeloop.decoders.bayesian.settings import DecoderConfig, DecoderKind
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.decoders.fusion.settings import FusionConfig
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.decoders.settings import NETWORK_KINDS
-from placeloop.engine.access import ControlConfig
-from placeloop.engine.rig import OutputSettings, PublishConfig, SourceSettings, TrackerSettings
+from placeloop.core.settings import Section, suggest, validate
+from placeloop.core.toml_files import load_toml
+from placeloop.decoders.settings import DEFAULT_KINDS, DecoderSettings
+from placeloop.engine.access import ControlConfig, PublishConfig
+from placeloop.engine.rig.output import OutputSettings
+from placeloop.engine.rig.source import SourceSettings
+from placeloop.engine.rig.tracker import TrackerSettings
 from placeloop.signal.feature_settings import SpikingConfig
 from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.triggers.settings import InterlockConfig, TriggerConfig, split_trigger
 
-AnyDecoder = DecoderConfig | LstmConfig | CnnConfig | FusionConfig
-DECODER_KINDS = (*get_args(DecoderKind), *NETWORK_KINDS)
-_OWN_TABLES: dict[Any, type[Section]] = {
-    "lstm": LstmConfig,
-    "cnn": CnnConfig,
-    "fusion": FusionConfig,
-}
+_DETECTORS = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConfig}
 
 
 def decoder_settings(table: Any) -> Any:
-    kind = table.get("kind", "clusterless") if isinstance(table, dict) else None
-    if isinstance(table, AnyDecoder):
-        return table
-    if kind is not None and kind not in (known := (*DECODER_KINDS, "fusion")):
-        raise ValueError(f'unknown kind "{kind}"; {suggest(kind, known)}')
-    return _OWN_TABLES.get(kind, DecoderConfig).model_validate(table)
+    return plugin_settings("decoders", table, DEFAULT_KINDS["marks"])
 
 
 def _source(table: Any) -> Any:
@@ -59,9 +48,9 @@ class Config(Section):
     )
     space: SpaceConfig | None = None
     detection: DetectionConfig = DetectionConfig()
-    decoders: list[Annotated[SerializeAsAny[AnyDecoder], BeforeValidator(decoder_settings)]] = (
-        Field(default_factory=lambda: [decoder_settings({})])
-    )
+    decoders: list[
+        Annotated[SerializeAsAny[DecoderSettings], BeforeValidator(decoder_settings)]
+    ] = Field(default_factory=lambda: [decoder_settings({})])
     ripples: RippleConfig | None = None
     bursts: BurstConfig | None = None
     theta: ThetaConfig | None = None
@@ -85,15 +74,23 @@ class Config(Section):
 
     def detector(self, name: str) -> Any:
         """The table "ripples", "bursts" or "theta", or its defaults."""
-        defaults = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConfig}
-        return getattr(self, name) or defaults[name]()
+        return getattr(self, name) or _DETECTORS[name]()
+
+    @property
+    def detectors(self) -> dict[str, Any]:
+        """The tables of those in use."""
+        return {name: self.detector(name) for name in _DETECTORS if self.uses(name)}
+
+    @property
+    def decodes_spikes(self) -> bool:
+        return any(decoder.needs.spikes for decoder in self.decoders)
 
     @property
     def needs_signal(self) -> bool:
         return (
             self.source.spikes == "detect"
             or any(map(self.uses, ("ripples", "theta", "spiking")))
-            or any(decoder.needs_signal for decoder in self.decoders)
+            or any(decoder.needs.signal for decoder in self.decoders)
         )
 
     def with_spikes(self, spikes: str) -> Self:
@@ -107,13 +104,13 @@ class Config(Section):
         ]:
             if twice := [name for name in names if names.count(name) > 1]:
                 raise ValueError(f'two {what} are called "{twice[0]}"; give each its own name')
-        if self.source.kind == "event-broadcaster" and self.needs_signal:
-            raise ValueError("an Event Broadcaster sends no signal; remove what needs one")
+        if self.needs_signal and not self.source.sends_signal:
+            raise ValueError(f'"{self.source.kind}" sends no signal; remove what needs one')
         for number, decoder in enumerate(self.decoders):
             earlier = [each.name for each in self.decoders[:number]]
-            if absent := [name for name in getattr(decoder, "weights", ()) if name not in earlier]:
+            if absent := [name for name in decoder.needs.decoders if name not in earlier]:
                 raise ValueError(
-                    f'"{decoder.name}" fuses "{absent[0]}", which no [[decoders]] table before it '
+                    f'"{decoder.name}" needs "{absent[0]}", which no [[decoders]] table before it '
                     f"is called; {suggest(absent[0], earlier)}"
                 )
         for trigger in self.triggers:
@@ -123,3 +120,7 @@ class Config(Section):
                     f"[outputs] table; {suggest(unknown[0], self.outputs)}"
                 )
         return self
+
+
+def load_config(path: Path) -> Config:
+    return validate(Config, load_toml(path), path)

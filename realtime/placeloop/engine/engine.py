@@ -24,8 +24,7 @@ from placeloop.core.messages import (
     Spikes,
     Ttl,
 )
-from placeloop.decoders.bayesian.decoder import Decoder, SignalDecoder, Stage
-from placeloop.decoders.fusion.decoder import FusionDecoder
+from placeloop.decoders.decoder import Decoder, Step
 from placeloop.engine.changes import changed
 from placeloop.engine.config import Config
 from placeloop.engine.intake import Intake
@@ -33,9 +32,10 @@ from placeloop.engine.learner import Learner
 from placeloop.signal.band import TICK_MS, TICK_S
 from placeloop.signal.detectors import Detectors
 from placeloop.signal.spike_buffer import SpikeBuffer
+from placeloop.signal.spiking import Stage
 from placeloop.spaces import Space
 from placeloop.spaces.tracking import Path
-from placeloop.triggers.bank import TriggerBank
+from placeloop.triggers.bank import Trigger, TriggerBank
 from placeloop.triggers.condition import Moment, Setting
 
 _HISTORY_S = 2.5  # beyond the longest step and the camera delay: enough for any lesson
@@ -47,6 +47,7 @@ _TIME = attrgetter("time")
 class _Retuning(NamedTuple):
     time: float
     config: Config
+    triggers: list[Trigger]  # those that are new or changed
 
 
 class Engine:
@@ -54,6 +55,7 @@ class Engine:
 
     Ticks lie on whole multiples of each decoder's step, so the way the input was cut into
     messages, and how early they came, changes nothing. With `decode` off it only learns.
+    `interruptions` counts gaps and artefacts, after which no pending stimulus may be sent.
     """
 
     def __init__(
@@ -67,35 +69,38 @@ class Engine:
         self.time = -math.inf
         self.decoders = list(decoders)
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
-        self.frozen = False
+        self.frozen, self.interruptions = False, 0
         self._decode = decode
         self.config = config  # with every change that has been pushed
-        self._listeners = [each for each in decoders if isinstance(each, SignalDecoder)]
         self._max_delay_s = config.interlock.max_delay_ms / 1000
         self._camera_delay_s = config.position.camera_delay_ms / 1000
         self._path = Path(2 if space is None else space.centers.shape[1])
         self._hidden = Intervals()
         self._streamed = config.source.spikes == "stream"
-        self.detectors = Detectors(config)
-        self._intake = Intake(config, self.detectors, self._listeners, stages)
+        self.detectors = Detectors(config.detectors)
+        listeners = [each for each in decoders if each.settings.needs.signal]
+        self._intake = Intake(config, self.detectors, listeners, stages)
         self._learner = Learner(self.decoders, self.spikes, self._path, self._hidden)
 
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}
-        self._triggers = TriggerBank(config, Setting(space, steps_s, self.detectors), self._hidden)
+        pulses_s = {name: output.pulse_ms / 1000 for name, output in config.outputs.items()}
+        setting = Setting(space, steps_s, self.detectors)
+        self._triggers = TriggerBank(config.interlock, pulses_s, setting, self._hidden)
+        self._triggers.install(map(self._triggers.build, config.triggers))
         self._moment = Moment()
-        for decoder in decoders:
-            if isinstance(decoder, FusionDecoder):
-                decoder.follow(self._moment.estimates)
+        self._steps = [
+            (each, round(each.step_s * 1000), each.settings.needs.decoders) for each in decoders
+        ]
         self._changes: list[Ttl | Command | Gap | _Retuning] = []
         self._in_artefact = False
-        self._periods_ms = {round(step_s * 1000) for step_s in steps_s.values()}
+        self._periods_ms = {step_ms for _, step_ms, _ in self._steps}
         if self.detectors or not decoders:
             self._periods_ms.add(TICK_MS)
         self._history_s = _HISTORY_S + self._camera_delay_s + max(self._periods_ms) / 1000
         self._tick_ms = 0
 
     def push(self, message: Message) -> list[Product]:
-        """Take one message, and return what it produced."""
+        """Take one message, and return what it produced. A bad Change raises, and does nothing."""
         match message:
             case Clock():
                 return self._advance(float(message.time))
@@ -111,17 +116,10 @@ class Engine:
                 return [tracked] if tracked else []
             case Ttl() | Command() | Gap():
                 insort(self._changes, message, key=_TIME)
+                self.interruptions += isinstance(message, Gap)
             case Change():
-                self.config = changed(self.config, message.values)
-                self._intake.retune(message.time, self.config.detection)
-                insort(self._changes, _Retuning(message.time, self.config), key=_TIME)
+                self._retune(message)
         return []
-
-    def check_triggers(self, config: Config) -> None:
-        """Raise an InputError if a trigger that differs from the present ones cannot be built."""
-        for trigger in config.triggers:
-            if trigger not in self.config.triggers:
-                self._triggers.condition_of(trigger)
 
     def prepare(self) -> None:
         """Use idle time for learning that the next tick would begin with. Changes no result."""
@@ -130,6 +128,13 @@ class Engine:
         self.spikes.forget(horizon)
         self._path.forget(horizon)
         self._hidden.forget(horizon)
+
+    def _retune(self, change: Change) -> None:
+        config, kept = changed(self.config, change.values), set(map(id, self.config.triggers))
+        triggers = [self._triggers.build(each) for each in config.triggers if id(each) not in kept]
+        self.config = config
+        self._intake.retune(change.time, config.detection)
+        insort(self._changes, _Retuning(change.time, config, triggers), key=_TIME)
 
     def _take(self, block: Block) -> list[Product]:
         products: list[Product] = []
@@ -177,8 +182,8 @@ class Engine:
                 if change.action in ("freeze", "resume"):
                     self.frozen = change.action == "freeze"
             elif isinstance(change, _Retuning):
-                self.detectors.retune(change.config)
-                self._triggers.retune(change.config)
+                self.detectors.retune(change.config.detectors)
+                self._triggers.install(change.triggers)
             else:
                 self._hide(change)
                 self._moment.lines.clear()  # an edge may have been lost
@@ -199,13 +204,12 @@ class Engine:
             groups = spikes.groups[first:last][spikes.units[first:last] < 0].tolist()
             if len(groups) >= _ARTEFACT_SPIKES:
                 rate_hz = len(groups) / len(set(groups)) / _ARTEFACT_S
-        began, self._in_artefact = (
-            not self._in_artefact,
-            rate_hz > self.config.detection.max_rate_hz,
-        )
+        was_in, self._in_artefact = self._in_artefact, rate_hz > self.config.detection.max_rate_hz
         if self._in_artefact:
             self._hide(Gap(time - 2 * _ARTEFACT_S, time + 2 * _ARTEFACT_S, "artefact"))
-            products += [Detection(time, "artefact", rate_hz)] * began
+            if not was_in:
+                self.interruptions += 1
+                products.append(Detection(time, "artefact", rate_hz))
 
     def _start_afresh(self, time: float) -> None:
         self._learner.start(time)
@@ -225,14 +229,14 @@ class Engine:
         moment.tracked = self._path.latest(tracked_until)
         self._mark_overdue(time)
 
-        for decoder in self.decoders:
-            step_ms = round(decoder.step_s * 1000)
-            if tick_ms % step_ms == 0:
+        for decoder, step_ms, names in self._steps:
+            members = {name: moment.estimates[name] for name in names if name in moment.estimates}
+            if tick_ms % step_ms == 0 and len(members) == len(names):
                 start = (tick_ms - step_ms) / 1000
                 seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
                 if hidden_s:
                     seen = seen[np.flatnonzero(self._hidden.excludes(seen.times))]
-                if estimate := decoder.step(time, seen, hidden_s):
+                if estimate := decoder.step(Step(time, seen, hidden_s, members)):
                     moment.estimates[decoder.name] = estimate
                     products.append(estimate)
         if self.detectors and tick_ms % TICK_MS == 0:
@@ -241,8 +245,8 @@ class Engine:
         products += self._triggers.check(moment)
 
     def _mark_overdue(self, time: float) -> None:
-        """An estimate from off the loop stands until its successor is `max_delay_ms` late."""
-        for decoder in self._listeners:
+        """An estimate stands until its successor is `max_delay_ms` late."""
+        for decoder in self.decoders:
             latest = self._moment.estimates.get(decoder.name)
             if latest and time - latest.time > decoder.step_s + self._max_delay_s + 1e-9:
                 self._moment.estimates[decoder.name] = structs.replace(latest, behind=True)

@@ -7,13 +7,14 @@ from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Features, Gap, Spikes
-from placeloop.decoders.bayesian.decoder import SignalDecoder, Stage
+from placeloop.decoders.decoder import Decoder
 from placeloop.engine.config import Config
 from placeloop.signal.detectors import Detectors
 from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.signal.guard import GAP_S, SignalGuard
 from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
+from placeloop.signal.spiking import Stage
 
 
 class Intake:
@@ -23,7 +24,7 @@ class Intake:
         self,
         config: Config,
         detectors: Detectors,
-        listeners: Sequence[SignalDecoder],
+        listeners: Sequence[Decoder],
         stages: Sequence[Stage],
     ) -> None:
         self._detection, self._detects = config.detection, config.source.spikes == "detect"
@@ -75,7 +76,7 @@ class Intake:
         if not self._retunings or self._retunings[0][0] >= block.end:
             return detector.push(block)
         time, self._detection = self._retunings.pop(0)
-        cut = max(math.ceil((time - block.time) * block.rate - 1e-3), 0)
+        cut = math.ceil(max(time - block.time, 0) * block.rate - 1e-3)
         before = detector.push(structs.replace(block, data=block.data[:, :cut].copy()))
         for _, each in self._streams.values():
             each.retune(self._detection)

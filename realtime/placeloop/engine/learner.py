@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from placeloop.core.intervals import Intervals
-from placeloop.decoders.bayesian.decoder import Decoder, PoissonDecoder
+from placeloop.decoders.decoder import SLICE_S, Decoder, Lesson
 from placeloop.signal.spike_buffer import SpikeBuffer
 from placeloop.spaces.tracking import Path, interpolate, velocity
 
 _LESSON_S = 0.25
 # The positions around a lesson give a centred velocity, which does not lag at turns.
 _DELAY_S = 0.5
-_SLICE_S = 0.01
-_PASSING_S = 1e-5  # enough to count as visited, and too little to change a rate
-_SLICES = round(_LESSON_S / _SLICE_S)
+_SLICES = round(_LESSON_S / SLICE_S)
 
 
 class Learner:
@@ -28,11 +27,7 @@ class Learner:
     def __init__(
         self, decoders: Sequence[Decoder], spikes: SpikeBuffer, path: Path, hidden: Intervals
     ) -> None:
-        self._pupils = [
-            decoder
-            for decoder in decoders
-            if isinstance(decoder, PoissonDecoder) and decoder.config.learn
-        ]
+        self._pupils = [decoder for decoder in decoders if decoder.settings.learns]
         self._spikes, self._path, self._hidden = spikes, path, hidden
         self._delay_s = max([_DELAY_S, *(pupil.step_s for pupil in self._pupils)])
         self._frozen_at = -math.inf
@@ -57,26 +52,25 @@ class Learner:
 
     def _teach(self, start: float, tracked_until: float) -> None:
         path = self._path.between(start - 1, tracked_until)
-        middles = start + (np.arange(_SLICES) + 0.5) * _SLICE_S
+        middles = start + (np.arange(_SLICES) + 0.5) * SLICE_S
         points, velocities = interpolate(*path, middles), velocity(*path, middles)
         speeds = np.linalg.norm(velocities, axis=1)
         observed = np.ones(_SLICES, bool)
         if self._hidden.overlap(start, start + _LESSON_S):
-            half = _SLICE_S / 2
+            half = SLICE_S / 2
             observed &= [not self._hidden.overlap(time - half, time + half) for time in middles]
         spikes = self._spikes.in_order().between(start, start + _LESSON_S)
-        slices = np.minimum(((spikes.times - start) / _SLICE_S).astype(np.int64), _SLICES - 1)
+        slices = np.minimum(((spikes.times - start) / SLICE_S).astype(np.int64), _SLICES - 1)
 
         for pupil in self._pupils:
-            running = np.isfinite(points[:, 0]) & (speeds >= pupil.config.min_speed_cm_s)
+            running = np.isfinite(points[:, 0]) & (speeds >= pupil.settings.learns_above_cm_s)
             if not running.any():
                 continue
-            model, states = pupil.model, np.full(_SLICES, -1)
-            states[running] = model.grid.locate(points[running], velocities[running])
-            usable, unseen = (states >= 0) & observed, (states >= 0) & ~observed
-            if unseen.any():
-                # A trigger may blank the same place on every lap; it must not become a wall.
-                model.learn(states[unseen], _PASSING_S, speeds[:0])
-            model.learn(states[usable], _SLICE_S, speeds[usable])
-            model.learn_spikes(spikes[usable[slices]], states[slices][usable[slices]])
-            pupil.follow_model()
+            bins = np.full(_SLICES, -1)
+            bins[running] = pupil.space.locate(points[running])
+            if (inside := bins >= 0).any():
+                kept, rows = (inside & observed)[slices], inside.cumsum() - 1
+                columns = (middles, points, velocities, bins, observed * SLICE_S)
+                spike_columns = (spikes[kept], rows[slices[kept]])
+                fields: list[Any] = [*(column[inside] for column in columns), *spike_columns]
+                pupil.learn(Lesson(*fields))

@@ -14,6 +14,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.settings import split_address
 from placeloop.engine.access import ControlConfig
+from placeloop.live.status import Announcement, Status
 
 Verb = Literal[
     "arm", "disarm", "freeze", "resume", "stop", "save", "note", "set", "pause", "play", "speed"
@@ -60,15 +61,11 @@ class ControlServer:
         self._authenticator: ThreadAuthenticator | None = None
         self._sockets: list[zmq.Socket] = []
         plain = None if config.secret_key else config.address
-        self.announcement: dict[str, Any] = {
-            "id": secrets.token_hex(8),
-            "control": self._listen(plain or "tcp://127.0.0.1:*"),
-            "remote_control_port": None,
-        }
+        local, port = self._listen(plain or "tcp://127.0.0.1:*"), None
         if config.secret_key and config.address:
             clients, keys = _KnownClients(config.client_keys), read_key(config.secret_key, True)
-            address = self._listen(config.address, keys, clients)
-            self.announcement["remote_control_port"] = split_address(address)[1]
+            port = split_address(self._listen(config.address, keys, clients))[1]
+        self.announcement = Announcement(secrets.token_hex(8), local, port)
 
     def serve(self, obey: Callable[[Request], str | None]) -> None:
         """Answer the requests that are waiting. `obey` may return a remark."""
@@ -77,7 +74,7 @@ class ControlServer:
                 continue
             try:
                 request = msgspec.json.decode(socket.recv_multipart()[0], type=Request)
-                if request.run not in (None, self.announcement["id"]):
+                if request.run not in (None, self.announcement.id):
                     raise InputError("this is another run than the one that was meant.")
                 reply = {"ok": True, "remark": obey(request)}
             except (InputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
@@ -123,7 +120,7 @@ class ControlClient:
         self.address = address
         self._keys = (*read_key(key, True), read_key(rig_key)[0]) if key and rig_key else None
 
-    def status(self) -> dict[str, Any]:
+    def find_run(self) -> Announcement:
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
             socket.linger = 0
             socket.subscribe(b"status")
@@ -132,19 +129,19 @@ class ControlClient:
                 raise RunError(
                     f"no run is publishing on {self.address}; start one, or give its address."
                 )
-            return json.loads(socket.recv_multipart()[1])
+            return msgspec.json.decode(socket.recv_multipart()[1], type=Announcement)
 
-    def send(self, status: dict[str, Any], action: str, **details: Any) -> str | None:
-        host, port = "127.0.0.1", split_address(status["control"])[1]
+    def send(self, run: Announcement | Status, action: str, **details: Any) -> str | None:
+        host, port = "127.0.0.1", split_address(run.control)[1]
         with zmq.Context() as context, context.socket(zmq.REQ) as socket:
             socket.linger = 0
             if self._keys:
-                host, port = split_address(self.address)[0], status["remote_control_port"]
-                if port is None:
+                if run.remote_control_port is None:
                     raise RunError("the run takes no keys; add them to its [control] table.")
+                host, port = split_address(self.address)[0], run.remote_control_port
                 socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
             socket.connect(f"tcp://{host}:{port}")
-            socket.send_json({"action": action, "run": status["id"], **details})
+            socket.send_json({"action": action, "run": run.id, **details})
             if not socket.poll(_TIMEOUT_MS):
                 raise RunError(
                     f'the run did not confirm "{action}". From another computer it needs --key '

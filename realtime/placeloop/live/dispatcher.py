@@ -5,32 +5,22 @@ from collections import deque
 from collections.abc import Iterator
 from time import perf_counter
 
-from msgspec import Struct
-
 from placeloop.core.messages import Decision, Ttl
 from placeloop.engine.config import Config
-from placeloop.engine.devices import Stimulus
-from placeloop.live.output_worker import Delivery, Order, OutputWorker, WriteAhead
+from placeloop.engine.rig.output import Stimulus
+from placeloop.live.output_worker import Order, OutputWorker, WriteAhead
+from placeloop.storage.events import Delivery, Echo
 
 _CONNECT_S = 5.0
 _CLOSE_S = 5.0
 _MAX_ECHO_S = 1.0
 
 
-class Echo(Struct, frozen=True, tag="echo"):
-    """A stimulus came back on a TTL line, `delay_ms` after it was due, by the sample clock."""
-
-    time: float
-    number: int
-    output: str
-    delay_ms: float
-
-
 class Dispatcher:
     """Without `drive_outputs` no device is opened, and stimuli end as "simulated"."""
 
     def __init__(self, config: Config, drive_outputs: bool, write_ahead: WriteAhead) -> None:
-        self._config, self._write_ahead = config, write_ahead
+        self._config, self.drives_outputs, self._write_ahead = config, drive_outputs, write_ahead
         self._outputs_of = {trigger.name: trigger.outputs for trigger in config.triggers}
         self._reports: deque[Delivery] = deque()
         self._announcements: list[tuple[Order, Decision]] = []

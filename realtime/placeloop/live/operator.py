@@ -1,50 +1,50 @@
-"""What the operator's requests do. Those that concern the engine wait to be stamped and logged."""
+"""What the operator's requests do."""
 
-from collections.abc import Callable
-from functools import partial
+import math
+
+from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Action, Change, Command, Event, Note
-from placeloop.engine.changes import changed
-from placeloop.engine.config import Config
-from placeloop.engine.engine import Engine
-from placeloop.live.control import Request
+from placeloop.live.control import ControlServer, Request
+from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
-from placeloop.live.model_saver import ModelSaver
 from placeloop.live.playback_source import PlaybackSource
 
 
 class Operator:
-    """`playback` is the source, if its pace may be changed."""
+    """The engine hears each event at once, and may refuse it. The log waits for a stream time.
+
+    `playback` is the source, if its pace may be changed.
+    """
 
     def __init__(
         self,
-        engine: Engine,
+        control: ControlServer,
+        decoding: Decoding,
         dispatcher: Dispatcher,
-        saver: ModelSaver,
         playback: PlaybackSource | None,
-        armed: bool,
     ) -> None:
-        self.armed, self.stopping, self.playback = armed, False, playback
-        self._engine, self._dispatcher, self._saver = engine, dispatcher, saver
-        self._waiting: list[Callable[[float], Event]] = []
-        self._changed: Config | None = None
-        if armed:
-            self.command("arm")
+        self.armed = self.stopping = False
+        self.control, self.playback = control, playback
+        self._decoding, self._dispatcher = decoding, dispatcher
+        self._unlogged: list[Event] = []
 
-    @property
-    def config(self) -> Config:
-        """The settings, with the changes that have not yet reached the engine."""
-        return self._changed or self._engine.config
+    def listen(self) -> None:
+        self.control.serve(self.obey)
 
     def command(self, action: Action) -> None:
-        self._waiting.append(partial(Command, action=action))
+        self._tell(Command(self._decoding.engine.time, action))
 
-    def take_events(self, time: float) -> list[Event]:
-        waiting, self._waiting, self._changed = self._waiting, [], None
-        return [stamp(time) for stamp in waiting]
+    def take_events(self, start: float) -> list[Event]:
+        """Those since the last call. One from before the stream is placed at its `start`."""
+        events, self._unlogged = self._unlogged, []
+        return [
+            each if each.time > -math.inf else structs.replace(each, time=start) for each in events
+        ]
 
     def obey(self, request: Request) -> str | None:
+        time, playback = self._decoding.engine.time, self.playback
         match request.action:
             case "stop":
                 self.stopping = True
@@ -56,20 +56,21 @@ class Operator:
             case "freeze" | "resume" as action:
                 self.command(action)
             case "note":
-                self._waiting.append(partial(Note, text=request.text))
+                self._tell(Note(time, request.text))
             case "set":
-                config = changed(self.config, request.values)
-                self._engine.check_triggers(config)
-                self._changed = config
-                self._waiting.append(partial(Change, values=request.values))
+                self._tell(Change(time, request.values))
             case "save":
-                remark = f"saved the model in {self._saver.keep()}"
-                self._waiting.append(partial(Note, text=remark))
+                remark = f"saved the model in {self._decoding.saver.keep()}"
+                self._tell(Note(time, remark))
                 return remark
-            case _ if self.playback is None:
-                raise InputError(f'"{request.action}" is for a replay that drives no output.')
+            case action if playback:
+                playback.pace(
+                    request.speed if action == "speed" else playback.speed, action == "pause"
+                )
             case action:
-                assert self.playback is not None
-                speed = request.speed if action == "speed" else self.playback.speed
-                self.playback.pace(speed, paused=action == "pause")
+                raise InputError(f'"{action}" is for a replay that drives no output.')
         return None
+
+    def _tell(self, event: Event) -> None:
+        self._decoding.engine.push(event)
+        self._unlogged.append(event)

@@ -5,32 +5,17 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, Literal
-
-from msgspec import Struct
+from typing import Any
 
 from placeloop.core.plugins import load_plugin
-from placeloop.engine.devices import Output, Stimulus
-from placeloop.engine.rig import OutputSettings
+from placeloop.engine.rig.output import Output, OutputSettings, Stimulus
+from placeloop.storage.events import Delivery, Fate
 
 _PROBE_S = 1.0
 _RETRY_S = 0.25
 _MAX_WAITING = 64
 
 WriteAhead = Callable[[dict[str, Any]], None]
-Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
-
-
-class Delivery(Struct, frozen=True, tag="delivery"):
-    """What became of a stimulus at one output. `delay_ms` runs from when it was due."""
-
-    time: float
-    number: int
-    trigger: str
-    output: str | None
-    outcome: Fate
-    delay_ms: float | None = None
-    detail: str | None = None
 
 
 @dataclass

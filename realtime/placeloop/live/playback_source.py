@@ -4,7 +4,7 @@ import math
 import time
 
 from placeloop.core.messages import Clock, Message
-from placeloop.engine.devices import SourceCounts
+from placeloop.engine.rig.source import SourceCounts
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
 
@@ -28,8 +28,7 @@ class PlaybackSource:
     def open(self, with_signal: bool) -> None:
         block_s = _FAST_BLOCK_S if self.speed is None else _PACED_BLOCK_S
         self._blocks = play(self._recording, self._start, self._end, block_s, with_signal)
-        self._next = next(self._blocks, None)
-        self._prefetch = False
+        self._fetch()
 
     def pace(self, speed: float | None, paused: bool) -> None:
         self.speed, self.paused, self._began = speed, paused, None
@@ -44,7 +43,7 @@ class PlaybackSource:
         self._prefetch = True
         if self._next and self._recording.signal:
             signal = self._recording.signal
-            self.counts.samples = min(signal.index(self._next_end()), signal.stored)
+            self.counts.samples = min(signal.index(self._next_end), signal.stored)
         return self._next
 
     def close(self) -> None:
@@ -52,15 +51,16 @@ class PlaybackSource:
 
     def _remaining_s(self) -> float:
         if self._prefetch:  # not in `read`, where it would count as latency
-            self._next, self._prefetch = next(self._blocks, None), False
+            self._fetch()
         if self.paused:
             return math.inf
         if self.speed is None or self._next is None:
             return 0.0
         if self._began is None:
-            self._began, self._start = time.perf_counter(), self._next_end()
-        return self._began + (self._next_end() - self._start) / self.speed - time.perf_counter()
+            self._began, self._start = time.perf_counter(), self._next_end
+        return self._began + (self._next_end - self._start) / self.speed - time.perf_counter()
 
-    def _next_end(self) -> float:
-        assert self._next and isinstance(self._next[-1], Clock)
-        return self._next[-1].time
+    def _fetch(self) -> None:
+        self._next, self._prefetch = next(self._blocks, None), False
+        clocks = (each.time for each in (self._next or [])[-1:] if isinstance(each, Clock))
+        self._next_end = next(clocks, self._end)

@@ -3,13 +3,39 @@
 from typing import Any
 
 import zmq
+from msgspec import Struct
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.engine.rig import PublishConfig
+from placeloop.core.messages import Array, Decision
+from placeloop.engine.access import PublishConfig
 from placeloop.storage.run_log import encode_json
 
 _MORE = int(zmq.SNDMORE)
+
+
+class Fired(Decision, frozen=True, tag=False):
+    """The topic "trigger"."""
+
+    name: str
+    rehearsal: bool
+
+
+class Levels(Struct, frozen=True, omit_defaults=True):
+    """Each detector's peak since the last such message, in standard deviations."""
+
+    time: float
+    ripples: float | None = None
+    bursts: float | None = None
+
+
+class ArrayHeader(Struct, frozen=True, omit_defaults=True):
+    """Of a "posterior", which has a `decoder`, or of "marks", which have `groups`."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    time: float
+    decoder: str | None = None
+    groups: list[int] | None = None
 
 
 class Publisher:
@@ -36,9 +62,9 @@ class Publisher:
         self._socket.send(topic, _MORE)
         self._socket.send(encode_json(record))
 
-    def send_array(self, topic: bytes, header: dict[str, Any], values: Array) -> None:
+    def send_array(self, topic: bytes, values: Array, time: float, **labels: Any) -> None:
         self._socket.send(topic, _MORE)
-        self._socket.send(encode_json({"shape": values.shape, "dtype": "<f4", **header}), _MORE)
+        self._socket.send(encode_json(ArrayHeader(values.shape, "<f4", time, **labels)), _MORE)
         self._socket.send(values.astype("<f4", copy=False).tobytes())
 
     def close(self) -> None:

@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 
 from placeloop.core.errors import InputError
-from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.core.messages import Change
 from placeloop.engine.config import Config
 from placeloop.storage.folders import kind_of
 from placeloop.storage.run import Run
@@ -30,12 +30,12 @@ def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Config:
     """The earlier run's stimuli count towards this one's cap."""
     run, decoders = Run(path), list(config.decoders)
     for index, decoder in enumerate(decoders):
-        if isinstance(decoder, DecoderConfig) and decoder.learn:
+        if decoder.learns and "save" in decoder.can:
             model = run.latest_model(decoder.name)
             origin = model or f"nothing, as {path} has no checkpoint of it"
             say(f"Resuming {decoder.name} from {origin}.")
             decoders[index] = decoder.model_copy(update={"model": model or decoder.model})
-    if run.events("change"):
+    if run.events(Change):
         say(f"Settings that were changed during {path} are back at the config's values.")
     cap = min(config.interlock.max_per_run, run.config().interlock.max_per_run)
     left = max(cap - run.counts()["triggers"], 0)

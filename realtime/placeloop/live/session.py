@@ -5,24 +5,25 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
 
 import zmq
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.engine.assembly import Assembly
-from placeloop.engine.devices import Source, Tracker
+from placeloop.engine.rig.source import Source
+from placeloop.engine.rig.tracker import Tracker
 from placeloop.live.control import ControlServer, Request
+from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
-from placeloop.live.model_saver import ModelSaver
+from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.playback_source import PlaybackSource
 from placeloop.live.publisher import Publisher
-from placeloop.live.reporter import Reporter, Status
+from placeloop.live.reporter import Reporter
 from placeloop.live.runner import Runner
-from placeloop.live.side_lane import SideLanes
+from placeloop.live.status import Status
 from placeloop.live.warm_up import warm_up
 from placeloop.storage.folders import check_free
 from placeloop.storage.run_log import RunLog
@@ -51,9 +52,8 @@ class Session:
         config = self.assembly.config
         self._check_out()
         with ExitStack() as stack:
-            lanes = SideLanes(self.assembly.decoders, self.real_time)
-            stack.callback(lanes.close)
-            engine = replace(self.assembly, decoders=lanes.decoders).engine()
+            decoding = Decoding(self.assembly, self.out, self.real_time)
+            stack.callback(decoding.lanes.close)
             context = zmq.Context()
             stack.callback(context.destroy)
             publisher = Publisher(context, config.publish)
@@ -67,17 +67,14 @@ class Session:
 
             log = RunLog(self.out, config, self.origin, self.force, patient=not self.real_time)
             stack.callback(log.close)
-            fixed = {**control.announcement, "rehearsal": not self.drive_outputs}
-            reporter = Reporter(self.assembly, engine, publisher, log, on_status, fixed)
+            reporter = Reporter(self.assembly, decoding.engine, publisher, log, on_status)
             dispatcher = Dispatcher(config, self.drive_outputs, log.write_ahead)
-            saver = ModelSaver(self.assembly, self.out)
-            paced = isinstance(self.source, PlaybackSource) and not self.real_time
-            playback = cast(PlaybackSource, self.source) if paced else None
-            operator = Operator(engine, dispatcher, saver, playback, self.armed)
-            runner = Runner(
-                self.assembly, engine, lanes, self.source, self.tracker, dispatcher, control,
-                operator, saver, reporter, self.real_time, self.duration_s,
-            )  # fmt: skip
+            playback = self.source if isinstance(self.source, PlaybackSource) else None
+            operator = Operator(control, decoding, dispatcher, None if self.real_time else playback)
+            if self.armed:
+                operator.obey(Request("arm"))
+            inlet = Inlet(self.source, self.tracker, config, self.real_time)
+            runner = Runner(inlet, decoding, dispatcher, operator, reporter)
             stack.enter_context(on_stop_signals(lambda: operator.obey(Request("stop"))))
             try:
                 dispatcher.await_devices()
@@ -85,14 +82,14 @@ class Session:
                 stack.enter_context(_without_long_collections())
                 self.source.open(config.needs_signal)
                 stack.callback(self.source.close)
-                runner.run()
+                runner.run(self.duration_s)
             finally:
                 still_high = dispatcher.close()
                 reporter.record_deliveries(dispatcher)
-                runner.record_waiting()
+                runner.record_operator()
                 status = runner.report_status(ended=True)
-                engine.prepare()
-                saver.finish()
+                decoding.engine.prepare()
+                decoding.saver.finish()
             reporter.record_end(status)
         if still_high:
             raise RunError(
@@ -102,8 +99,8 @@ class Session:
             raise RunError(
                 f"{self.out}: {log.dropped} writes were lost, so the run has holes; check the disk."
             )
-        if saver.fault:
-            raise RunError(f"{self.out}: {saver.fault}; its last checkpoint is kept.")
+        if fault := decoding.saver.fault:
+            raise RunError(f"{self.out}: {fault}; its last checkpoint is kept.")
         return status
 
     def _check_out(self) -> None:

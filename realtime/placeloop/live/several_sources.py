@@ -10,8 +10,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from placeloop.core.messages import Block, Clock, Gap, Message, Spikes, Ttl
 from placeloop.core.plugins import load_plugin, plugin_settings
-from placeloop.engine.devices import Source, SourceCounts
-from placeloop.engine.rig import SourceSettings
+from placeloop.engine.rig.source import Source, SourceCounts, SourceSettings
 from placeloop.live.stream_clock import StreamClock
 from placeloop.signal.electrodes import GROUPS_PER_STREAM
 

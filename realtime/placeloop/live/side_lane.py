@@ -5,20 +5,20 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from placeloop.core.messages import Block, Estimate, Spikes
-from placeloop.decoders.bayesian.decoder import Decoder, SignalDecoder
+from placeloop.core.messages import Block, Estimate
+from placeloop.decoders.decoder import Decoder, Step
 
 MAX_BACKLOG_S = 1.0
 
 
-class _Lane:
+class _Lane(Decoder):
     """Stands in for a decoder, and queues the engine's calls for its thread.
 
     Work that is more than MAX_BACKLOG_S old is dropped, and the decoder starts afresh.
     """
 
-    def __init__(self, decoder: SignalDecoder, finished: deque[Estimate]) -> None:
-        self.name, self.step_s = decoder.name, decoder.step_s
+    def __init__(self, decoder: Decoder, finished: deque[Estimate]) -> None:
+        self.settings, self.name, self.step_s = decoder.settings, decoder.name, decoder.step_s
         self.failure: Exception | None = None
         self.wake = threading.Event()
         self.closing = False
@@ -38,7 +38,8 @@ class _Lane:
     def reset(self) -> None:
         self._calls.append(self._decoder.reset)
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> None:
+    def step(self, step: Step) -> None:
+        time = step.time
         if not self.backlog_s:
             self._done = self._busy_since = time - self.step_s
         if time - max(self._done, self._busy_since) > MAX_BACKLOG_S:
@@ -46,15 +47,15 @@ class _Lane:
             self.reset()
             self._busy_since = time
         self._asked = time
-        self._calls.append(partial(self._step, time, spikes, hidden_s))
+        self._calls.append(partial(self._step, step))
 
-    def _step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate | None:
-        estimate = self._decoder.step(time, spikes, hidden_s)
-        self._done = time
+    def _step(self, step: Step) -> Estimate | None:
+        estimate = self._decoder.step(step)
+        self._done = step.time
         return estimate
 
     def _work(self) -> None:
-        while self.wake.wait() and not self.closing:
+        while not self.closing and self.wake.wait():
             self.wake.clear()
             while not self.closing:
                 try:
@@ -67,23 +68,23 @@ class _Lane:
                 except Exception as error:
                     self.failure = error
                     return
-            if self.closing:
-                return
 
 
 class SideLanes:
-    """`decoders` are those to give the engine: the slow ones are replaced by stand-ins.
+    """`decoders` are those to give the engine: those on signal are replaced by stand-ins.
 
-    Without `real_time` nothing is replaced, so that a replay gives the same result at any speed.
+    One that learns stays in the loop, where its model can be copied whole. Without `real_time`
+    nothing is replaced, so that a replay gives the same result at any speed.
     """
 
     def __init__(self, decoders: Sequence[Decoder], real_time: bool) -> None:
         self._finished: deque[Estimate] = deque()
-        self.decoders: list[Decoder] = [
-            _Lane(each, self._finished) if real_time and isinstance(each, SignalDecoder) else each
-            for each in decoders
+        slow = [
+            each for each in decoders if each.settings.needs.signal and not each.settings.learns
         ]
-        self._lanes = [each for each in self.decoders if isinstance(each, _Lane)]
+        lanes = {each.name: _Lane(each, self._finished) for each in slow if real_time}
+        self.decoders = [lanes.get(each.name, each) for each in decoders]
+        self._lanes = list(lanes.values())
 
     def release(self) -> None:
         """Let the threads start on what the engine has handed over."""

@@ -6,8 +6,8 @@ from collections import Counter, deque
 import numpy as np
 
 from placeloop.core.messages import Estimate, Tracked
-from placeloop.live.output_worker import Delivery
 from placeloop.spaces import Space
+from placeloop.storage.events import Delivery, Quantiles
 
 RUNNING_CM_S = 10.0  # errors count only above this speed: at rest the brain represents other places
 _RECENT_ERRORS = 500
@@ -24,17 +24,13 @@ class Spread:
         self._bins[round(100 * math.log(max(value, 1e-6)))] += 1
         self._largest = max(self._largest, value)
 
-    def summary(self) -> dict[str, float] | None:
+    def summary(self) -> Quantiles | None:
         if not self._bins:
             return None
         bins = sorted(self._bins)
         shares = np.cumsum([self._bins[index] for index in bins]) / self._bins.total()
         median, p99 = (math.exp(bins[index] / 100) for index in shares.searchsorted([0.5, 0.99]))
-        return {
-            "median": min(median, self._largest),
-            "p99": min(p99, self._largest),
-            "max": self._largest,
-        }
+        return Quantiles(min(median, self._largest), min(p99, self._largest), self._largest)
 
 
 class Tally:
@@ -45,6 +41,7 @@ class Tally:
         self.latency_ms, self.loop_delay_ms = Spread(), Spread()
         self.latest: dict[str, Estimate] = {}
         self.tracked: Tracked | None = None
+        self.last_position = -math.inf
         self._space = space
         self._latencies: list[float] = []
         self._pairs: dict[str, deque[tuple[float, ...]]] = {}

@@ -2,43 +2,26 @@
 
 import numpy as np
 
-from placeloop.core.messages import Block, Clock, Position, Spikes
-from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.core.messages import Block, Clock, Spikes
 from placeloop.engine.assembly import Assembly
+from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
-from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
+from placeloop.signal.settings import DetectionConfig
 
 _RATE_HZ = 30_000.0
 _SECONDS = 1.5
 
 
 def warm_up(assembly: Assembly) -> None:
-    """Run a scratch engine with the same stages on made-up input. The real models are untouched."""
-    config, space = assembly.config, assembly.space
-    detectors = {"ripples": RippleConfig(), "bursts": BurstConfig(), "theta": ThetaConfig()}
-    scratch = config.model_copy(
-        update={
-            "triggers": [],
-            "spiking": None,
-            "detection": DetectionConfig(threshold_uv=30, max_rate_hz=1e9),
-            **{name: table if config.uses(name) else None for name, table in detectors.items()},
-        }
-    )
-    eager = {"learn": True, "min_speed_cm_s": 0.0, "step_ms": 250.0, "window_ms": None}
-    decoders = [
-        PoissonDecoder(EncodingModel(space, decoder.config.model_copy(update=eager)))
-        for decoder in assembly.decoders
-        if space and isinstance(decoder, PoissonDecoder)
-    ]
-    engine = Engine(scratch, space, decoders)
-    random = np.random.default_rng(0)
-    times = np.arange(-1.0, _SECONDS, 0.05)
-    engine.push(Clock(0.0))
-    for time in times.tolist() if space else []:
-        assert space is not None
-        engine.push(Position(time, tuple(space.centers[0].tolist())))
-    engine.push(Spikes.of(times, marks=random.uniform(50, 100, (len(times), 4))))
+    """Each decoder warms itself up. The other stages meet made-up input in a scratch engine."""
+    for decoder in assembly.decoders:
+        decoder.warm_up()
+    config = assembly.config
+    tables = {name: type(table)() for name, table in config.detectors.items()}
+    detection = DetectionConfig(threshold_uv=30, max_rate_hz=1e9)
+    scratch = Config(source=config.source, decoders=[], detection=detection, **tables)
+    engine, random = Engine(scratch, None, []), np.random.default_rng(0)
     data = random.normal(0, 20, (4, round(_SECONDS * _RATE_HZ))).astype(np.float32)
-    engine.push(Block(0.0, _RATE_HZ, (0, 1, 2, 3), data))
-    engine.push(Clock(_SECONDS + config.position.camera_delay_ms / 1000))
+    spikes = Spikes.of([0.1], marks=[[80.0]])
+    for message in (Clock(0.0), spikes, Block(0.0, _RATE_HZ, (0, 1, 2, 3), data), Clock(_SECONDS)):
+        engine.push(message)

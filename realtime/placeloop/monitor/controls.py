@@ -1,7 +1,6 @@
 """The operator's controls, other than the arm switch."""
 
 from collections.abc import Callable
-from typing import Any
 
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import (
@@ -13,6 +12,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
+from placeloop.live.status import Status
 from placeloop.monitor.zones import SHAPE_KEYS, conditions
 
 NEW_ZONE = "a new zone"
@@ -34,11 +34,11 @@ class Controls(QWidget):
     def __init__(self, send: Callable[..., None]) -> None:
         super().__init__()
         self._send = send
-        self._status: dict[str, Any] = {}
+        self._frozen = self._paused = False
         self._thresholds: dict[str, tuple[str, float]] = {}  # the key and value, by label
         self.zone_keys: dict[str, str] = {}
         self.freeze = button(
-            "Freeze learning", lambda: send("resume" if self._status["frozen"] else "freeze")
+            "Freeze learning", lambda: send("resume" if self._frozen else "freeze")
         )
         self.save = button("Save the model", lambda: send("save"))
         self.threshold, self.value = (
@@ -50,9 +50,7 @@ class Controls(QWidget):
         self.move_zones, self.draw, self.zone = button("Move zones"), button("Draw"), QComboBox()
         self.note = QLineEdit(placeholderText="A note, then Enter", maxLength=2000)
         self.note.returnPressed.connect(self._add_note)
-        self.pause = button(
-            "Pause", lambda: send("play" if self._status["playback"]["paused"] else "pause")
-        )
+        self.pause = button("Pause", lambda: send("play" if self._paused else "pause"))
         self.speed = QComboBox(placeholderText="Speed")
         self.speed.addItems(list(_SPEEDS))
         self.speed.textActivated.connect(lambda text: send("speed", speed=_SPEEDS[text]))
@@ -71,15 +69,15 @@ class Controls(QWidget):
             for column, widget in enumerate(row):
                 grid.addWidget(widget, number, column, 1, 2 // len(row))
 
-    def show_status(self, status: dict[str, Any]) -> None:
-        self._status = status
-        self.freeze.setText("Resume learning" if status["frozen"] else "Freeze learning")
-        self.pause.setText("Play" if (status["playback"] or {}).get("paused") else "Pause")
+    def show_status(self, status: Status) -> None:
+        self._frozen, self._paused = status.frozen, status.paused
+        self.freeze.setText("Resume learning" if status.frozen else "Freeze learning")
+        self.pause.setText("Play" if status.paused else "Pause")
         for widget in (self.pause, self.speed):
-            widget.setVisible(status["playback"] is not None)
-        tables = dict(conditions(status["trigger_config"]))
+            widget.setVisible(status.playback is not None)
+        tables = dict(conditions(status.trigger_config))
         values = {
-            **status["thresholds"],
+            **status.thresholds,
             **{
                 f"{key}.{name}": table[name]
                 for key, table in tables.items()

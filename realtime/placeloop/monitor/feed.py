@@ -2,13 +2,16 @@
 
 import time
 from collections import defaultdict, deque
-from typing import Any
 
 import msgspec
 import numpy as np
 import zmq
+from msgspec import Struct
+from msgspec.json import decode
 
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Tracked
+from placeloop.live.publisher import ArrayHeader, Levels
+from placeloop.live.status import Status
 
 HISTORY_S = 20.0
 _SILENCE_S = 1.5
@@ -39,6 +42,16 @@ class Series:
         return rows[rows[:, 0].searchsorted(start) :]
 
 
+class _Brief(Struct):
+    """As much of an estimate or an event as is drawn."""
+
+    time: float | None
+    decoder: str = ""
+    position: tuple[float, ...] = ()
+    lag_s: float = 0.0
+    outcome: str = "fire"
+
+
 class Feed:
     """`series` has "tracked", "delivered", "held", "ripples", "bursts" and "decoded NAME".
 
@@ -47,7 +60,7 @@ class Feed:
 
     def __init__(self, address: str) -> None:
         self.address = address
-        self.status: dict[str, Any] | None = None
+        self.status: Status | None = None
         self._heard = 0.0
         self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB)
         self._socket.setsockopt(zmq.LINGER, 0)
@@ -65,10 +78,10 @@ class Feed:
         for _ in range(_MAX_AT_ONCE):
             try:
                 topic, body, *payload = self._socket.recv_multipart(zmq.NOBLOCK)
-                self._take(topic, msgspec.json.decode(body), payload)
+                self._take(topic, body, payload)
             except zmq.Again:
                 break
-            except (ValueError, LookupError, TypeError, AttributeError):
+            except (ValueError, LookupError, TypeError, msgspec.DecodeError):
                 continue  # another program is publishing on this address
 
     def close(self) -> None:
@@ -80,29 +93,33 @@ class Feed:
         self.posteriors: dict[str, list[tuple[float, Array]]] = defaultdict(list)
         self.marks: dict[int, deque[list[float]]] = defaultdict(lambda: deque(maxlen=_MAX_MARKS))
 
-    def _take(self, topic: bytes, record: dict[str, Any], payload: list[bytes]) -> None:
-        moment = record["time"]
+    def _take(self, topic: bytes, body: bytes, payload: list[bytes]) -> None:
         if topic == b"status":
-            if record["id"] != (self.status or record)["id"]:
+            status = decode(body, type=Status)
+            if status.id != (self.status or status).id:
                 self._clear()  # another run has taken over the address
-            self.status, self._heard = record, time.monotonic()
-        elif topic == b"estimate":
-            self.series[f"decoded {record['decoder']}"].add(
-                moment - record["lag_s"], *record["position"]
-            )
-        elif topic == b"posterior":
-            self.posteriors[record["decoder"]].append((moment, np.frombuffer(payload[0], "<f4")))
+            self.status, self._heard = status, time.monotonic()
+            self.now = max(self.now, self.now if status.time is None else status.time)
         elif topic == b"position":
-            self.series["tracked"].add(moment, *record["position"])
+            tracked = decode(body, type=Tracked)
+            self.series["tracked"].add(tracked.time, *tracked.position)
         elif topic == b"levels":
-            for name in record.keys() - {"time"}:
-                self.series[name].add(moment, record[name])
-        elif topic == b"marks":
-            marks = np.frombuffer(payload[0], "<f4").reshape(record["shape"]).tolist()
-            for group, mark in zip(record["groups"], marks, strict=True):
-                self.marks[group].append(mark)
-        elif topic == b"event" and record.get("outcome", "fire") != "fire":
-            given = record["outcome"] in ("delivered", "simulated")
-            self.series["delivered" if given else "held"].add(moment)
-        if topic in (b"status", b"estimate", b"levels") and moment is not None:
-            self.now = max(self.now, moment)
+            levels = decode(body, type=Levels)
+            self.now = max(self.now, levels.time)
+            for name, level in (("ripples", levels.ripples), ("bursts", levels.bursts)):
+                if level is not None:
+                    self.series[name].add(levels.time, level)
+        elif topic in (b"posterior", b"marks"):
+            header, values = decode(body, type=ArrayHeader), np.frombuffer(payload[0], "<f4")
+            if header.decoder:
+                self.posteriors[header.decoder].append((header.time, values))
+            for group, mark in zip(header.groups or (), values.reshape(header.shape), strict=False):
+                self.marks[group].append(mark.tolist())
+        elif (brief := decode(body, type=_Brief)).time is None:
+            return
+        elif topic == b"estimate":
+            self.now = max(self.now, brief.time)
+            self.series[f"decoded {brief.decoder}"].add(brief.time - brief.lag_s, *brief.position)
+        elif topic == b"event" and brief.outcome != "fire":
+            given = brief.outcome in ("delivered", "simulated")
+            self.series["delivered" if given else "held"].add(brief.time)

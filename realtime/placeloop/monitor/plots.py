@@ -8,6 +8,7 @@ import numpy as np
 from PySide6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from placeloop.core import palette
+from placeloop.live.status import Status
 from placeloop.monitor.drawing import path_colours
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.map_plot import MapPlot
@@ -20,15 +21,15 @@ _SLOW_EVERY = 6  # frames between two drawings of each small plot
 
 
 class Plots(QWidget):
-    def __init__(self, status: dict[str, Any], change: Callable[[dict[str, Any]], None]) -> None:
+    def __init__(self, status: Status, change: Callable[[dict[str, Any]], None]) -> None:
         super().__init__()
-        names, self._frame = list(status["decoders"]), 0
+        names, self._frame = list(status.decoders), 0
         self.decoder = QComboBox()
         self.decoder.addItems(names)
         self.levels = [
             LevelPlot(name)
             for name in ("ripples", "bursts")
-            if f"{name}.threshold_sd" in status["thresholds"]
+            if f"{name}.threshold_sd" in status.thresholds
         ]
         self._slow: list[Any] = list(self.levels)
         self._fast: list[Any] = []
@@ -36,8 +37,8 @@ class Plots(QWidget):
         grid, column, key = QGridLayout(self), QVBoxLayout(), QHBoxLayout()
         grid.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(0)
-        if status["space"]:
-            space = build_space(SpaceConfig.model_validate(status["space"]))
+        if status.space:
+            space = build_space(SpaceConfig.model_validate(status.space))
             self.map, self.history = MapPlot(space, names), HistoryPlot(space, names)
             self.error = ErrorPlot(space, names)
             self.zones = Zones(self.map.widget, space.centers.shape[1], change)

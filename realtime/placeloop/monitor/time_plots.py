@@ -101,9 +101,8 @@ class LevelPlot:
         self.threshold = self.widget.addLine(y=0, pen=pen)
 
     def refresh(self, feed: Feed) -> None:
-        assert feed.status is not None
-        level = feed.status["thresholds"][f"{self._name}.threshold_sd"]
-        if level != self.threshold.value():
+        level = feed.status and feed.status.thresholds[f"{self._name}.threshold_sd"]
+        if level and level != self.threshold.value():
             self.threshold.setValue(level)
             self.widget.setYRange(-1, 3 * level, padding=0.05)
         rows = feed.series[self._name].since(feed.now - HISTORY_S, 2)

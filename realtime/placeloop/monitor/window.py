@@ -14,7 +14,7 @@ from PySide6.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.live.control import ControlClient
-from placeloop.live.status_text import alarms, figures, headline
+from placeloop.live.status import Status
 from placeloop.monitor.controls import Controls, button
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.marks_plot import MarksPlot
@@ -38,7 +38,7 @@ class Monitor(QWidget):
         self.resize(1340, 700)
         self.feed, self._client = Feed(client.address), client
         self.plots: Plots | None = None
-        self._shown: tuple[dict[str, Any] | None, bool] | None = None
+        self._shown: tuple[Status | None, bool] | None = None
         self._run: str | None = None
         self._sender = ThreadPoolExecutor(1)  # one, so that a disarm never overtakes an arm
         self.banner, self.figures, self.answer = QLabel(), QLabel(), QLabel()
@@ -69,7 +69,7 @@ class Monitor(QWidget):
             self.plots.refresh(feed)
 
     def send(self, action: str, **details: Any) -> None:
-        def deliver(status: dict[str, Any]) -> None:
+        def deliver(status: Status) -> None:
             try:
                 remark = self._client.send(status, action, **details)
                 self._answered.emit(f"Done: {remark or action}", True)
@@ -99,26 +99,28 @@ class Monitor(QWidget):
 
     def _show_status(self) -> None:
         status = self.feed.status
-        running = status is not None and self.feed.connected and status["stream"] != "ended"
+        running = status is not None and self.feed.connected and status.stream != "ended"
         if status is None:
             text, style = f"Waiting for a run on {self.feed.address}", _ALARM
         elif not running:
-            text = "The run has ended" if status["stream"] == "ended" else "NO CONTACT with the run"
+            text = "The run has ended" if status.stream == "ended" else "NO CONTACT with the run"
             style = _ALARM
         else:
-            text = headline(status)
-            style = _ALARM if alarms(status) else _ARMED if status["armed"] else _CALM
+            text = status.headline()
+            style = _ALARM if status.alarms() else _ARMED if status.armed else _CALM
         self.banner.setText(text)
         if style != self.banner.styleSheet():
             self.banner.setStyleSheet(style)
         self.controls.setEnabled(running)
-        self.arm_button.setEnabled(running or bool(status and status["armed"]))
+        self.arm_button.setEnabled(running or bool(status and status.armed))
         if status is None:
             return
-        self.arm_button.setText("Disarm (Esc)" if status["armed"] else "Arm")
-        self.figures.setText("\n".join(f"{key}: {value}" for key, value in figures(status).items()))
-        if status["id"] != self._run:
-            self._run = status["id"]
+        self.arm_button.setText("Disarm (Esc)" if status.armed else "Arm")
+        self.figures.setText(
+            "\n".join(f"{key}: {value}" for key, value in status.figures().items())
+        )
+        if status.id != self._run:
+            self._run = status.id
             if self.plots:
                 self.plots.deleteLater()
             self.plots = Plots(status, lambda values: self.send("set", values=values))
@@ -130,7 +132,7 @@ class Monitor(QWidget):
     def _show_zones(self, *_: object, again: bool = False) -> None:
         if self.plots and self.plots.zones and self.feed.status:
             editing = self.controls.move_zones.isChecked()
-            self.plots.zones.show(self.feed.status["trigger_config"], editing, again)
+            self.plots.zones.show(self.feed.status.trigger_config, editing, again)
 
     def _show_answer(self, text: str, done: bool) -> None:
         self.answer.setText(text)
@@ -139,7 +141,7 @@ class Monitor(QWidget):
 
     def _toggle_arming(self) -> None:
         if self.feed.status:
-            self.send("disarm" if self.feed.status["armed"] else "arm")
+            self.send("disarm" if self.feed.status.armed else "arm")
 
     def _toggle_drawing(self, drawing: bool) -> None:
         controls = self.controls
@@ -150,7 +152,7 @@ class Monitor(QWidget):
             self.plots.zones.begin_drawing()
             self._show_answer("Click the zone's corners on the map, then Finish.", True)
             return
-        taken = {each["name"] for each in self.feed.status["trigger_config"]}
+        taken = {each["name"] for each in self.feed.status.trigger_config}
         new = next(f"zone-{number}" for number in count(1) if f"zone-{number}" not in taken)
         key = controls.zone_keys.get(controls.zone.currentText())
         if not self.plots.zones.end_drawing(key or f"triggers.{new}", is_new=key is None):

@@ -8,16 +8,15 @@ import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Estimate
-from placeloop.decoders.settings import NetworkConfig
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
-from placeloop.offline.networks import Checkpoints, fit_network
-from placeloop.offline.search import choose_bandwidths
+from placeloop.offline.networks import Baseline, Checkpoints, fit_network
+from placeloop.offline.search import choose_settings
 from placeloop.offline.targets import chance_scores, scores, true_targets
 from placeloop.offline.training import Span, decode, fit, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import Space
-from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
+from placeloop.spaces.scoring import enclosing_masses, errors_cm
 
 _SAMPLE_S = 0.5
 
@@ -27,6 +26,12 @@ class Scoring:
     lag_s: float = 0.0
     min_speed_cm_s: float = 0.0
     warmup_s: float = 0.0
+
+    def truth(self, recording: Recording, times: Array, start: float) -> Array:
+        """The position at `times` in a fold that began at `start`; NaN where it does not count."""
+        truth = recording.position_at(times, self.min_speed_cm_s)
+        truth[times < start + self.warmup_s] = np.nan
+        return truth
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,13 @@ def train(
     config: Config,
     spans: Sequence[Span],
     checkpoints: Checkpoints | None = None,
-) -> Assembly:
-    """Tune and fit the config's one decoder on `spans` alone."""
-    if isinstance(config.decoders[0], NetworkConfig):
+) -> tuple[Assembly, Baseline | None]:
+    """Tune and fit the config's one decoder, and any baseline it has, on `spans` alone."""
+    if "train" in config.decoders[0].can:
         return fit_network(recording, config, spans, checkpoints)
-    assembly = fit(recording, choose_bandwidths(recording, config, spans), spans)
+    assembly = fit(recording, choose_settings(recording, config, spans), spans)
     require_learnt(assembly, recording)
-    return assembly
+    return assembly, None
 
 
 def split(recording: Recording, folds: int, fold: int) -> tuple[list[Span], Span]:
@@ -69,8 +74,7 @@ def split(recording: Recording, folds: int, fold: int) -> tuple[list[Span], Span
 def score_span(
     recording: Recording, assembly: Assembly, span: Span, scoring: Scoring
 ) -> FoldResult:
-    space = assembly.space
-    assert space is not None
+    space = assembly.decoders[0].space
     # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
     regions: list[bytes] = []
     rows, others, sampled = [], [], []
@@ -83,16 +87,16 @@ def score_span(
         regions.append(_credible_bits(estimate))
     table = np.array(rows).reshape(-1, 1 + space.centers.shape[1])
     times, positions = table[:, 0] - scoring.lag_s, table[:, 1:]
-    track = (recording.position_times, recording.position)
-    truth = true_positions(track, times, scoring.min_speed_cm_s)
-    truth[times < span[0] + scoring.warmup_s] = np.nan
+    truth = scoring.truth(recording, times, span[0])
     errors = errors_cm(space, positions, truth)
     covered = _covered(space, regions, truth[:, : positions.shape[1]])
     masses = enclosing_masses(space, np.array(sampled), truth[::every])
-    decoded = {"position": positions}
-    for name in others[0] if others else ():
-        decoded[name] = np.array([[each[name]] for each in others])
-    true = true_targets(recording, assembly.config.decoders[0], times)
+    decoded, true = (
+        {"position": positions},
+        true_targets(recording, assembly.config.decoders[0], times),
+    )
+    for name in (name for name in (others[0] if others else ()) if name in true):
+        decoded[name] = np.array([[each.get(name, np.nan)] for each in others])
     true = {
         name: np.where(np.isfinite(errors)[:, None], true[name][:, : values.shape[1]], np.nan)
         for name, values in decoded.items()
@@ -117,11 +121,7 @@ def _covered(space: Space, regions: list[bytes], truth: Array) -> Array:
 def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     errors = np.concatenate([result.errors_cm for result in results])
     scored = np.isfinite(errors)
-    if not scored.any():
-        raise InputError(
-            f"{origin}: no estimate is left to score; lower --min-speed, --warmup, "
-            "--lag or --folds."
-        )
+    figures = mean_and_median(errors[scored], origin)
     decoded, true = (
         joined([each.decoded for each in results]),
         joined([each.true for each in results]),
@@ -129,7 +129,7 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     decoder = results[0].config.decoders[0]
     linear = [each.linear for each in results if each.linear]
     return {
-        **mean_and_median(errors[scored]),
+        **figures,
         "n": int(scored.sum()),
         "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
         "r2": scores(decoded, true, decoder),
@@ -138,7 +138,16 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     }
 
 
-def mean_and_median(errors: Array) -> dict[str, float]:
+def require_scored(count: int, origin: object) -> None:
+    if not count:
+        raise InputError(
+            f"{origin}: no estimate is left to score; lower --min-speed, --warmup, --lag "
+            "or --folds."
+        )
+
+
+def mean_and_median(errors: Array, origin: object) -> dict[str, float]:
+    require_scored(len(errors), origin)
     return {"mean_error_cm": float(errors.mean()), "median_error_cm": float(np.median(errors))}
 
 

@@ -1,20 +1,19 @@
 """Fitting a fusion's weights on data that its members have not seen."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Estimate
-from placeloop.decoders.fusion.decoder import FusionDecoder, evidence, pooled
-from placeloop.decoders.fusion.settings import FusionConfig
-from placeloop.engine.assembly import Assembly
-from placeloop.offline.evaluation import Scoring, split
+from placeloop.decoders.decoder import Context
+from placeloop.decoders.fusion.decoder import FusionSettings, evidence, pooled
+from placeloop.engine.assembly import Assembly, build_decoder
+from placeloop.offline.evaluation import Scoring, require_scored, split
 from placeloop.offline.training import Span, decode
 from placeloop.recordings import Recording
-from placeloop.spaces.scoring import errors_cm, true_positions
+from placeloop.spaces.scoring import errors_cm
 
 _SAMPLE_S = 0.2
 
@@ -35,7 +34,7 @@ def fuse(
 ) -> Assembly:
     """The weights make the true positions in `span` most probable."""
     together = _together(members, [1.0] * len(members))
-    assert together.space is not None
+    space = together.decoders[0].space
     times: list[float] = []
     rows = []
     for time, latest in _moments(recording, together, span):
@@ -44,11 +43,8 @@ def fuse(
             rows.append([each.posterior for each in latest[:-1]])
     truth = _truth(recording, np.array(times), span, scoring)
     known = np.flatnonzero(np.isfinite(truth).all(axis=1))
-    bins = together.space.locate(truth[known, : together.space.centers.shape[1]])
-    if not (bins >= 0).any():
-        raise InputError(
-            f"{recording.path}: nothing is left to fit the weights on; lower --min-speed."
-        )
+    bins = space.locate(truth[known, : space.centers.shape[1]])
+    require_scored(int((bins >= 0).sum()), recording.path)
     evidences, bins = evidence(np.array(rows)[known[bins >= 0]]), bins[bins >= 0]
     steps = np.arange(len(bins))
 
@@ -70,7 +66,6 @@ def errors_by_decoder(
     recording: Recording, fused: Assembly, span: Span, scoring: Scoring
 ) -> dict[str, Array]:
     """Members and fusion at the same moments: just after each step of the slowest."""
-    assert fused.space is not None
     slowest = max(fused.decoders, key=lambda each: each.step_s)
     rows = [
         (time, [each.position for each in latest])
@@ -78,27 +73,22 @@ def errors_by_decoder(
         if time - latest[fused.decoders.index(slowest)].time < fused.decoders[-1].step_s - 1e-6
     ]
     truth = _truth(recording, np.array([time for time, _ in rows]), span, scoring)
+    require_scored(len(rows), recording.path)
     positions = np.array([points for _, points in rows]).swapaxes(0, 1)
     errors = {
-        each.name: errors_cm(fused.space, own, truth)
+        each.name: errors_cm(each.space, own, truth)
         for each, own in zip(fused.decoders, positions, strict=True)
     }
     return {name: each[np.isfinite(each)] for name, each in errors.items()}
 
 
 def _together(members: Sequence[Assembly], weights: list[float]) -> Assembly:
-    first, decoders = members[0], [each.decoders[0] for each in members]
-    assert first.space is not None
-    settings = FusionConfig(
-        weights={each.name: weight for each, weight in zip(decoders, weights, strict=True)}
-    )
-    fusion = FusionDecoder(settings, first.space, min(each.step_s for each in decoders))
-    tables = [*(each.config.decoders[0] for each in members), settings]
-    return replace(
-        first,
-        config=first.config.model_copy(update={"decoders": tables}),
-        decoders=[*decoders, fusion],
-    )
+    named = {each.decoders[0].name: each.decoders[0] for each in members}
+    settings = FusionSettings(weights=dict(zip(named, weights, strict=True)))
+    space = members[0].decoders[0].space
+    decoders = [*named.values(), build_decoder(settings, Context(space, members=named))]
+    config = members[0].config.model_copy(update={"decoders": [each.settings for each in decoders]})
+    return Assembly(config, space, decoders)
 
 
 def _moments(
@@ -113,10 +103,5 @@ def _moments(
 
 
 def _truth(recording: Recording, times: Array, span: Span, scoring: Scoring) -> Array:
-    truth = true_positions(
-        (recording.position_times, recording.position),
-        times - scoring.lag_s,
-        scoring.min_speed_cm_s,
-    )
-    truth[times < span[0] + scoring.warmup_s] = np.nan
-    return truth
+    """The warm-up is counted from when an estimate is made, whatever its lag."""
+    return scoring.truth(recording, times - scoring.lag_s, span[0] - scoring.lag_s)

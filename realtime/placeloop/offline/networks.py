@@ -1,17 +1,27 @@
 """The way from the core to the training package, which it knows only by entry points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
+import msgspec
+
+from placeloop.core.learnt import Learnt
+from placeloop.core.messages import Array
 from placeloop.core.plugins import require_plugin
-from placeloop.engine.assembly import Assembly, network_decoder
+from placeloop.decoders.decoder import Context
+from placeloop.decoders.network import SignalFacts
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
 from placeloop.offline.training import Span, only_positions_in
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import space_of
+from placeloop.recordings.recording import Signal
 from placeloop.spaces import build_space
+from placeloop.spaces.settings import SpaceConfig
+from placeloop.spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -22,19 +32,52 @@ class Checkpoints:
     resume: bool
 
 
-def trainer_for(recording: Recording, config: Config, spans: Sequence[Span]) -> Any:
-    recording = only_positions_in(recording, spans)
-    trainer = require_plugin("trainers", config.decoders[0].kind)
-    space = config.space or space_of(recording)
-    return trainer(recording, config.model_copy(update={"space": space}), spans)
+Baseline = Callable[[Array], dict[str, Array]]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a trainer learns from: `spans` of a recording that has no position outside them."""
+
+    recording: Recording
+    spans: Sequence[Span]
+    space: Space
+    detected: bool  # whether its spikes were found in its signal
+
+
+class Trainer(Protocol):
+    """Built as Trainer(settings, task). `baseline` gives a linear model's targets at any times."""
+
+    settings: DecoderSettings
+    baseline: Baseline | None
+
+    def train(self, checkpoints: Checkpoints | None) -> None: ...
+
+    def export(self) -> Learnt: ...
+
+
+def trainer_for(
+    recording: Recording, config: Config, spans: Sequence[Span]
+) -> tuple[Trainer, SpaceConfig]:
+    recording, settings = only_positions_in(recording, spans), config.decoders[0]
+    trainer, space = require_plugin("trainers", settings.kind), config.space or space_of(recording)
+    task = Task(recording, spans, build_space(space), config.source.spikes == "detect")
+    return trainer(settings, task), space
 
 
 def fit_network(
     recording: Recording, config: Config, spans: Sequence[Span], checkpoints: Checkpoints | None
-) -> Assembly:
+) -> tuple[Assembly, Baseline | None]:
     """Train, export, and load the export: what is scored is the graph that runs live."""
-    trainer = trainer_for(recording, config, spans)
+    trainer, space = trainer_for(recording, config, spans)
     trainer.train(checkpoints)
-    bundle, space = trainer.export(), build_space(trainer.config.space)
-    config = trainer.config.with_spikes("stream").model_copy(update={"decoders": [bundle.config]})
-    return Assembly(config, space, [network_decoder(bundle, space)])
+    decoder = build_decoder(trainer.settings, Context(build_space(space), trainer.export()))
+    config = config.with_spikes("stream").model_copy(
+        update={"space": space, "decoders": [decoder.settings]}
+    )
+    return Assembly(config, decoder.space, [decoder]), trainer.baseline
+
+
+def learnt_network(graph: bytes, inputs: object, signal: Signal | None) -> Learnt:
+    facts = signal and SignalFacts(signal.rate, list(signal.channels))
+    return Learnt(facts=msgspec.to_builtins({"signal": facts, "inputs": inputs}), graph=graph)

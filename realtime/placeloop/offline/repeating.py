@@ -7,11 +7,11 @@ import numpy as np
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Gap, Ttl
+from placeloop.core.messages import Array, Decision, Gap, Ttl
 from placeloop.engine.config import Config
 from placeloop.offline.replaying import config_of_run
+from placeloop.recordings.formats.run import recording_of
 from placeloop.recordings.recording import Recording
-from placeloop.spaces import build_space
 from placeloop.storage.run import Run
 
 _LEAST_SHARE, _SAME_PLACE_BINS, _SAME_TIME_S = 0.95, 2.0, 0.05
@@ -19,7 +19,7 @@ _LEAST_SHARE, _SAME_PLACE_BINS, _SAME_TIME_S = 0.95, 2.0, 0.05
 
 def like_run(recording: Recording, run: Run) -> tuple[Recording, Config]:
     """The recording's neural data, with the run's config, positions, gaps and controls."""
-    logged, config = run.as_recording(), config_of_run(run.path)
+    logged, config = recording_of(run), config_of_run(run.path)
     config = config.with_spikes(run.config().source.spikes)
     (first, last), (begin, finish) = logged.span(), recording.span()
     start, end = max(first, begin), min(last, finish)
@@ -49,12 +49,10 @@ def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
     They agree if 95% of each decoder's estimates lie within two bins, and 95% of the triggers
     have a partner within 50 ms.
     """
-    start, end = repeat.as_recording().span()
+    start, end = recording_of(repeat).span()
     result: dict[str, Any] = {"from_s": start, "to_s": end}
     shares = []
-    for name in original.decoder_names:
-        assert original.space is not None
-        space = build_space(original.space)
+    for name, space in original.spaces().items():
         (times, points), (other_times, others) = original.estimates(name), repeat.estimates(name)
         _, own, other = np.intersect1d(times.round(4), other_times.round(4), return_indices=True)
         distances = space.distance(points[own], others[other]) if len(own) else np.array([np.inf])
@@ -79,7 +77,7 @@ def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
 
 def _trigger_times(run: Run, start: float, end: float) -> dict[str, Array]:
     times: dict[str, list[float]] = {}
-    for each in run.events("decision"):
-        if each["outcome"] != "held" and start <= each["time"] <= end:
-            times.setdefault(each["trigger"], []).append(each["time"])
+    for each in run.events(Decision):
+        if each.outcome != "held" and start <= each.time <= end:
+            times.setdefault(each.trigger, []).append(each.time)
     return {name: np.array(values) for name, values in times.items()}

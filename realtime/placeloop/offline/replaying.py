@@ -2,16 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from placeloop.core.errors import InputError
 from placeloop.core.messages import Change, Event
-from placeloop.decoders.settings import NETWORK_KINDS
-from placeloop.engine.access import ControlConfig
-from placeloop.engine.assembly import Assembly
-from placeloop.engine.config import Config, decoder_settings
-from placeloop.engine.rig import PublishConfig
-from placeloop.live.stream_check import check_signal, check_spikes
+from placeloop.core.settings import revised
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.engine.access import ControlConfig, PublishConfig
+from placeloop.engine.assembly import Assembly, detection_of, saved_settings
+from placeloop.engine.config import Config
 from placeloop.offline.suitability import suit_to_recording, with_default_decoder
 from placeloop.recordings.recording import Recording
 from placeloop.storage.folders import kind_of, read_manifest
@@ -51,29 +48,26 @@ def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Re
     return replace(recording, changes=changes), suit_to_recording(config, recording)
 
 
-def check_networks(assembly: Assembly, recording: Recording) -> None:
-    start, end = recording.span()
-    for network in assembly.networks:
-        if assembly.config.source.spikes == "stream":
-            check_spikes(network.bundle, recording.spikes, end - start)
-        if recording.signal and (
-            network.config.needs_signal or assembly.config.source.spikes == "detect"
-        ):
-            check_signal(network.bundle, recording.signal.rate, recording.signal.channels)
+def check_models(assembly: Assembly, recording: Recording) -> None:
+    (start, end), detecting = recording.span(), assembly.config.source.spikes == "detect"
+    for decoder in assembly.decoders:
+        if not detecting:
+            decoder.check_spikes(recording.spikes, end - start)
+        if recording.signal and (detecting or decoder.settings.needs.signal):
+            decoder.check_signal(recording.signal.rate, recording.signal.channels)
 
 
 def with_models(config: Config, paths: list[Path]) -> Config:
     """These models, unchanged by learning, in the place of the config's decoders."""
-    decoders: list[Any] = []
+    decoders: list[DecoderSettings] = []
     for path in paths:
-        manifest = read_manifest(path, "model")
-        try:
-            kind, spikes = manifest["decoder"]["kind"], manifest["preprocessing"]["spikes"]
-            name = kind + f"-{len(decoders) + 1}" * any(each.kind == kind for each in decoders)
-            fixed = {} if kind in NETWORK_KINDS else {"learn": False}
-            decoders.append(decoder_settings({"kind": kind, "name": name, "model": path, **fixed}))
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path}: model.json is damaged; copy or train it again.") from error
-        if spikes == "detect":
+        facts = read_manifest(path, "model")
+        saved = saved_settings(facts, path)
+        name = saved.kind + f"-{len(decoders) + 1}" * any(
+            each.kind == saved.kind for each in decoders
+        )
+        frozen = {"learn": False} if saved.learns else {}
+        decoders.append(revised(saved, {"name": name, "model": path, **frozen}, path))
+        if detection_of(facts, path):
             config = config.with_spikes("detect")
     return config.model_copy(update={"decoders": decoders})

@@ -1,4 +1,4 @@
-"""Choosing bandwidths by two-fold cross-validation within the training data."""
+"""Choosing settings, such as bandwidths, by two-fold cross-validation within the training data."""
 
 import math
 from collections.abc import Sequence
@@ -7,17 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from placeloop.decoders.bayesian.settings import DecoderConfig
 from placeloop.engine.config import Config
 from placeloop.offline.training import Span, decode, fit, only_positions_in
 from placeloop.recordings.playback import space_of
 from placeloop.recordings.recording import Recording
-from placeloop.spaces.scoring import errors_cm, true_positions
+from placeloop.spaces.scoring import errors_cm
 
-_CANDIDATES = {
-    "mark_bandwidth_uv": (5.0, 7.0, 10.0, 14.0, 20.0, 28.0, 40.0, 56.0),
-    "position_bandwidth_cm": (3.5, 5.0, 7.0, 10.0, 14.0),
-}
 _PIECES = 8  # folds alternate in time, so that each sees the whole space and the whole session
 _MAX_PIECE_S = 120.0
 _SCORED_CM_S = 5.0
@@ -25,32 +20,30 @@ _STEP_MS = 100.0
 _MARGIN = 0.995  # a smaller gain is noise, and no reason to move further from the default
 
 
-def choose_bandwidths(recording: Recording, config: Config, spans: Sequence[Span]) -> Config:
-    """Fill in the bandwidths that the config leaves open, by least mean error while running.
+def choose_settings(recording: Recording, config: Config, spans: Sequence[Span]) -> Config:
+    """Fill in the `candidates` that the config leaves open, by least mean error while running.
 
     Each is searched in turn, downhill from its default.
     """
     decoder = config.decoders[0]
-    assert isinstance(decoder, DecoderConfig)
-    open_keys = [key for key in _CANDIDATES if key not in decoder.model_fields_set]
-    if decoder.kind != "clusterless" and "mark_bandwidth_uv" in open_keys:
-        open_keys.remove("mark_bandwidth_uv")
-    if decoder.model or decoder.is_baseline or not open_keys:
+    candidates, stated = decoder.candidates, decoder.model_fields_set
+    if decoder.model or not (open_keys := [key for key in candidates if key not in stated]):
         return config
     recording = only_positions_in(recording, spans)
     space, pieces = config.space or space_of(recording), _cut(spans)
 
     @cache
-    def error_with(**bandwidths: float) -> float:
-        trial = decoder.model_copy(update={**bandwidths, "step_ms": max(decoder.step_ms, _STEP_MS)})
+    def error_with(**values: float) -> float:
+        quicker = {"step_ms": _STEP_MS} if getattr(decoder, "step_ms", math.inf) < _STEP_MS else {}
+        trial = decoder.model_copy(update=values | quicker)
         return _mean_error(
             recording, config.model_copy(update={"decoders": [trial], "space": space}), pieces
         )
 
     best = {key: getattr(decoder, key) for key in open_keys}
     for key in open_keys:
-        lower = [value for value in reversed(_CANDIDATES[key]) if value < best[key]]
-        higher = [value for value in _CANDIDATES[key] if value > best[key]]
+        lower = [value for value in reversed(candidates[key]) if value < best[key]]
+        higher = [value for value in candidates[key] if value > best[key]]
         start = best[key]
         for direction in (lower, higher):
             for value in direction:
@@ -72,10 +65,9 @@ def _cut(spans: Sequence[Span]) -> list[Span]:
 
 
 def _mean_error(recording: Recording, config: Config, pieces: list[Span]) -> float:
-    track, errors = (recording.position_times, recording.position), []
+    errors = []
     for training, testing in [(pieces[::2], pieces[1::2]), (pieces[1::2], pieces[::2])]:
         assembly = fit(recording, config, training)
-        assert assembly.space is not None
         rows = [
             (estimate.time, *estimate.position)
             for piece in testing
@@ -83,7 +75,7 @@ def _mean_error(recording: Recording, config: Config, pieces: list[Span]) -> flo
         ]
         if rows:
             table = np.array(rows)
-            truth = true_positions(track, table[:, 0], _SCORED_CM_S)
-            errors += errors_cm(assembly.space, table[:, 1:], truth).tolist()
+            truth = recording.position_at(table[:, 0], _SCORED_CM_S)
+            errors += errors_cm(assembly.decoders[0].space, table[:, 1:], truth).tolist()
     scored = [error for error in errors if not math.isnan(error)]
     return sum(scored) / len(scored) if scored else math.inf

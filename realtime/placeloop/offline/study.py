@@ -3,12 +3,12 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
-from placeloop.decoders.cnn.settings import CnnConfig
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.evaluation import (
@@ -21,7 +21,7 @@ from placeloop.offline.evaluation import (
     train,
 )
 from placeloop.offline.networks import trainer_for
-from placeloop.offline.training import Span
+from placeloop.offline.training import Span, only_positions_in
 from placeloop.offline.workers import Job, Workers
 from placeloop.recordings import Recording
 
@@ -42,39 +42,47 @@ class Study:
         """Each fold's decoder, and its test span."""
         for fold in self.tested:
             training, testing = split(self.recording, self.folds, fold)
-            yield train(self.recording, self.config, training), testing
+            yield train(self.recording, self.config, training)[0], testing
+
+    def trainer(self, fold: int) -> tuple[Any, Span]:
+        """One fold's network before it is trained, for a look inside, and its test span."""
+        training, testing = split(self.recording, self.folds, fold)
+        return trainer_for(self.recording, self.config, training)[0], testing
+
+    def score(self, assembly: Assembly, span: Span) -> FoldResult:
+        return score_span(self.recording, assembly, span, self.scoring)
+
+    def summary(self, results: list[FoldResult]) -> dict[str, Any]:
+        return summarise(results, self.recording.path)
+
+    def without_last_fold(self) -> "Study":
+        earlier = split(self.recording, self.folds, self.folds - 1)[0]
+        return replace(
+            self, recording=only_positions_in(self.recording, earlier), folds=self.folds - 1
+        )
 
     def test(self, fold: int) -> tuple[Assembly, FoldResult]:
-        """One fold's decoder and its scores. A CNN is scored beside its linear baseline."""
+        """One fold's decoder and its scores. It is scored beside its baseline, if it has one."""
         training, testing = split(self.recording, self.folds, fold)
-        assembly = train(self.recording, self.config, training)
-        result = score_span(self.recording, assembly, testing, self.scoring)
-        if isinstance(self.config.decoders[0], CnnConfig):
-            baseline = trainer_for(self.recording, assembly.config, training).linear_baseline
+        assembly, baseline = train(self.recording, self.config, training)
+        result = self.score(assembly, testing)
+        if baseline:
             result = replace(result, linear=baseline(result.times + self.scoring.lag_s))
         return assembly, result
 
     def results(self) -> list[FoldResult]:
         return [self.test(fold)[1] for fold in self.tested]
 
-    def errors(self, results: list[FoldResult]) -> dict[str, float]:
-        summary = summarise(results, self.recording.path)
-        return {key: summary[key] for key in ("mean_error_cm", "median_error_cm")}
-
     def errors_of(self, trials: Sequence["Study"]) -> list[dict[str, float]]:
         """Each trial's errors over its folds, with the retraining shared out among the workers."""
         jobs = [job for trial in trials for job in trial._jobs()]
         done = iter(self.workers.do(jobs))
         pooled = [[error for _ in trial.tested for error in next(done)] for trial in trials]
-        if not all(pooled):
-            raise InputError(
-                f"{self.recording.path}: nothing is left to score; lower --min-speed or --warmup."
-            )
-        return [mean_and_median(np.array(each)) for each in pooled]
+        return [mean_and_median(np.array(each), self.recording.path) for each in pooled]
 
     def _jobs(self) -> list[Job]:
         """A signal stays in its file, so a decoder that needs one cannot be sent to a worker."""
-        if self.config.decoders[0].needs_signal:
+        if self.config.decoders[0].needs.signal:
             raise InputError(
                 "this analysis is for decoders of spikes; use placeloop sweep instead."
             )

@@ -3,36 +3,46 @@
 import numpy as np
 
 from placeloop.core.errors import InputError
-from placeloop.core.toml_files import revised
-from placeloop.decoders.bayesian.settings import DecoderConfig, DecoderKind
-from placeloop.engine.config import Config
+from placeloop.core.settings import revised
+from placeloop.decoders.settings import DEFAULT_KINDS, SpikeDetail
+from placeloop.engine.config import Config, decoder_settings
 from placeloop.recordings.recording import Recording
-from placeloop.signal.spike_detector import MIN_RATE_HZ
+
+_LACKING = {
+    "marks": "its spikes have no amplitudes (spike_marks)",
+    "units": "has no sorted units",
+    "times": "has neither spikes nor wide-band signal",
+}
 
 
 def with_default_decoder(config: Config, recording: Recording) -> Config:
     """If the config lists no decoder, give it the best that the recording allows, or none."""
-    spikes = recording.spikes
     if "decoders" in config.model_fields_set:
         return config
-    kinds: list[DecoderKind] = []
-    if _has_wide_band(recording) or (len(spikes) and spikes.marks.shape[1]):
-        kinds = ["clusterless"]
-    elif len(spikes):
-        kinds = ["sorted" if (spikes.units >= 0).any() else "mua"]
     has_space = config.space or recording.space or recording.tracked.any()
-    decoders = [DecoderConfig(kind=kind) for kind in kinds if has_space]
+    details = _details(recording, _has_wide_band(recording))[:1] if has_space else []
+    decoders = [decoder_settings({"kind": DEFAULT_KINDS[each]}) for each in details]
     return config.model_copy(update={"decoders": decoders})
 
 
+def _details(recording: Recording, detecting: bool) -> list[SpikeDetail]:
+    """What is known of its spikes, the most telling first."""
+    spikes = recording.spikes
+    known = {
+        "marks": detecting or spikes.marks.size,
+        "units": not detecting and (spikes.units >= 0).any(),
+        "times": detecting or len(spikes),
+    }
+    return [each for each in DEFAULT_KINDS if known[each]]
+
+
 def _has_wide_band(recording: Recording) -> bool:
-    return recording.signal is not None and recording.signal.rate >= MIN_RATE_HZ
+    return recording.signal is not None and recording.signal.is_wide_band
 
 
 def suit_to_recording(config: Config, recording: Recording) -> Config:
     """Detect spikes if the recording has only wide-band, and check that it has what is needed."""
-    spike_free = config.decoders and all(each.needs_signal for each in config.decoders)
-    wants_spikes = not spike_free or config.uses("bursts")
+    wants_spikes = config.decodes_spikes or not config.decoders or config.uses("bursts")
     if wants_spikes and not len(recording.spikes) and _has_wide_band(recording):
         config = config.with_spikes("detect")
     config = _with_geometry(config, recording)
@@ -44,30 +54,18 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
     if config.needs_signal and recording.signal is None:
         raise InputError(
             f"{recording.path}: has no continuous signal, which spike detection, ripples, "
-            "theta and the CNN need. Remove them from the config, or give another recording."
+            "theta and some decoders need. Remove them, or give another recording."
         )
-    detecting = config.source.spikes == "detect"
-    for decoder in (
-        each
-        for each in config.decoders
-        if not (each.model or each.needs_signal or each.kind == "fusion")
-    ):
-        if not detecting and not len(recording.spikes):
-            raise InputError(
-                f"{recording.path}: has neither spikes nor wide-band signal, so "
-                f'"{decoder.kind}" has nothing to decode. Give a recording that has one of them.'
+    details = _details(recording, config.source.spikes == "detect")
+    for decoder in config.decoders:
+        if (needed := decoder.needs.spikes) and needed not in details and not decoder.model:
+            kinds = " or ".join(f'"{DEFAULT_KINDS[each]}"' for each in details)
+            remedy = (
+                f"Use the {kinds} decoder." if details else "Give a recording that has one of them."
             )
-        if decoder.kind == "clusterless" and not detecting and not recording.spikes.marks.shape[1]:
             raise InputError(
-                f"{recording.path}: its spikes have no amplitudes (spike_marks), which "
-                '"clusterless" needs. Use the "sorted" or "mua" decoder.'
-            )
-        if decoder.kind in ("sorted", "bayes", "bayes-memory") and (
-            detecting or (recording.spikes.units < 0).all()
-        ):
-            raise InputError(
-                f'{recording.path}: has no sorted units, which "{decoder.kind}" needs. Use the '
-                '"clusterless" or "mua" decoder.'
+                f"{recording.path}: {_LACKING[needed if details else 'times']}, which "
+                f'"{decoder.kind}" needs. {remedy}'
             )
     return config
 

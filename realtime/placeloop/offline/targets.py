@@ -5,39 +5,38 @@ from collections.abc import Mapping
 import numpy as np
 
 from placeloop.core.messages import Array
-from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.decoders.settings import DecoderSettings
 from placeloop.recordings import Recording
-from placeloop.spaces.tracking import interpolate, velocity
+from placeloop.spaces.tracking import interpolate
 
 _MOVING_CM_S = 5.0  # below this, the direction of travel is tracking noise
 _SHIFTS = 20
 
 
-def is_circular(name: str, config: object) -> bool:
-    listed = config.circular_targets if isinstance(config, CnnConfig) else []
-    return name == "head_direction" or name in listed
+def is_circular(name: str, settings: DecoderSettings) -> bool:
+    return name == "head_direction" or settings.extra_targets.get(name, False)
 
 
-def true_targets(recording: Recording, config: object, times: Array) -> dict[str, Array]:
+def true_targets(recording: Recording, settings: DecoderSettings, times: Array) -> dict[str, Array]:
     """Each target as (times, size), NaN where it is unknown.
 
     Without two markers on the head, head direction is the direction of travel.
     """
-    track = (recording.position_times, recording.position)
-    moves = velocity(*track, times)
+    moves = recording.velocity_at(times)
     speed = np.linalg.norm(moves, axis=1, keepdims=True)
-    targets = {"position": interpolate(*track, times), "speed": speed}
+    targets = {"position": recording.position_at(times), "speed": speed}
     if recording.heading is not None:
         targets["head_direction"] = _angles(recording.position_times, recording.heading, times)
     elif moves.shape[1] == 2:
         travel = np.arctan2(moves[:, 1:], moves[:, :1])
         targets["head_direction"] = np.where(speed >= _MOVING_CM_S, travel, np.nan)
-    if isinstance(config, CnnConfig):
-        for name in config.targets:
-            stamps, values = recording.columns[name]
-            targets[name] = interpolate(stamps, values[:, None], times)
-        for name in config.circular_targets:
-            targets[name] = _angles(*recording.columns[name], times)
+    for name, circular in settings.extra_targets.items():
+        stamps, values = recording.columns[name]
+        targets[name] = (
+            _angles(stamps, values, times)
+            if circular
+            else interpolate(stamps, values[:, None], times)
+        )
     return targets
 
 
@@ -69,22 +68,22 @@ def r_squared(predicted: Array, true: Array, circular: bool = False) -> float | 
 
 
 def scores(
-    predicted: Mapping[str, Array], true: Mapping[str, Array], config: object
+    predicted: Mapping[str, Array], true: Mapping[str, Array], settings: DecoderSettings
 ) -> dict[str, float | None]:
     return {
-        name: r_squared(values, true[name], is_circular(name, config))
+        name: r_squared(values, true[name], is_circular(name, settings))
         for name, values in predicted.items()
         if name in true
     }
 
 
 def chance_scores(
-    predicted: Mapping[str, Array], true: Mapping[str, Array], config: object
+    predicted: Mapping[str, Array], true: Mapping[str, Array], settings: DecoderSettings
 ) -> dict[str, float | None]:
     """The mean R² against labels that are shifted in time, by a tenth to nine tenths."""
     shifts = np.linspace(0.1, 0.9, _SHIFTS) * len(true["position"])
     trials = [
-        scores(predicted, {key: np.roll(true[key], int(shift), axis=0) for key in true}, config)
+        scores(predicted, {key: np.roll(true[key], int(shift), axis=0) for key in true}, settings)
         for shift in shifts
     ]
     found = {name: [t[name] for t in trials if t[name] is not None] for name in predicted}

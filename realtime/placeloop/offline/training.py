@@ -7,13 +7,13 @@ import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Estimate, Gap, Spikes
-from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.engine.assembly import Assembly, assemble
+from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.engine.intake import Intake
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.signal.detectors import Detectors
+from placeloop.storage.model import load_assembly
 
 Span = tuple[float, float]
 _BLOCK_S = 1.0
@@ -23,7 +23,7 @@ def with_detected_spikes(recording: Recording, config: Config) -> Recording:
     """Detect once, for all the passes that tuning and folds will make."""
     if config.source.spikes != "detect":
         return recording
-    intake = Intake(config, Detectors(config), [], [])
+    intake = Intake(config, Detectors(config.detectors), [], [])
     products = [
         product
         for messages in play(recording, *recording.span(), _BLOCK_S, with_signal=True)
@@ -62,11 +62,11 @@ def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
 def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
     """Learn from `spans` as a live run would, with the config's one decoder and stored spikes."""
     recording = only_positions_in(recording, spans)
-    assembly = assemble(config.with_spikes("stream"), lambda: space_of(recording))
+    assembly = load_assembly(config.with_spikes("stream"), lambda: space_of(recording))
     for start, end in spans:
         engine = assembly.engine(decode=False)
         # The last lessons are learnt only once the clock has moved on.
-        for messages in play(recording, start, end + 2, _BLOCK_S, with_signal=False):
+        for messages in play(recording, start, end + 2, _BLOCK_S, assembly.config.needs_signal):
             for message in messages:
                 engine.push(message)
         engine.prepare()
@@ -75,11 +75,11 @@ def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly
 
 def require_learnt(assembly: Assembly, recording: Recording) -> None:
     decoder = assembly.decoders[0]
-    if isinstance(decoder, PoissonDecoder) and not decoder.model.stores:
+    if decoder.settings.learns and "save" in decoder.settings.can and not decoder.save():
         raise InputError(
             f"{recording.path}: the training data has no spike fired while the animal ran faster "
-            f"than {decoder.config.min_speed_cm_s:g} cm/s inside the space. Check that positions "
-            "are in cm and times in seconds, or lower min_speed_cm_s."
+            f"than {decoder.settings.learns_above_cm_s:g} cm/s inside the space. Check that "
+            "positions are in cm and times in seconds, or lower min_speed_cm_s."
         )
 
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Command, Decision
-from placeloop.core.toml_files import validate
-from placeloop.engine.assembly import assemble
+from placeloop.core.settings import validate
 from placeloop.engine.config import Config
 from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
 from placeloop.spaces import build_space
-from placeloop.triggers.regions import Region, RegionSettings
+from placeloop.storage.model import load_assembly
+from placeloop.triggers.regions import Region
 from placeloop.triggers.settings import ConditionSettings, TriggerConfig
+from placeloop.triggers.zones import ZoneSettings
 
 _SAME_EVENT_S = 0.5
 _GRACE_S = 0.03  # a causal detector trails the event that it has seen
@@ -43,7 +44,7 @@ _KNOBS = {
 
 def dry_run(recording: Recording, config: Config) -> list[Decision]:
     """What an armed run would have done, less the decisions that were held."""
-    engine = assemble(config, lambda: recording.space).engine()
+    engine = load_assembly(config, lambda: recording.space).engine()
     start, end = recording.span()
     engine.push(Command(start, "arm"))
     return [
@@ -135,8 +136,7 @@ def _true_events(
 ) -> Array | None:
     """Rows of (start, end): simulated ripples and replays, or the animal's visits to a zone."""
     events, arms = recording.truth.get("ripples"), recording.truth.get("replay_arms")
-    if condition.kind == "zone" and recording.tracked.any():
-        assert isinstance(condition, RegionSettings)
+    if isinstance(condition, ZoneSettings) and recording.tracked.any():
         space = build_space(config.space or space_of(recording))
         points = recording.position[recording.tracked, : space.centers.shape[1]]
         inside = np.pad(Region(condition, space).contains(points), 1)

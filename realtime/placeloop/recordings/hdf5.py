@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from placeloop.recordings.rows import MAX_ARRAY_BYTES
 
 
 def open_hdf5(path: Path) -> Any:
+    import h5py  # only here, since every format is loaded to tell which a file has
+
     file = h5py.File(path, "r")
 
     def leads_outside(name: str, link: Any) -> str | None:

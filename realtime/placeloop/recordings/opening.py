@@ -1,13 +1,5 @@
-"""Telling a recording's format, and joining it with its units and position.
+"""Opening a recording, and joining it with its units and position."""
 
-Readers are imported on use, since some bring large libraries with them.
-"""
-
-import pickle
-import struct
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,35 +8,31 @@ from pathlib import Path
 from typing import Any
 
 from placeloop.core.errors import InputError
-from placeloop.recordings.formats.common import choose_folder
-from placeloop.recordings.position.markers import Markers, with_position
+from placeloop.recordings.format import identify, installed_formats
+from placeloop.recordings.formats.phy import with_phy_units
+from placeloop.recordings.formats.run import recording_of
+from placeloop.recordings.position.markers import with_position
 from placeloop.recordings.reading import Reading
-from placeloop.recordings.recording import Recording
+from placeloop.recordings.recording import Markers, Recording
 from placeloop.recordings.rows import Stitched
-from placeloop.storage.folders import kind_of
-
-_MAX_DEPTH = 5
-# By precedence: a sorter's output often lies within the recording that it is of.
-_FORMATS = {
-    "binary": ("structure.oebin",),
-    "legacy": (".continuous",),
-    "neuralynx": (".ncs", ".ntt", ".nst", ".nse"),
-    "spikeglx": (".meta",),
-    "axona": (".set",),
-    "nwb": (".nwb",),
-    "phy": ("params.py",),
-}
-_DAMAGE = (
-    *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
-    *(AssertionError, MemoryError, RuntimeError, SyntaxError, tokenize.TokenError),
-    *(struct.error, zipfile.BadZipFile, zlib.error, pickle.UnpicklingError),
-)
+from placeloop.storage.folders import DAMAGE, kind_of
+from placeloop.storage.run import Run
 
 
 def open_recording(
     path: str | PathLike[str], position: str | PathLike[str] | None = None, **options: Any
 ) -> Recording:
-    """Open a recording or a run. The options are those of the commands, as in frame_rate=30."""
+    """Open a recording or a run, in any format that docs/files.md lists.
+
+    Args:
+        path: Its file or folder.
+        position: A table of time (s), x and y (cm), or a tracker's own file.
+        options: Those of the commands, as in frame_rate=30.
+
+    Example:
+        >>> open_recording("rat.npz").counts()["positions"] > 1000
+        True
+    """
     return read_recording(
         Path(path), Reading(position=Path(position) if position else None, **options)
     )
@@ -55,10 +43,9 @@ def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> 
         if given and not given.exists():
             raise InputError(f"{given}: no such file or folder; check the path.")
     with _reading(path):
-        recording, markers = _read(path, reading)
+        recording = _read(path, reading)
+    markers, recording = recording.markers, replace(recording, path=path, markers=None)
     if reading.units:
-        from placeloop.recordings.formats.phy import with_phy_units
-
         with _reading(reading.units):
             recording = with_phy_units(recording, Path(reading.units))
     recording = _with_gaps(recording)
@@ -77,7 +64,7 @@ def _reading(path: Path) -> Iterator[None]:
     """Libraries report a damaged file in any of these ways."""
     try:
         yield
-    except _DAMAGE as error:
+    except DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(
             f"{path}: cannot be read: {cause[:300]}. Copy or save it again, as docs/files.md "
@@ -85,72 +72,16 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _read(path: Path, reading: Reading) -> tuple[Recording, Markers | None]:
+def _read(path: Path, reading: Reading) -> Recording:
     if kind_of(path) == "run":
-        from placeloop.storage.run import Run
-
-        return Run(path).as_recording(), None
-    kind, file = _identify(path)
-    if kind == "binary":
-        from placeloop.recordings.formats.open_ephys_binary import read_binary
-
-        return read_binary(path, file.parent, reading)
-    if kind == "legacy":
-        from placeloop.recordings.formats.open_ephys_legacy import read_legacy
-
-        return read_legacy(path, file.parent, reading), None
-    if kind in ("neuralynx", "spikeglx"):
-        from placeloop.recordings.formats.through_neo import read_neuralynx, read_spikeglx
-
-        read = read_neuralynx if kind == "neuralynx" else read_spikeglx
-        return read(path, file.parent, reading), None
-    if kind == "axona":
-        from placeloop.recordings.formats.axona import read_axona
-
-        return read_axona(path, file)
-    if kind == "nwb":
-        from placeloop.recordings.formats.nwb import read_nwb
-
-        return read_nwb(file, reading)
-    if kind == "phy":
-        from placeloop.recordings.formats.phy import with_phy_units
-
-        return with_phy_units(Recording(path), file.parent), None
-    from placeloop.recordings.formats.npz import read_npz
-
-    return read_npz(path), None
-
-
-def _identify(path: Path) -> tuple[str, Path]:
-    """The format, and a file that marks it: at `path`, beside it, below it or above it."""
-    if path.is_file():
-        if zipfile.is_zipfile(path) or path.suffix.lower() == ".npz":
-            return "npz", path
-        for file in (path, path.with_suffix(".set"), path.with_suffix(".meta")):
-            if file.is_file() and (kind := _format_of(file)):
-                return kind, file
-    found: dict[str, dict[Path, Path]] = {}
-    for depth in range(_MAX_DEPTH if path.is_dir() else 0):
-        for file in sorted(path.glob("*/" * depth + "*")):
-            if kind := _format_of(file):
-                whole = file if kind in ("axona", "nwb") else file.parent
-                found.setdefault(kind, {}).setdefault(whole, file)
-        if "phy" in found and not depth and len(found) == 1:
-            break
-    for kind in (kind for kind in _FORMATS if kind in found):
-        return kind, found[kind][choose_folder(path, list(found[kind]))]
-    for above in path.resolve().parents[:4]:
-        if (above / "structure.oebin").is_file():
-            return "binary", above / "structure.oebin"
-    if path.is_dir():
-        raise InputError(f"{path}: holds no recording that docs/files.md lists; check the path.")
-    return "npz", path
-
-
-def _format_of(file: Path) -> str | None:
-    name = file.name.lower()
-    kinds = (kind for kind, endings in _FORMATS.items() if name.endswith(endings))
-    return None if name.startswith("._") else next(kinds, None)  # macOS leaves such twins
+        return recording_of(Run(path))
+    formats, faults = installed_formats()
+    if found := identify(path, formats):
+        return found[0].read(path, found[1], reading).noting(*faults)
+    cause = "holds no recording" if path.is_dir() else "not a recording in any format"
+    raise InputError(
+        " ".join([f"{path}: {cause} that docs/files.md lists; check the path.", *faults])
+    )
 
 
 def _read_markers(path: Path, reading: Reading) -> Markers:

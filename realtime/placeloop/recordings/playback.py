@@ -13,7 +13,15 @@ from placeloop.spaces.settings import SpaceConfig
 def play(
     recording: Recording, start: float, end: float, block_s: float, with_signal: bool
 ) -> Generator[list[Message], None, None]:
-    """The messages of [start, end), a block at a time. Each list ends with its Clock."""
+    """The messages that a live source would send, as one list a block. Each ends with its Clock.
+
+    It plays `recording` from `start` to `end` (s) in blocks of `block_s`, and gives its continuous
+    signal only `with_signal`.
+
+    Example:
+        >>> [block[-1].time for block in play(api.recording(spike_times=[0.3]), 0, 1, 0.5, False)]
+        [0, 0.5, 1.0]
+    """
     signal = recording.signal if with_signal else None
     change_times = [change.time for change in recording.changes]
     tracked = recording.tracked

@@ -10,6 +10,15 @@ from placeloop.core.errors import InputError
 
 @dataclass(frozen=True)
 class Reading:
+    """The options of a command that takes a recording. Each field is described beside it.
+
+    A reader needs only `stream`, the name that the user chose among several.
+
+    Example:
+        >>> Reading(stream="probe A", frame_rate=30).stream
+        'probe A'
+    """
+
     stream: Annotated[str | None, "Which stream, where a recording has several."] = None
     units: Annotated[Path | None, "A Kilosort or Phy folder, to take the spikes from."] = None
     position: Annotated[

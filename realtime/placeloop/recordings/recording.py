@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Block, Event, Gap, Spikes, Ttl
+from placeloop.core.messages import MAX_CHANNELS, Array, Block, Event, Gap, Spikes, Ttl
 from placeloop.recordings.rows import Stitched
+from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.spaces.scoring import true_positions
 from placeloop.spaces.settings import SpaceConfig
+from placeloop.spaces.tracking import velocity
 
 MAX_SPAN_S = 7 * 86_400
-MAX_CHANNELS = 4096
 _VALUES_AT_ONCE = 1 << 18
 
 
@@ -21,7 +23,16 @@ _VALUES_AT_ONCE = 1 << 18
 class Signal:
     """Continuous data that may be far larger than memory.
 
-    `samples` is (samples, channels) and is only ever sliced by rows; `gains` makes it µV.
+    Args:
+        samples: As (samples, channels). It needs only a length, and slicing by rows.
+        rate: In Hz.
+        start: The first sample's time, in s.
+        gains: Each channel's µV for one stored unit.
+        channels: Their numbers, counted from 0.
+
+    Example:
+        >>> Signal(np.ones((3000, 1)), 1000.0, 2.0, np.array([0.195]), (0,)).end
+        5.0
     """
 
     samples: Any
@@ -49,6 +60,11 @@ class Signal:
         ]
 
     @property
+    def is_wide_band(self) -> bool:
+        """Whether it is fast enough to show spikes."""
+        return self.rate >= MIN_RATE_HZ
+
+    @property
     def end(self) -> float:
         return self.start + len(self.samples) / self.rate
 
@@ -71,10 +87,34 @@ class Signal:
 
 
 @dataclass(frozen=True)
-class Recording:
-    """Spikes, positions and changes are in order of time. Lost positions are NaN."""
+class Markers:
+    """`points` are (rows, 1 or 2) by name, NaN where lost. Rows have `times`, `frames` or neither.
 
-    path: Path
+    `cm_per_unit` is None for pixels. `dated` times are Unix times, in a "known" or "unknown" zone.
+    """
+
+    origin: Path
+    points: dict[str, Array]
+    scores: dict[str, Array] = field(default_factory=dict)
+    times: Array | None = None
+    frames: Array | None = None
+    cm_per_unit: float | None = 1.0
+    dated: str | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a file holds, on one clock and in order of time. Build one with `from_arrays`.
+
+    Times are in s, positions in cm and NaN where lost. Each field is described beside it.
+
+    Example:
+        >>> walk = from_arrays(Path("walk"), {"position_times": [0, 0.4], "position": [10, 30]})
+        >>> walk.position_at(np.array([0.1]))
+        array([[15.]])
+    """
+
+    path: Path  # as the user gave it, for messages
     signal: Signal | None = None
     spikes: Spikes = field(default_factory=Spikes.of)
     waveform: Callable[[int], Array] | None = None  # a spike's (channels, samples), by its row
@@ -83,14 +123,15 @@ class Recording:
     position: Array = field(default_factory=lambda: np.zeros((0, 2)))
     heading: Array | None = None  # of the head at each position, in radians
     columns: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # times and values
-    changes: Sequence[Event] = field(default_factory=list)
-    space: SpaceConfig | None = None
-    stated_span: tuple[float, float] | None = None
+    changes: Sequence[Event] = field(default_factory=list)  # TTL edges, gaps and controls
+    space: SpaceConfig | None = None  # the maze, if the file describes it
+    stated_span: tuple[float, float] | None = None  # its start and end, likewise
     truth: dict[str, Array] = field(default_factory=dict)  # of a simulation
     geometry: Array | None = None  # (channels, 2), µm
     in_pixels: bool = False  # positions whose scale is unknown, which only `info` accepts
     epoch: float | None = None  # the Unix time at which its clock read 0
     notes: tuple[str, ...] = ()  # what the reader found missing or had to leave out
+    markers: Markers | None = None  # what its own tracker saw, before that becomes `position`
 
     @property
     def tracked(self) -> Array:
@@ -105,6 +146,20 @@ class Recording:
     def rig_changes(self) -> list[Event]:
         """Edges and gaps, without what the operator of a run did."""
         return [change for change in self.changes if isinstance(change, Ttl | Gap)]
+
+    def position_at(self, times: Array, min_speed_cm_s: float = 0.0) -> Array:
+        """Where the animal was, in cm; NaN where it was not tracked, or slower than the limit."""
+        return true_positions((self.position_times, self.position), times, min_speed_cm_s)
+
+    def velocity_at(self, times: Array) -> Array:
+        """Its velocity in cm/s, centred on each time; NaN where it was not tracked."""
+        return velocity(self.position_times, self.position, times)
+
+    def need_signal(self) -> Signal:
+        """Its signal, or else an InputError."""
+        if self.signal is None:
+            raise InputError(f"{self.path}: has no continuous signal; give a recording that has.")
+        return self.signal
 
     def noting(self, *remarks: str) -> "Recording":
         return replace(self, notes=(*self.notes, *remarks))

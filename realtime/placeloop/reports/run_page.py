@@ -1,12 +1,14 @@
 """The page of `placeloop report`."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from placeloop.core import palette
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Change, Command, Detection, Gap, Note
 from placeloop.live.posterior_keeper import SAMPLE_S
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.reports.accuracy import Scored, add_accuracy
@@ -15,16 +17,16 @@ from placeloop.reports.page import Page
 from placeloop.reports.triggers import add_triggers
 from placeloop.spaces import Space, build_space
 from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
+from placeloop.storage.events import OutputChange, Progress, StateChange
 from placeloop.storage.run import Run
 
 _MAX_ROWS = 300
-_FAULTS = ("stream", "tracking", "decoders_behind", "log_fault", "model_fault", "output")
 
 
 def run_page(run: Run) -> Page:
     page, counts = Page(f"Run {run.path.resolve().name}"), run.counts()
-    progress = run.events("progress")
-    seconds = progress[-1]["time"] - progress[0]["time"] if progress else 0
+    progress = run.events(Progress)
+    seconds = progress[-1].time - progress[0].time if progress else 0
     page.text(
         f"Started {run.manifest.get('started')}, from {run.manifest.get('origin')}."
         + " It did not end cleanly." * (not counts["finished"])
@@ -37,11 +39,10 @@ def run_page(run: Run) -> Page:
         _add_decoding(page, run, space)
     _add_timing(page, run)
     add_triggers(page, run, space)
-    _add_rows(
-        page,
-        "Controls and notes",
-        [_control(each) for each in run.events("command", "change", "note")],
+    controls = msgspec.convert(
+        run.logged("command", "change", "note"), list[Command | Change | Note]
     )
+    _add_rows(page, "Controls and notes", list(map(_control, controls)))
     page.heading("Config")
     page.code(json.dumps(run.manifest["config"], indent=2, ensure_ascii=False))
     return page
@@ -78,10 +79,8 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
 
 
 def _add_timing(page: Page, run: Run) -> None:
-    rows = [
-        (each["time"], value) for each in run.events("progress") for value in each["latency_ms"]
-    ]
-    gaps = _merged(run.events("gap"))
+    rows = [(each.time, value) for each in run.events(Progress) for value in each.latency_ms]
+    gaps = _merged(run.events(Gap))
     if rows:
         times, latencies = np.transpose(rows)
         page.heading("Latency")
@@ -94,7 +93,7 @@ def _add_timing(page: Page, run: Run) -> None:
     problems = [
         {"Time (s)": start, "What": why, "Lasted (s)": end - start} for start, end, why in gaps
     ]
-    problems += filter(None, map(_fault, run.events(*_FAULTS, "detection")))
+    problems += ({"Time (s)": time, "What": text} for time, text in _faults(run) if text)
     _add_rows(page, "Gaps and faults", sorted(problems, key=lambda row: row["Time (s)"] or 0))
 
 
@@ -109,35 +108,36 @@ def _latency_figure(times: Array, latencies: Array, gaps: list[tuple[float, floa
     return figure
 
 
-def _merged(gaps: list[dict[str, Any]]) -> list[tuple[float, float, str]]:
+def _merged(gaps: list[Gap]) -> list[tuple[float, float, str]]:
     spans: list[tuple[float, float, str]] = []
     for gap in gaps:
-        joins = spans and spans[-1][2] == gap["reason"] and gap["time"] <= spans[-1][1]
-        spans.append((spans.pop()[0] if joins else gap["time"], gap["end"], gap["reason"]))
+        joins = spans and spans[-1][2] == gap.reason and gap.time <= spans[-1][1]
+        spans.append((spans.pop()[0] if joins else gap.time, gap.end, gap.reason))
     return spans
 
 
-def _fault(event: dict[str, Any]) -> dict[str, Any] | None:
-    kind, state = event["type"], event.get("state")
-    text = {
-        "stream": state in ("stopped", "behind") and f"the stream was {state}",
-        "tracking": not state and "tracking was lost",
-        "decoders_behind": state and f"behind: {state}",
-        "output": event.get("fault") and f"output {event['output']}: {event['fault']}",
-        "detection": event.get("kind") == "artefact" and "a burst of false spikes",
-    }.get(kind, state)
-    return {"Time (s)": event["time"], "What": text} if text else None
+def _faults(run: Run) -> Iterator[tuple[float | None, Any]]:
+    """Each event that may be a fault, with its description if it is."""
+    for change in run.events(StateChange):
+        state = change.state
+        texts = {
+            "stream": state in ("stopped", "behind") and f"the stream was {state}",
+            "tracking": not state and "tracking was lost",
+            "decoders_behind": state and f"behind: {state}",
+        }
+        yield change.time, texts.get(change.type, state)
+    for each in run.events(OutputChange):
+        yield each.time, each.fault and f"output {each.output}: {each.fault}"
+    for found in run.events(Detection):
+        yield found.time, found.kind == "artefact" and "a burst of false spikes"
 
 
-def _control(event: dict[str, Any]) -> dict[str, Any]:
-    values = ", ".join(
-        f"{key} = {json.dumps(value)}" for key, value in event.get("values", {}).items()
-    )
-    return {
-        "Time (s)": event["time"],
-        "Kind": event["type"],
-        "What": event.get("action") or event.get("text") or values,
-    }
+def _control(event: Command | Change | Note) -> dict[str, Any]:
+    if isinstance(event, Change):
+        what = ", ".join(f"{key} = {json.dumps(value)}" for key, value in event.values.items())
+    else:
+        what = event.text if isinstance(event, Note) else event.action
+    return {"Time (s)": event.time, "Kind": event.__struct_config__.tag, "What": what}
 
 
 def _add_rows(page: Page, heading: str, rows: list[dict[str, Any]]) -> None:

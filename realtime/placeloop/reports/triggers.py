@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from placeloop.core import palette
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Decision
 from placeloop.live.posterior_keeper import AROUND_S
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
@@ -15,40 +15,38 @@ from placeloop.spaces import OpenField, Space, along, along_axis, along_marginal
 from placeloop.storage.run import Run
 
 _COLUMNS, _IN_A_FIGURE, _MAX_DRAWN = 5, 20, 200
-Decision = dict[str, Any]
 
 
 def add_triggers(page: Page, run: Run, space: Space | None) -> None:
     page.heading("Triggers")
-    decisions = run.events("decision")
+    decisions = run.events(Decision)
     if not decisions:
         page.text("No trigger's condition was met.")
         return
-    kinds = Counter((each["trigger"], each["outcome"], each["reason"]) for each in decisions)
+    kinds = Counter((each.trigger, each.outcome, each.reason) for each in decisions)
     page.table(
         [
             dict(zip(("Trigger", "Outcome", "Held for", "Count"), (*key, n), strict=True))
             for key, n in kinds.items()
         ]
     )
-    acted = [each for each in decisions if each["outcome"] != "held"]
+    acted = [each for each in decisions if each.outcome != "held"]
     if space and run.decoder_names and len(acted):
         _add_posteriors(page, run, space, acted)
     fates: dict[int, list[str]] = {}
-    for each in run.deliveries():
-        delay = "" if each["delay_ms"] is None else f" after {each['delay_ms']:.1f} ms"
-        fates.setdefault(each["number"], []).append(
-            f"{each['output'] or 'published'}: {each['outcome']}{delay}"
-        )
+    for sent in run.deliveries():
+        delay = "" if sent.delay_ms is None else f" after {sent.delay_ms:.1f} ms"
+        fate = f"{sent.output or 'published'}: {sent.outcome}{delay}"
+        fates.setdefault(sent.number, []).append(fate)
     page.table(
         [
             {
-                "Number": each["number"],
-                "Time (s)": each["time"],
-                "Trigger": each["trigger"],
-                "Outcome": "; ".join(fates.get(each["number"], [each["outcome"]])),
+                "Number": each.number,
+                "Time (s)": each.time,
+                "Trigger": each.trigger,
+                "Outcome": "; ".join(fates.get(each.number, [each.outcome])),
                 "Evidence": ", ".join(
-                    f"{key} {_rounded(value)}" for key, value in each["evidence"].items()
+                    f"{key} {_rounded(value)}" for key, value in each.evidence.items()
                 ),
             }
             for each in acted
@@ -78,13 +76,13 @@ def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -
         some = drawn[first : first + _IN_A_FIGURE]
         figure, axes = _grid(len(some), space)
         for each, decision in zip(axes, some, strict=False):
-            name, time = watched.get(decision["trigger"]) or run.decoder_names[0], decision["time"]
+            name, time = watched.get(decision.trigger) or run.decoder_names[0], decision.time
             posteriors, path = _around(kept[name], time), _around(track, time)
             if isinstance(space, OpenField):
                 _draw_map(each, space, posteriors, path[1], _around(decoded[name], time)[1])
             else:
                 _draw_strip(each, space, posteriors, path)
-            title = f"{decision['number']}: {decision['trigger'][:14]}, {time:.2f} s"
+            title = f"{decision.number}: {decision.trigger[:14]}, {time:.2f} s"
             each.set_title(title, fontsize=9, parse_math=False)
         page.figure(figure, caption)
 

@@ -1,18 +1,25 @@
 """The event detectors that a config asks for, stepped together."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from placeloop.core.messages import Array, Block, Detection, Tracked
-from placeloop.engine.config import Config
 from placeloop.signal.band import TICK_S
 from placeloop.signal.events import BurstDetector, RippleDetector, Threshold
 from placeloop.signal.theta import ThetaTracker
 
 
 class Detectors:
-    def __init__(self, config: Config) -> None:
-        uses, table = config.uses, config.detector
-        self.ripples = RippleDetector(table("ripples")) if uses("ripples") else None
-        self.bursts = BurstDetector(table("bursts")) if uses("bursts") else None
-        self.theta = ThetaTracker(table("theta")) if uses("theta") else None
+    def __init__(self, tables: Mapping[str, Any]) -> None:
+        """`tables` has the settings of those in use: "ripples", "bursts" and "theta"."""
+        self.ripples = RippleDetector(tables["ripples"]) if "ripples" in tables else None
+        self.bursts = BurstDetector(tables["bursts"]) if "bursts" in tables else None
+        self.theta = ThetaTracker(tables["theta"]) if "theta" in tables else None
+
+    def need_theta(self) -> ThetaTracker:
+        if self.theta is None:
+            raise ValueError("it needs theta; add a [theta] table")
+        return self.theta
 
     def __bool__(self) -> bool:
         return bool(self.ripples or self.bursts or self.theta)
@@ -22,11 +29,11 @@ class Detectors:
         named = {"ripples": self.ripples, "bursts": self.bursts}
         return {name: each.threshold for name, each in named.items() if each}
 
-    def retune(self, config: Config) -> None:
+    def retune(self, tables: Mapping[str, Any]) -> None:
         for name, threshold in self.thresholds.items():
-            threshold.config = config.detector(name)
+            threshold.config = tables[name]
         if self.theta:
-            self.theta.config = config.detector("theta")
+            self.theta.config = tables["theta"]
 
     def push(self, block: Block) -> None:
         for detector in (self.ripples, self.theta):

@@ -14,25 +14,37 @@ GROUPS_PER_STREAM = 1 << 40  # beyond any named electrode, so that streams share
 
 
 def group_of(electrode: str) -> int:
-    """ "Tetrode 1" is group 0, as the first four channels are. Other names get a fixed number."""
+    """The group of the Open Ephys `electrode` with this name. An unusual name gets a fixed number.
+
+    Example:
+        >>> group_of("Tetrode 1")  # as the first four channels are
+        0
+    """
     if match := re.fullmatch(r"Tetrode (-?[0-9]{1,12})", electrode):
         return int(match[1]) - 1
     return _NAMED + zlib.crc32(electrode.encode())
 
 
-def electrode_of(group: int) -> str:
-    return f"Tetrode {group + 1}"
-
-
 def is_electrode(channel_name: str) -> bool:
+    """Whether `channel_name` is that of a neural channel, and not of an auxiliary input.
+
+    Example:
+        >>> is_electrode("CH7"), is_electrode("ADC1")
+        (True, False)
+    """
     return not re.search(r"(^|[^A-Za-z])(ADC|AUX|SYNC)", channel_name)
 
 
 @strict_kernel
 def measure_waveform(waveform: Array, mark: Array) -> float:
-    """Fill `mark` with each channel's depth at the trough. Returns the width in samples.
+    """Fill `mark` with each channel's depth (µV) at the trough of `waveform` (channels, samples).
 
-    The width runs from the trough to the following peak, and is NaN for a peak-only spike.
+    Returns the samples from the trough to the following peak, or NaN for a peak-only spike.
+
+    Example:
+        >>> mark = np.zeros(1, np.float32)
+        >>> measure_waveform(np.array([[0, -80, 10, 30]], np.float32), mark), mark.tolist()
+        (2.0, [80.0])
     """
     channels, samples = waveform.shape
     # The Spike Detector's own trough is preferred: the lowest point may be a second spike.

@@ -3,21 +3,26 @@
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import msgspec
 import numpy as np
 
 from placeloop.core.errors import InputError
+from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Features
-from placeloop.core.onnx_runtime import MAX_GRAPH_BYTES, open_session
-from placeloop.core.toml_files import validate
+from placeloop.core.onnx_runtime import open_session, shapes_of
+from placeloop.core.settings import validate
 from placeloop.signal.continuity import same_rate
 from placeloop.signal.feature_settings import FeatureConfig, LfpFeature
 from placeloop.signal.windows import LFP_FEATURES, EsaWindows, LfpWindows
-from placeloop.storage.folders import create, read_inside, read_manifest
 
 STEPS = 3
+
+
+class Stage(Protocol):
+    def push(self, block: Block) -> list[Features]:
+        """The features that this block completes."""
 
 
 @dataclass(frozen=True)
@@ -35,17 +40,15 @@ class SpikingModel:
     settings: dict[str, Any]
     graph: bytes
 
-    def save(self, path: Path, force: bool) -> None:
+    def as_learnt(self) -> Learnt:
         facts = {key: each for key, each in vars(self).items() if key != "graph"}
-        create(path, "model", force, {"spiking": facts})
-        (path / "network.onnx").write_bytes(self.graph)
+        return Learnt(facts={"spiking": facts}, graph=self.graph)
 
     @classmethod
-    def load(cls, path: Path) -> "SpikingModel":
+    def of(cls, learnt: Learnt, path: Path) -> "SpikingModel":
         try:
-            graph = read_inside(path, "network.onnx", MAX_GRAPH_BYTES)
-            return msgspec.convert({**read_manifest(path, "model")["spiking"], "graph": graph}, cls)
-        except (KeyError, TypeError, OSError, msgspec.ValidationError) as error:
+            return msgspec.convert({**learnt.facts["spiking"], "graph": learnt.graph}, cls)
+        except (KeyError, TypeError, msgspec.ValidationError) as error:
             raise InputError(
                 f'{path}: not a whole model from "placeloop infer-spiking" ({error}); give one.'
             ) from error
@@ -68,9 +71,7 @@ class InferredSpiking:
         self._recent: deque[Array] = deque(maxlen=STEPS)
         self._time = -np.inf
         self._session = open_session(model.graph, "cpu")
-        shapes = [
-            each.shape for each in (*self._session.get_inputs(), *self._session.get_outputs())
-        ]
+        shapes = list(shapes_of(self._session).values())
         if shapes != [[STEPS, len(model.channels) * len(model.features)], [len(model.outputs)]]:
             raise InputError("the spiking model does not fit its own inputs; train it again.")
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pywt
@@ -75,6 +76,13 @@ class WaveletBank:
         self._filters, delays = _design(self.frequencies_hz, rate_hz, self.step_s * rate_hz)
         self.delays_s = delays / rate_hz
         self._continuity = Continuity()
+
+    @staticmethod
+    def fingerprint() -> bytes:
+        """Its own code, since frames that were cached by another release may differ."""
+        return b"".join(
+            each.read_bytes() for each in sorted(Path(__file__).parent.glob("*wavelet*.py"))
+        )
 
     def push(self, block: Block) -> list[Frame]:
         clock = self._continuity

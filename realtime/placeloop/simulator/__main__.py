@@ -20,9 +20,8 @@ def main() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     config = Config.model_validate(request["config"])
     recording = simulate(**request["simulation"])
-    assert recording.signal is not None
-    recording.signal.block(0, 1)  # compile before the clock starts
-    server = load_plugin("servers", config.source.kind)(config)
+    recording.need_signal().block(0, 1)  # compile before the clock starts
+    server = load_plugin("servers", config.source.kind)(config.source, config.position)
     print("ready", flush=True)
     server.serve(recording, speed=1.0, wait=True, say=lambda _: None)
     os._exit(0)

@@ -1,17 +1,35 @@
 """Runs and models are folders, each with a JSON file that states its kind and format version."""
 
 import json
+import pickle
 import shutil
+import struct
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
 
 from placeloop.core.errors import InputError
 
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}
 _MAX_MANIFEST_BYTES = 50_000_000
+DAMAGE = (  # libraries report a damaged file in any of these ways
+    *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
+    *(AssertionError, MemoryError, RuntimeError, SyntaxError, tokenize.TokenError),
+    *(struct.error, zipfile.BadZipFile, zlib.error, pickle.UnpicklingError),
+)
+
+
+def as_plain(value: Any) -> Any:
+    """For JSON: a lab's own plugin may put NumPy values into its evidence or its model."""
+    return np.asarray(value).tolist()
 
 
 def kind_of(path: Path) -> Kind | None:
@@ -41,10 +59,11 @@ def check_results_free(folder: Path, force: bool) -> None:
         raise InputError(f"{folder}: exists; choose another --out, or add --force.")
 
 
-def create(path: Path, kind: Kind, force: bool, manifest: dict[str, Any]) -> None:
+def create(path: Path, kind: Kind, force: bool, manifest: Mapping[str, Any]) -> None:
     check_free(path, kind, force)
     stated = {"format": f"placeloop-{kind}", "format_version": FORMAT_VERSIONS[kind]}
-    text = json.dumps({**stated, "versions": _versions(), **manifest}, indent=2, ensure_ascii=False)
+    whole = {**stated, "versions": _versions(), **manifest}
+    text = json.dumps(whole, indent=2, ensure_ascii=False, default=as_plain)
     try:
         if kind_of(path):
             read_manifest(path, kind)  # another program's run.json is not ours to delete
@@ -77,17 +96,6 @@ def read_inside(folder: Path, name: str, max_bytes: int) -> bytes:
             f"{path}: not a file within the limit of {max_bytes / 1e6:g} MB; copy it again."
         )
     return path.read_bytes()
-
-
-def check_kind(path: Path, manifest: dict[str, Any], *kinds: str) -> None:
-    """Refuse a model of another kind than its table in the config expects."""
-    table = manifest.get("decoder")
-    if not isinstance(table, dict):
-        raise InputError(f'{path}: holds no decoder; give a model made by "placeloop train".')
-    if (kind := table.get("kind")) not in kinds:
-        raise InputError(
-            f'{path}: is a model of another kind; set kind = "{kind}" in its [[decoders]] table.'
-        )
 
 
 def read_manifest(path: Path, kind: Kind) -> dict[str, Any]:

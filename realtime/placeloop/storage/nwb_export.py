@@ -12,7 +12,7 @@ from pynwb.behavior import Position, SpatialSeries
 from pynwb.core import VectorData
 from pynwb.epoch import TimeIntervals
 
-from placeloop.core.messages import Array, Spikes
+from placeloop.core.messages import Array, Decision, Gap, Spikes
 from placeloop.storage.run import Run
 
 
@@ -95,32 +95,18 @@ def _intervals(run: Run) -> list[tuple[str, str, list[dict[str, Any]]]]:
         name: each["pulse_ms"] / 1000 for name, each in run.manifest["config"]["outputs"].items()
     }
     stimuli = [
-        row(
-            each["time"],
-            pulses_s.get(each["output"], 0),
-            trigger=each["trigger"],
-            output=each["output"] or "",
-        )
+        row(each.time, pulses_s.get(each.output, 0), trigger=each.trigger, output=each.output or "")
         for each in run.deliveries()
-        if each["outcome"] == "delivered"
+        if each.outcome == "delivered"
     ]
     decisions = [
-        row(
-            each["time"],
-            0,
-            trigger=each["trigger"],
-            outcome=each["outcome"],
-            reason=each["reason"] or "",
-        )
-        for each in run.events("decision")
+        row(each.time, 0, trigger=each.trigger, outcome=each.outcome, reason=each.reason or "")
+        for each in run.events(Decision)
     ]
-    gaps = [
-        row(each["time"], each["end"] - each["time"], reason=each["reason"])
-        for each in run.events("gap")
-    ]
+    gaps = [row(each.time, each.end - each.time, reason=each.reason) for each in run.events(Gap)]
     others = [
         row(each["time"], 0, type=each["type"], record=json.dumps(each, ensure_ascii=False))
-        for each in run.events("command", "change", "note", "ttl", "detection")
+        for each in run.logged("command", "change", "note", "ttl", "detection")
     ]
     return [
         ("stimuli", "Stimuli that were delivered, from when they were due.", stimuli),

@@ -5,22 +5,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, get_args
 
 import msgspec
 import numpy as np
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Event, Spikes
-from placeloop.core.toml_files import validate
+from placeloop.core.messages import Array, Decision, Spikes
+from placeloop.core.settings import validate
 from placeloop.engine.config import Config
-from placeloop.recordings.recording import Recording
+from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
+from placeloop.spaces.space import Space
+from placeloop.storage.events import Counts, Delivery, Progress, Provider, Watched
 from placeloop.storage.folders import inside, read_manifest
 from placeloop.storage.npy import tables_in
 from placeloop.storage.run_log import SPIKING_MODEL
 
 Record = dict[str, Any]
+Logged = TypeVar("Logged", bound=msgspec.Struct)
 _MAX_LINE_BYTES = 1_000_000
 
 
@@ -46,7 +49,14 @@ class Run:
                             f"{file}, line {number}: damaged ({error}); remove that line."
                         ) from error
 
-    def events(self, *types: str) -> list[Record]:
+    def events(self, kind: type[Logged]) -> list[Logged]:
+        """Those of one struct, in the order in which they were logged."""
+        tag = kind.__struct_config__.tag
+        with self.undamaged():
+            return msgspec.convert(self.logged(*[tag] if tag else get_args(Watched)), list[kind])  # type: ignore[valid-type]
+
+    def logged(self, *types: object) -> list[Record]:
+        """Those with these values of "type", as they were written."""
         return [event for event in self._events if event.get("type") in types]
 
     @cached_property
@@ -61,6 +71,10 @@ class Run:
     @property
     def decoder_names(self) -> list[str]:
         return [decoder["name"] for decoder in self.manifest["config"]["decoders"]]
+
+    def spaces(self) -> dict[str, Space]:
+        """The space, under the name of each decoder that worked in it."""
+        return dict.fromkeys(self.decoder_names, build_space(self.space)) if self.space else {}
 
     def config(self) -> Config:
         """The config as it was used, with the run's own copies of the models it began from."""
@@ -127,63 +141,33 @@ class Run:
                     *(table[key] for key in ("time", "group", "marks", "unit", "width"))
                 )
 
-    def deliveries(self) -> list[Record]:
+    def deliveries(self) -> list[Delivery]:
         """With those that were being sent when the run was killed, which count as delivered."""
-        logged = self.events("delivery")
-        known = {(each["number"], each["output"]) for each in logged}
-        begun = [
-            each
-            for each in self.records("stimuli")
-            if (each["number"], each["output"]) not in known
-        ]
-        return logged + [{**each, "outcome": "delivered", "delay_ms": None} for each in begun]
-
-    def as_recording(self) -> Recording:
-        """The logged input, which gives the same estimates again."""
-        progress = self.events("progress")
-        if not progress:
-            raise InputError(f"{self.path}: this run received no data, so there is none to use.")
-        changes = [
-            msgspec.convert(event, Event)
-            for event in self.events("ttl", "gap", "command", "change", "note")
-        ]
-        times, points = self.positions()
-        return Recording(
-            self.path,
-            spikes=Spikes.join(list(self.spikes())).in_order(),
-            position_times=times,
-            position=points,
-            changes=sorted(changes, key=lambda change: change.time),
-            space=self.space,
-            stated_span=(progress[0]["time"], progress[-1]["time"]),
-        )
+        logged = self.events(Delivery)
+        known = {(each.number, each.output) for each in logged}
+        with self.undamaged():
+            rows = [{**each, "outcome": "delivered"} for each in self.records("stimuli")]
+            begun = msgspec.convert(rows, list[Delivery])
+        return logged + [each for each in begun if (each.number, each.output) not in known]
 
     def counts(self) -> dict[str, Any]:
         with self.undamaged():
             return self._counts()
 
     def _counts(self) -> dict[str, Any]:
-        last, deliveries = (self.events("progress") or [{}])[-1], self.deliveries()
+        last, deliveries = [Counts(), *self.events(Progress)][-1], self.deliveries()
         return {
-            **{key: last.get(key, 0) for key in ("channels", "samples")},
+            **{key: getattr(last, key) for key in Counts.__struct_fields__},
             "spikes": sum(map(len, self.spikes())),
-            "ttl_edges": len(self.events("ttl")),
+            "ttl_edges": len(self.logged("ttl")),
             "positions": sum(row["position"] is not None for row in self.records("positions")),
             "estimates": sum(1 for _ in self.records("estimates")),
-            "triggers": len(
-                {each["number"] for each in deliveries if each["outcome"] == "delivered"}
-            ),
-            **{
-                key: last.get(key, 0)
-                for key in ("messages_lost", "messages_invalid", "spikes_late", "spikes_shed")
-            },
-            "gaps": len(self.events("gap")),
-            "decisions": Counter(
-                each["reason"] or each["outcome"] for each in self.events("decision")
-            ),
-            "deliveries": Counter(each["outcome"] for each in deliveries),
-            "providers": {each["decoder"]: each["provider"] for each in self.events("provider")},
-            "finished": bool(self.events("end")),
+            "triggers": len({each.number for each in deliveries if each.outcome == "delivered"}),
+            "gaps": len(self.logged("gap")),
+            "decisions": Counter(each.reason or each.outcome for each in self.events(Decision)),
+            "deliveries": Counter(each.outcome for each in deliveries),
+            "providers": {each.decoder: each.provider for each in self.events(Provider)},
+            "finished": bool(self.logged("end")),
         }
 
     @contextmanager
@@ -191,7 +175,7 @@ class Run:
         """Around code that relies on the records' keys and types."""
         try:
             yield
-        except (LookupError, TypeError, ValueError) as error:
+        except (LookupError, TypeError, ValueError, msgspec.ValidationError) as error:
             raise InputError(
                 f"{self.path}: a record is damaged ({error!r}); copy the run again."
             ) from error

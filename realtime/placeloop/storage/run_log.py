@@ -14,20 +14,13 @@ import numpy as np
 
 from placeloop.core.messages import Estimate, Spikes
 from placeloop.engine.config import Config
-from placeloop.storage.folders import create
+from placeloop.storage.folders import as_plain, create
 from placeloop.storage.npy import packed
 
 SPIKING_MODEL = "spiking.stage"  # no decoder's name has a dot
 _RETRY_S = 0.25
 _MAX_WAITING = 240  # a minute of flushes
-
-
-def encode_json(record: Any) -> bytes:
-    return _ENCODER.encode(record)
-
-
-# A lab's own condition may put NumPy values into its evidence.
-_ENCODER = msgspec.json.Encoder(enc_hook=lambda value: np.asarray(value).tolist())
+encode_json = msgspec.json.Encoder(enc_hook=as_plain).encode
 
 
 class RunLog:

@@ -1,19 +1,19 @@
 """A run's triggers: checks their conditions and puts the result to the interlock."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from placeloop.core.errors import InputError
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Decision
-from placeloop.engine.config import Config
 from placeloop.triggers.condition import Condition, Moment, Setting, build_condition
 from placeloop.triggers.interlock import Interlock
-from placeloop.triggers.settings import TriggerConfig
+from placeloop.triggers.settings import InterlockConfig, TriggerConfig
 
 
 @dataclass
-class _Trigger:
+class Trigger:
     config: TriggerConfig
     condition: Condition
     spent: bool = False  # it has acted since its condition last failed
@@ -21,30 +21,34 @@ class _Trigger:
 
 
 class TriggerBank:
-    def __init__(self, config: Config, setting: Setting, hidden: Intervals) -> None:
-        self._setting = setting
-        self._triggers: dict[str, _Trigger] = {}
+    """`pulses_s` gives each output's pulse, by name."""
+
+    def __init__(
+        self,
+        config: InterlockConfig,
+        pulses_s: Mapping[str, float],
+        setting: Setting,
+        hidden: Intervals,
+    ) -> None:
+        self._setting, self._output_pulses_s = setting, pulses_s
+        self._triggers: dict[str, Trigger] = {}
         self._pulses_s: dict[str, float] = {}
-        self.interlock = Interlock(config.interlock, self._pulses_s, hidden)
+        self.interlock = Interlock(config, self._pulses_s, hidden)
         self._decisions = 0
-        self.retune(config)
 
-    def retune(self, config: Config) -> None:
-        """Build the triggers that are new or changed. Lock-outs and caps run on."""
-        for trigger in config.triggers:
-            known = self._triggers.get(trigger.name)
-            if known and known.config is trigger:
-                continue
-            spent = bool(known and known.spent)
-            self._triggers[trigger.name] = _Trigger(trigger, self.condition_of(trigger), spent)
-            pulses_ms = [config.outputs[name].pulse_ms for name in trigger.outputs]
-            self._pulses_s[trigger.name] = max(pulses_ms, default=0) / 1000
-
-    def condition_of(self, trigger: TriggerConfig) -> Condition:
+    def build(self, config: TriggerConfig) -> Trigger:
         try:
-            return build_condition(trigger.condition, self._setting)
+            return Trigger(config, build_condition(config.condition, self._setting))
         except ValueError as error:
-            raise InputError(f'trigger "{trigger.name}": {error}.') from error
+            raise InputError(f'trigger "{config.name}": {error}.') from error
+
+    def install(self, triggers: Iterable[Trigger]) -> None:
+        """Each takes the place of its namesake. Lock-outs and caps run on."""
+        for trigger in triggers:
+            name, outputs = trigger.config.name, trigger.config.outputs
+            trigger.spent = name in self._triggers and self._triggers[name].spent
+            self._triggers[name] = trigger
+            self._pulses_s[name] = max((self._output_pulses_s[each] for each in outputs), default=0)
 
     def check(self, moment: Moment) -> list[Decision]:
         decisions = []

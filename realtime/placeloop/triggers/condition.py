@@ -15,13 +15,24 @@ from placeloop.triggers.settings import ConditionSettings
 
 @dataclass(frozen=True)
 class Setting:
-    """What stays the same through a run. `steps_s` gives each decoder's step, by name."""
+    """What a condition is built with, which stays the same through a run.
+
+    Args:
+        space: As in `Context`, or None if the run has none.
+        steps_s: Each decoder's step in s, by name.
+        detectors: Its `ripples`, `bursts` and `theta`; each is None unless it is in use.
+
+    Example:
+        >>> Setting(None, {"lstm": 0.2}, detectors=None).decoder(None)
+        'lstm'
+    """
 
     space: Space | None
     steps_s: Mapping[str, float]
     detectors: Detectors
 
     def need_space(self) -> Space:
+        """The space, or else a ValueError."""
         if self.space is None:
             raise ValueError("it needs a space; add a [space] table")
         return self.space
@@ -37,7 +48,18 @@ class Setting:
 
 @dataclass(slots=True)
 class Moment:
-    """All that is known at `time`. `lines` holds TTL states by (source node, line)."""
+    """All that is known when a condition is checked.
+
+    Args:
+        time: In s.
+        tracked: The animal's latest movement, or None if tracking is lost.
+        estimates: Each decoder's newest, by name.
+        lines: Whether each TTL line is high, by (source node, line).
+
+    Example:
+        >>> Moment(3.0, lines={(100, 1): True}).lines.get((100, 1))
+        True
+    """
 
     time: float = 0.0
     tracked: Tracked | None = None
@@ -47,9 +69,16 @@ class Moment:
 
 @dataclass(slots=True)
 class Verdict:
-    """Whether a condition holds. With a `doubt` it only may hold, and no stimulus follows.
+    """A condition's answer.
 
-    `lead_s` asks for the stimulus that long after the moment.
+    Args:
+        holds: Whether it is met.
+        evidence: What it saw, for the log.
+        doubt: Why it only may hold. No stimulus then follows.
+        lead_s: Asks for the stimulus this long after the moment.
+
+    Example:
+        >>> unsure = Verdict(True, doubt="tracking lost")
     """
 
     holds: bool
@@ -59,7 +88,12 @@ class Verdict:
 
 
 class Condition(Protocol):
-    """Built as Condition(settings, setting), where a ValueError means bad config."""
+    """Built as Condition(settings, setting), where a ValueError means bad config.
+
+    Example:
+        >>> def check(self, moment: Moment) -> Verdict:
+        ...     return Verdict(moment.time > 60)
+    """
 
     def check(self, moment: Moment) -> Verdict:
         """Called at every moment, in order. It must use no wall clock and must not block."""
@@ -70,6 +104,12 @@ def build_condition(settings: ConditionSettings, setting: Setting) -> Condition:
 
 
 def doubt_about(estimate: Estimate) -> str | None:
+    """Why `estimate` must not be acted on, or None if it may be.
+
+    Example:
+        >>> doubt_about(Estimate(1.0, "mine", (3.0,), np.ones(1), 1, 2, 0, 4, False, False))
+        'untrained model'
+    """
     if not math.isfinite(sum(estimate.position) + estimate.posterior.sum()):
         return "non-finite estimate"
     if estimate.behind:

@@ -50,8 +50,7 @@ class ReplayContent:
         self._settings = settings
         self._space = space = setting.need_space()
         self._decoder = setting.decoder(settings.decoder)
-        assert setting.detectors.bursts is not None
-        self._burst = setting.detectors.bursts.threshold
+        self._burst = setting.detectors.thresholds["bursts"]
         self._step_s = setting.steps_s[self._decoder]
         count = round(settings.window_ms / 1000 / self._step_s)
         if count < 2 or self._step_s > settings.window_ms / 2000:

@@ -10,7 +10,13 @@ from placeloop.core.settings import Fraction, NonNegative, Section, suggest
 
 
 class ConditionSettings(Section):
-    """The keys of one kind of condition. `detectors` names the tables it relies on."""
+    """The keys of one `kind` of condition. `detectors` names the tables that it relies on.
+
+    Example:
+        >>> class Mine(ConditionSettings):
+        ...     detectors = ("ripples",)
+        ...     least_sd: float = 5.0
+    """
 
     kind: str
     detectors: ClassVar[tuple[str, ...]] = ()

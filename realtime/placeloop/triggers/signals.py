@@ -5,8 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.core.settings import NonNegative
-from placeloop.engine.rig import Line
+from placeloop.core.settings import Line, NonNegative
 from placeloop.signal.band import TICK_S
 from placeloop.triggers.condition import Moment, Setting, Verdict
 from placeloop.triggers.settings import ConditionSettings
@@ -22,7 +21,7 @@ class BurstSettings(ConditionSettings):
 
 class _Event:
     def __init__(self, settings: ConditionSettings, setting: Setting) -> None:
-        self._threshold = getattr(setting.detectors, settings.detectors[0]).threshold
+        self._threshold = setting.detectors.thresholds[settings.detectors[0]]
         self._key = f"{settings.kind}_sd"
 
     def check(self, moment: Moment) -> Verdict:
@@ -53,8 +52,7 @@ class ThetaPhase:
     Settings = PhaseSettings
 
     def __init__(self, settings: PhaseSettings, setting: Setting) -> None:
-        assert setting.detectors.theta is not None
-        self._theta = setting.detectors.theta
+        self._theta = setting.detectors.need_theta()
         self._target_rad, self._lead_s = math.radians(settings.phase_deg), settings.lead_ms / 1000
         self._quiet_until = -math.inf
 

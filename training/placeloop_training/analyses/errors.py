@@ -5,11 +5,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 from scipy.stats import binned_statistic_dd
 
-from placeloop.core.messages import Array
-from placeloop.core.palette import BLUE, ORANGE
-from placeloop.offline.study import Study
-from placeloop.reports.figures import panels
-from placeloop.spaces.tracking import velocity
+from placeloop.for_training import Array, Study, palette, panels
 from placeloop_training.analyses.figures import Table, plot_errors
 
 _MAP_BINS = 15
@@ -19,7 +15,7 @@ _NEAR_CM = 10.0
 
 def _scored(study: Study) -> tuple[Array, Array, Array]:
     results = study.results()
-    study.errors(results)  # refuses a study with nothing to score
+    study.summary(results)  # refuses a study with nothing to score
     times, truth, errors = (
         np.concatenate([getattr(result, name) for result in results])
         for name in ("times", "truth", "errors_cm")
@@ -47,19 +43,23 @@ def errors(study: Study) -> tuple[Table, Figure]:
         if counts[cell]
     ]
     figure, (histogram, plan) = panels(2)
-    histogram.hist(distances, np.linspace(0, np.percentile(distances, 99.5) + 1e-6, 40), color=BLUE)
+    histogram.hist(
+        distances, np.linspace(0, np.percentile(distances, 99.5) + 1e-6, 40), color=palette.BLUE
+    )
     for name, value, style in [
         ("median", np.median(distances), "-"),
         ("mean", distances.mean(), "--"),
     ]:
-        histogram.axvline(value, color=ORANGE, linestyle=style, label=f"{name} {value:.1f} cm")
+        histogram.axvline(
+            value, color=palette.ORANGE, linestyle=style, label=f"{name} {value:.1f} cm"
+        )
     histogram.set(xlabel="Error (cm)", ylabel="Estimates")
     histogram.legend(frameon=False)
     if len(edges) == 2:
         figure.colorbar(plan.pcolormesh(*edges, means.T, vmin=0), label="Mean error (cm)")
         plan.set(xlabel="x (cm)", ylabel="y (cm)", aspect="equal")
     else:
-        plan.stairs(means, edges[0], color=BLUE)
+        plan.stairs(means, edges[0], color=palette.BLUE)
         plan.set(xlabel="Position (cm)", ylabel="Mean error (cm)", ylim=(0, None))
     return table, figure
 
@@ -74,9 +74,7 @@ def covariates(study: Study) -> tuple[Table, Figure]:
     path = recording.position[recording.tracked]
     sample_s = float(np.median(np.diff(recording.position_times)))
     measures = {
-        "Speed (cm/s)": np.linalg.norm(
-            velocity(recording.position_times, recording.position, times), axis=1
-        ),
+        "Speed (cm/s)": np.linalg.norm(recording.velocity_at(times), axis=1),
         "Occupancy (s)": sample_s
         * KDTree(path).query_ball_point(truth, _NEAR_CM, return_length=True),
         "Distance from the wall (cm)": np.minimum(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.palette import BLUE, ORANGE
+from placeloop.for_training import palette
 
 Table = list[dict[str, Any]]
 
@@ -12,7 +12,7 @@ Table = list[dict[str, Any]]
 def plot_errors(axes: Any, table: Table, key: str, label: str) -> None:
     """Mean and median error against one column. Rows that share a value are averaged."""
     places = np.array([row[key] for row in table])
-    for name, colour in [("mean", BLUE), ("median", ORANGE)]:
+    for name, colour in [("mean", palette.BLUE), ("median", palette.ORANGE)]:
         errors = np.array([row[f"{name}_error_cm"] for row in table])
         averages = [errors[places == place].mean() for place in np.unique(places)]
         axes.plot(np.unique(places), averages, "-", color=colour, label=name)

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.core.palette import BLUE
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.offline.evaluation import split
-from placeloop.offline.networks import trainer_for
-from placeloop.offline.study import Study
-from placeloop.offline.targets import true_targets, wrapped
-from placeloop.spaces.scoring import true_positions
+from placeloop.for_training import (
+    Array,
+    CnnSettings,
+    InputError,
+    Study,
+    palette,
+    true_targets,
+    wrapped,
+)
 from placeloop_training.analyses.figures import Table
 
 _STRETCHES, _SCORED_FRAMES, _BATCH = 24, 96, 8
@@ -29,7 +29,7 @@ Part = tuple[str, float, float | None]  # its kind, and one or two places on tha
 
 
 def influence(study: Study) -> tuple[Table, Figure]:
-    if not isinstance(study.config.decoders[0], CnnConfig):
+    if not isinstance(study.config.decoders[0], CnnSettings):
         raise InputError("influence maps are of wavelet frames; give --decoder cnn.")
     found: dict[tuple[str, Part], list[float]] = {}
     for fold in study.tested:
@@ -53,8 +53,9 @@ class _Stretches:
         firsts = np.linspace(rows[0], rows[-1] + 1 - length, count).astype(int)
         steps = trunk.steps(length)[-scored:]
         times = (examples.frames.times[firsts[:, None] + steps] - study.scoring.lag_s).ravel()
-        track = (study.recording.position_times, study.recording.position)
-        counted = np.isfinite(true_positions(track, times, study.scoring.min_speed_cm_s)[:, :1])
+        counted = np.isfinite(
+            study.recording.position_at(times, study.scoring.min_speed_cm_s)[:, :1]
+        )
         true = true_targets(study.recording, trainer.settings, times)
         self._true = {name: np.where(counted, each, np.nan) for name, each in true.items()}
         self._trainer, self._steps = trainer, len(steps)
@@ -85,8 +86,7 @@ class _Stretches:
 
 
 def _fold_influences(study: Study, fold: int) -> Iterator[tuple[str, Part, float]]:
-    training, testing = split(study.recording, study.folds, fold)
-    trainer = trainer_for(study.recording, study.config, training)
+    trainer, testing = study.trainer(fold)
     trainer.train(None)
     frames, everything = trainer.examples.frames, slice(None)
     rows = np.arange(*frames.times.searchsorted((testing[0] + study.scoring.warmup_s, testing[1])))
@@ -122,7 +122,9 @@ def _draw(table: Table) -> Figure:
         rows = [row for row in table if row["target"] == target]
         for axes, (kind, label) in zip(panels, labels.items(), strict=False):
             points = [(row["at"], row["influence"]) for row in rows if row["shuffled"] == kind]
-            axes.plot(*np.transpose(points), "o" if kind == "channel" else "o-", color=BLUE, ms=3)
+            axes.plot(
+                *np.transpose(points), "o" if kind == "channel" else "o-", color=palette.BLUE, ms=3
+            )
             axes.axhline(0, color="0.7", linewidth=0.8)
             axes.set(xlabel=label, xscale="log" if kind == "band_hz" else "linear")
             axes.spines[["top", "right"]].set_visible(False)

@@ -5,13 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.core.errors import InputError
-from placeloop.core.palette import BLUE
-from placeloop.core.toml_files import revised
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.offline.evaluation import score_span
-from placeloop.offline.study import Study
-from placeloop.reports.figures import panels
+from placeloop.for_training import InputError, Study, palette, panels, revised
 from placeloop_training.analyses.figures import Table, plot_errors
 
 _WINDOWS_S = [0.2, 0.6, 1.0, 1.4, 2.0, 2.8, 4.0]
@@ -22,11 +16,11 @@ _DRAWS = 3
 def window(study: Study) -> tuple[Table, Figure]:
     """Retrain for each window length in seconds, and score against the window's centre."""
     decoder, trials, windows = study.config.decoders[0], [], study.values or _WINDOWS_S
-    if decoder.kind not in ("lstm", "bayes", "bayes-memory"):
+    if getattr(decoder, "window_ms", None) is None:
         raise InputError(f'"{decoder.kind}" has no window; scan lstm, bayes or bayes-memory.')
     for seconds in windows:
         changes: dict[str, object] = {"window_ms": round(seconds * 1000)}
-        if isinstance(decoder, LstmConfig):
+        if hasattr(decoder, "lags_s"):
             changes.update(lags_s=[seconds / 2], lag_s=seconds / 2)
         config = study.config.model_copy(
             update={"decoders": [revised(decoder, changes, "--values")]}
@@ -74,10 +68,8 @@ def knockout(study: Study) -> tuple[Table, Figure]:
     fitted = list(study.fitted())
 
     def mean_error(trial: Study) -> float:
-        results = [
-            score_span(trial.recording, assembly, span, study.scoring) for assembly, span in fitted
-        ]
-        return study.errors(results)["mean_error_cm"]
+        results = [trial.score(assembly, span) for assembly, span in fitted]
+        return study.summary(results)["mean_error_cm"]
 
     intact, seconds, table = mean_error(study), np.diff(study.recording.span())[0], []
     for row, (group, unit) in enumerate(units.tolist()):
@@ -95,8 +87,10 @@ def knockout(study: Study) -> tuple[Table, Figure]:
     table.sort(key=lambda row: -row["increase_cm"])
     figure, (ranked, by_rate) = panels(2)
     increases, label = [row["increase_cm"] for row in table], "Rise in mean error (cm)"
-    ranked.bar(range(1, len(table) + 1), increases, color=BLUE)
+    ranked.bar(range(1, len(table) + 1), increases, color=palette.BLUE)
     ranked.set(xlabel="Neuron, by rank", ylabel=label)
-    by_rate.plot([row["rate_hz"] for row in table], increases, "o", color=BLUE, markersize=4)
+    by_rate.plot(
+        [row["rate_hz"] for row in table], increases, "o", color=palette.BLUE, markersize=4
+    )
     by_rate.set(xlabel="Mean firing rate (Hz)", ylabel=label, xscale="log")
     return table, figure

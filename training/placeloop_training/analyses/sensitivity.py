@@ -5,14 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.core.palette import BLUE
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.offline.evaluation import split
-from placeloop.offline.networks import trainer_for
-from placeloop.offline.study import Study
-from placeloop.reports.figures import panels
+from placeloop.for_training import Array, InputError, LstmSettings, Study, palette, panels
 from placeloop_training.analyses.figures import Table
 from placeloop_training.lstm.examples import cut_steps, in_windows
 
@@ -27,7 +20,7 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
     of that neuron's largest.
     """
     settings = study.config.decoders[0]
-    if not isinstance(settings, LstmConfig):
+    if not isinstance(settings, LstmSettings):
         raise InputError("sensitivity needs a network's gradients; use --decoder lstm.")
     by_neuron: dict[str, list[float]] = {}
     by_step, sums, counted = [], np.zeros(_RATE_CLASSES + 1), np.zeros(_RATE_CLASSES + 1)
@@ -64,25 +57,22 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
         table += [{"by": label, "value": value, "sensitivity_cm2": size} for value, size in pairs]
         values, sizes = zip(*pairs, strict=True)
         if label == "Neuron":
-            each.bar(range(1, len(sizes) + 1), sizes, color=BLUE)
+            each.bar(range(1, len(sizes) + 1), sizes, color=palette.BLUE)
             label = "Neuron, by rank"
         else:
-            each.plot(values, sizes, "o-", color=BLUE, markersize=3)
+            each.plot(values, sizes, "o-", color=palette.BLUE, markersize=3)
         each.set(xlabel=label, ylabel="Sensitivity (cm² a spike)", ylim=(0, None))
     return table, figure
 
 
-def _gradients(study: Study, settings: LstmConfig, fold: int) -> tuple[list[str], Array, Array]:
+def _gradients(study: Study, settings: LstmSettings, fold: int) -> tuple[list[str], Array, Array]:
     """The inputs' names, and counts and absolute gradients as (sequences, steps, inputs)."""
-    training, testing = split(study.recording, study.folds, fold)
-    trainer = trainer_for(study.recording, study.config, training)
-    # Imported only now: `trainer_for` has the message for a missing TensorFlow.
+    trainer, testing = study.trainer(fold)
+    # Imported only now: finding the trainer has the message for a missing TensorFlow.
     from placeloop_training.backend import tf
     from placeloop_training.lstm.networks import PAPER_SEQUENCE, mixture_mean
 
-    steps = cut_steps(
-        study.recording, trainer.inputs, settings, [testing], trainer.config.space.dims
-    )
+    steps = cut_steps(study.recording, trainer.inputs, settings, [testing], trainer.dims)
     output = settings.lags_s.index(study.scoring.lag_s)
     starts = steps.starts(PAPER_SEQUENCE)
     starts = starts[np.isfinite(steps.targets[starts + PAPER_SEQUENCE - 1, output, 0])]

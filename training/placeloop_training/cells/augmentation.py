@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.cells.covariates import Covariates
 from placeloop_training.cells.glm import CellFit
 

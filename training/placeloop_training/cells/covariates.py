@@ -1,18 +1,21 @@
 """What a cell may code, every 10 ms: place, running, direction and theta phase."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.signal import butter, hilbert, sosfiltfilt
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.recordings import Recording, Signal
-from placeloop.signal.continuity import rows_of
-from placeloop.signal.settings import ThetaConfig
-from placeloop.spaces import Space, Track
-from placeloop.spaces.tracking import interpolate, velocity
+from placeloop.for_training import (
+    Array,
+    InputError,
+    Recording,
+    Signal,
+    Space,
+    ThetaConfig,
+    Track,
+    rows_of,
+)
 
 STEP_S = 0.01
 RUNNING_CM_S = 2.0
@@ -82,8 +85,8 @@ def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Cov
     start, end = recording.position_span()
     first, last = recording.spikes.times[[0, -1]]
     times = np.arange(np.ceil(max(start, first) / STEP_S), min(end, last) / STEP_S) * STEP_S
-    track = recording.position_times, recording.position[:, : space.centers.shape[1]]
-    points, moves = interpolate(*track, times + STEP_S / 2), velocity(*track, times + STEP_S / 2)
+    along = replace(recording, position=recording.position[:, : space.centers.shape[1]])
+    points, moves = along.position_at(times + STEP_S / 2), along.velocity_at(times + STEP_S / 2)
     signal, phase = recording.signal, np.zeros(len(times))
     has_lfp = signal is not None and signal.rate >= _LEAST_LFP_HZ
     if signal and has_lfp:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.cells.augmentation import balanced, fire
 from placeloop_training.cells.covariates import Covariates
 from placeloop_training.cells.glm import CellFit

@@ -16,7 +16,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from scipy.stats import chi2, kstest
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.cells.covariates import STEP_S, Covariates
 
 SIGNIFICANCE = 0.01

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.core.onnx_runtime import open_session
+from placeloop.for_training import Array, open_session
 from placeloop_training.backend import keras, tf
 from placeloop_training.minibatch import Minibatches
 from placeloop_training.onnx_graph import Graph, require_equal

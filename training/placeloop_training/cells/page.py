@@ -7,11 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from placeloop.core import palette
-from placeloop.core.messages import Array
-from placeloop.reports.figures import panels
-from placeloop.reports.page import Page
-from placeloop.spaces import OpenField, along_axis, along_marginal
+from placeloop.for_training import (
+    Array,
+    OpenField,
+    Page,
+    along_axis,
+    along_marginal,
+    palette,
+    panels,
+)
 from placeloop_training.cells.covariates import CLASSES, Covariates
 from placeloop_training.cells.glm import SIGNIFICANCE, CellFit
 

@@ -8,8 +8,7 @@ has channels that show how they depart from what the covariates before it would 
 import numpy as np
 from scipy import sparse
 
-from placeloop.core.messages import Array
-from placeloop.spaces import OpenField
+from placeloop.for_training import Array, OpenField
 from placeloop_training.cells.covariates import Covariates
 
 PLACES = 32

@@ -5,8 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from placeloop.core.messages import Array
-from placeloop.spaces import OpenField, Space
+from placeloop.for_training import Array, OpenField, Space
 
 _TENSION = 0.5
 _TRACK_SPACING_CM, _FIELD_SPACING_CM = 20.0, 30.0

@@ -8,13 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.engine.config import Config
-from placeloop.recordings import Recording
-from placeloop.recordings.playback import space_of
-from placeloop.spaces import build_space
-from placeloop.storage.tables import write_table
+from placeloop.for_training import Array, InputError, Recording, Space, ThetaConfig, write_table
 from placeloop_training.cells import glm
 from placeloop_training.cells.covariates import CLASSES, Covariates, covariates_of
 from placeloop_training.cells.page import cells_page
@@ -39,7 +33,8 @@ def sorted_trains(recording: Recording) -> dict[tuple[int, int], Array]:
 
 def classify(
     recording: Recording,
-    config: Config,
+    space: Space,
+    theta: ThetaConfig,
     out: Path,
     select: int,
     network: bool,
@@ -47,8 +42,7 @@ def classify(
     seed: int,
     say: Callable[[str], None],
 ) -> dict[str, Any]:
-    trains, space = sorted_trains(recording), build_space(config.space or space_of(recording))
-    theta = config.detector("theta")
+    trains = sorted_trains(recording)
     if recording.signal and "channel" not in theta.model_fields_set:
         theta = theta.model_copy(update={"channel": recording.signal.channels[0]})
     covariates, basis = covariates_of(recording, space, theta), place_basis(space)

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.decoders.cnn.decoder import Target, WaveletInputs
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.offline.targets import is_circular, true_targets
-from placeloop.offline.training import Span
-from placeloop.recordings import Recording
+from placeloop.for_training import (
+    Array,
+    CnnSettings,
+    InputError,
+    Recording,
+    Span,
+    Target,
+    WaveletInputs,
+    is_circular,
+    true_targets,
+)
 from placeloop_training.cnn.features import frames_of
 
 FOLD_GAP_S = 2.0
@@ -23,7 +27,7 @@ class Examples:
     """
 
     def __init__(
-        self, recording: Recording, settings: CnnConfig, spans: Sequence[Span], dims: int
+        self, recording: Recording, settings: CnnSettings, spans: Sequence[Span], dims: int
     ) -> None:
         self.frames = frames = frames_of(recording, settings)
         self.usable = np.zeros(len(frames.times), bool)

@@ -12,13 +12,16 @@ from pathlib import Path
 import numpy as np
 from platformdirs import user_cache_path
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.recordings import Recording, Signal
-from placeloop.signal import _wavelet_kernels, wavelets
-from placeloop.signal.continuity import rows_of
-from placeloop.signal.wavelets import WaveletBank, band_frequencies
+from placeloop.for_training import (
+    Array,
+    CnnSettings,
+    InputError,
+    Recording,
+    Signal,
+    WaveletBank,
+    band_frequencies,
+    rows_of,
+)
 
 LFP_BELOW_HZ = 250.0
 _VALUES_AT_ONCE = 1 << 21
@@ -60,9 +63,8 @@ class Frames:
         return medians, np.where(flat, 0, 1 / np.maximum(spreads, 1e-30))
 
 
-def frames_of(recording: Recording, settings: CnnConfig) -> Frames:
-    signal = recording.signal
-    assert signal is not None
+def frames_of(recording: Recording, settings: CnnSettings) -> Frames:
+    signal = recording.need_signal()
     frequencies = band_frequencies(signal.rate)
     if settings.bands != "all":
         frequencies = frequencies[(frequencies < LFP_BELOW_HZ) == (settings.bands == "lfp")]
@@ -76,8 +78,7 @@ def frames_of(recording: Recording, settings: CnnConfig) -> Frames:
     bank = WaveletBank(signal.rate, channels, frequencies.tolist(), settings.common_reference)
     recipe = [_digest(signal), channels, frequencies.tolist(), settings.common_reference]
     key = hashlib.sha256(json.dumps(recipe).encode())
-    for module in (wavelets, _wavelet_kernels):  # another release's frames may differ
-        key.update(Path(str(module.__file__)).read_bytes())
+    key.update(WaveletBank.fingerprint())
     folder = Path(os.environ.get("PLACELOOP_CACHE") or user_cache_path("placeloop"))
     path, frame_bytes = (
         folder / f"{key.hexdigest()[:32]}.frames",

@@ -4,10 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.decoders.cnn.decoder import Target
-from placeloop.decoders.cnn.frame_graph import FrameGraph
-from placeloop.decoders.cnn.settings import CnnConfig
+from placeloop.for_training import Array, CnnSettings, FrameGraph, Target, open_session
 from placeloop_training.backend import tf
 from placeloop_training.cnn.networks import Dense, LiveTrunk, PaperTrunk, Trunk
 from placeloop_training.onnx_graph import Graph, require_equal
@@ -26,7 +23,7 @@ class Model:
 
     def __init__(
         self,
-        settings: CnnConfig,
+        settings: CnnSettings,
         shape: tuple[int, int],
         targets: list[Target],
         labels: list[Array],
@@ -104,7 +101,7 @@ class Model:
         outputs = graph.op("Add", graph.op("Mul", raw, self.scale), self.shift + widening)
         graph.output("outputs", graph.op("Reshape", outputs, [-1]), [len(self.shift)])
         exported = graph.serialise()
-        stream = FrameGraph(exported, "cpu")
+        stream = FrameGraph(open_session(exported, "cpu"))
         last = [stream.run(frame) for frame in scores][-1]
         whole = self(tf.constant(scores[None, -self.trunk.reach :])).numpy()[0, -1] + widening
         require_equal(last / self.scale, whole / self.scale, _AGREEMENT)

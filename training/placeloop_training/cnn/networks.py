@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.backend import keras, tf
 from placeloop_training.onnx_graph import Graph
 

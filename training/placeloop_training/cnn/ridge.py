@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh, solve
 from scipy.signal import lfilter
 
-from placeloop.core.messages import Array
+from placeloop.for_training import Array
 from placeloop_training.cnn.examples import Examples
 
 _MEMORIES_S = (0.15, 0.6, 2.4)

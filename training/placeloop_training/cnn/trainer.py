@@ -2,23 +2,22 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import chi
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.decoders.bayesian.decoder import CREDIBLE_MASS
-from placeloop.decoders.cnn.decoder import WaveletInputs
-from placeloop.decoders.cnn.settings import CnnConfig
-from placeloop.decoders.network import Bundle, SignalFacts
-from placeloop.decoders.settings import RUN_KEYS
-from placeloop.engine.config import Config
-from placeloop.offline.networks import Checkpoints
-from placeloop.offline.training import Span
-from placeloop.recordings import Recording
+from placeloop.for_training import (
+    CREDIBLE_MASS,
+    Array,
+    Checkpoints,
+    CnnSettings,
+    InputError,
+    Learnt,
+    Task,
+    learnt_network,
+)
 from placeloop_training.backend import keras, tf
 from placeloop_training.cnn.examples import Examples
 from placeloop_training.cnn.model import Model
@@ -34,18 +33,16 @@ _HELD_RUNS = 96
 
 
 class CnnTrainer:
-    """Trains the config's one decoder on `spans` of the recording.
+    """The paper's networks use Adam with AMSGrad, slowed when the held-out loss stalls.
 
-    The paper's networks use Adam with AMSGrad, slowed when the held-out loss stalls. The live
-    one uses AdamW on a cosine schedule.
+    The live one uses AdamW on a cosine schedule.
     """
 
-    def __init__(self, recording: Recording, config: Config, spans: Sequence[Span]) -> None:
-        settings = config.decoders[0]
-        assert isinstance(settings, CnnConfig) and config.space and recording.signal
-        self.config, self.settings = config, settings
-        self._signal = SignalFacts(recording.signal.rate, list(recording.signal.channels))
-        self.examples = examples = Examples(recording, settings, spans, config.space.dims)
+    def __init__(self, settings: CnnSettings, task: Task) -> None:
+        recording, dims = task.recording, task.space.centers.shape[1]
+        self.settings, self._signal = settings, recording.signal
+        self.examples = examples = Examples(recording, settings, task.spans, dims)
+        self.baseline = partial(ridge_predictions, examples)
         keras.utils.set_random_seed(settings.seed)
         self.model = Model(
             settings, examples.frames.shape, examples.inputs.targets, examples.labels
@@ -73,20 +70,17 @@ class CnnTrainer:
 
     def train(self, checkpoints: Checkpoints | None) -> None:
         examples, settings = self.examples, self.settings
-        digest = hashlib.sha256(settings.model_dump_json(exclude=set(RUN_KEYS)).encode())
+        digest = hashlib.sha256(settings.model_dump_json(exclude=settings.run_keys).encode())
         digest.update(examples.frames.path.name.encode() + np.hstack(examples.labels).tobytes())
         state = [*self.model.variables, *self._optimiser.variables, self._plateau]
         rounds = math.ceil(self._updates / self._per_round)
         run_rounds(self._one_round, rounds, state, settings.seed, digest.hexdigest(), checkpoints)
         self._widen()
 
-    def export(self) -> Bundle[CnnConfig, WaveletInputs]:
+    def export(self) -> Learnt:
         examples = self.examples
         scores = examples.inputs.scores(examples.frames.read(self._firsts[:1], self._length)[0])
-        return Bundle(self.settings, examples.inputs, self.model.export(scores), self._signal)
-
-    def linear_baseline(self, times: Array) -> dict[str, Array]:
-        return ridge_predictions(self.examples, times)
+        return learnt_network(self.model.export(scores), examples.inputs, self._signal)
 
     def _new_optimiser(self) -> Any:
         if self._live:

@@ -5,25 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.decoders.lstm.inputs import EsaCounts
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.offline.training import Span
-from placeloop.recordings import Recording
-from placeloop.signal.feature_settings import FeatureConfig
-from placeloop.signal.spiking import SpikingModel
+from placeloop.for_training import (
+    EsaCounts,
+    FeatureConfig,
+    InputError,
+    LstmSettings,
+    Recording,
+    Span,
+    SpikingModel,
+    read_model,
+)
 
 _FLOOR_PERCENTILE = 2
 _MOST_A_STEP = 8.0
 
 
 def esa_as_spikes(
-    recording: Recording, settings: LstmConfig, spans: Sequence[Span]
+    recording: Recording, settings: LstmSettings, spans: Sequence[Span]
 ) -> tuple[Recording, EsaCounts]:
     """The quantum makes the variance from step to step that of Poisson counts."""
-    signal, step_s = recording.signal, settings.step_ms / 1000
-    assert signal is not None
-    model = SpikingModel.load(settings.spiking_model) if settings.spiking_model else None
+    signal, step_s = recording.need_signal(), settings.step_ms / 1000
+    model = SpikingModel.of(read_model(path), path) if (path := settings.spiking_model) else None
     counts = EsaCounts(FeatureConfig().model_dump(mode="json"), model, [], [])
     stage = counts.stage(list(signal.channels))
     found = [

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Spikes
-from placeloop.decoders.lstm.inputs import SpikeInputs
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.offline.training import Span
-from placeloop.recordings import Recording
-from placeloop.spaces.tracking import interpolate
+from placeloop.for_training import (
+    Array,
+    InputError,
+    LstmSettings,
+    Recording,
+    Span,
+    SpikeInputs,
+    Spikes,
+)
 
 _CLUSTERS = 12  # on each group
 _SPIKES_A_CLUSTER = 50
@@ -52,7 +54,7 @@ class Steps:
         )
 
 
-def choose_inputs(recording: Recording, config: LstmConfig, spans: Sequence[Span]) -> SpikeInputs:
+def choose_inputs(recording: Recording, config: LstmSettings, spans: Sequence[Span]) -> SpikeInputs:
     """The sorted units of the training spans or, without a sorter, k-means clusters of marks."""
     spikes = Spikes.join([recording.spikes.between(*span) for span in spans])
     sorted_spikes = spikes[spikes.units >= 0]
@@ -85,10 +87,14 @@ def _cluster(marks: Array, channels: int, random: np.random.Generator) -> Array:
 
 
 def cut_steps(
-    recording: Recording, inputs: SpikeInputs, config: LstmConfig, spans: Sequence[Span], dims: int
+    recording: Recording,
+    inputs: SpikeInputs,
+    config: LstmSettings,
+    spans: Sequence[Span],
+    dims: int,
 ) -> Steps:
     """Steps end on whole multiples of `step_ms`, exactly as the engine's do."""
-    track, parts = (recording.position_times, recording.position[:, :dims]), []
+    recording, parts = replace(recording, position=recording.position[:, :dims]), []
     for start, end in spans:
         first, last = np.ceil(start * 1000 / config.step_ms), np.floor(end * 1000 / config.step_ms)
         edges = np.arange(first, max(last, first) + 1) * config.step_ms / 1000
@@ -96,8 +102,10 @@ def cut_steps(
         indices, steps = inputs.index(spikes), edges.searchsorted(spikes.times, "right") - 1
         counts = np.zeros((len(edges) - 1, len(inputs)), np.float32)
         np.add.at(counts, (steps[indices >= 0], indices[indices >= 0]), 1)
-        targets = np.stack([interpolate(*track, edges[1:] - lag) for lag in config.lags_s], axis=1)
-        parts.append((counts, interpolate(*track, edges[1:] - config.step_ms / 2000), targets))
+        targets = np.stack(
+            [recording.position_at(edges[1:] - lag) for lag in config.lags_s], axis=1
+        )
+        parts.append((counts, recording.position_at(edges[1:] - config.step_ms / 2000), targets))
     counts, points, targets = map(np.concatenate, zip(*parts, strict=True))
     return Steps(
         counts, points, targets.astype(np.float32), np.cumsum([len(part[0]) for part in parts])

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.core.onnx_runtime import open_session
+from placeloop.for_training import Array, open_session
 from placeloop_training.backend import tf
 from placeloop_training.lstm.networks import PAPER_SEQUENCE, ROOT_OFFSET, LiveNetwork, Network
 from placeloop_training.onnx_graph import Graph, require_equal

@@ -8,16 +8,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
-from placeloop.core.messages import Array
-from placeloop.decoders.bayesian.settings import DecoderConfig
-from placeloop.decoders.bayesian.states import StateGrid
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.spaces import Space
+from placeloop.for_training import Array, LstmSettings, Space, StateGrid
 from placeloop_training.lstm.examples import Steps
 
 _MAPS = 8  # each from a resampling of the session, so that no map's noise is learnt
 _RESAMPLED_S = 10.0
-_MAP_KERNEL = DecoderConfig(position_bandwidth_cm=3.5, directionality=0.75, kernel_cutoff=3)
 _SHRINKAGE_S = 0.05
 _SPEED_CLASSES = 4
 _NEIGHBOURS = 16
@@ -31,9 +26,9 @@ _BURST_CHANCE = 0.25
 class Imagination:
     """Counts are λ_c(place, heading) · g_c(speed) · slow noise, with Poisson events and bursts."""
 
-    def __init__(self, steps: Steps, space: Space, config: LstmConfig) -> None:
+    def __init__(self, steps: Steps, space: Space, config: LstmSettings) -> None:
         self._step_s, self._lags_s = config.step_ms / 1000, np.array(config.lags_s)
-        self._grid = grid = StateGrid(space, _MAP_KERNEL)
+        self._grid = grid = StateGrid(space, bandwidth_cm=3.5, directionality=0.75, cutoff=3)
         self._points = points = steps.points
         velocities = np.gradient(points, self._step_s, axis=0)
         valid = np.isfinite(points + velocities).all(axis=1)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.decoders.lstm.settings import LstmConfig
+from placeloop.for_training import Array, LstmSettings
 from placeloop_training.backend import keras, tf
 
 PAPER_SEQUENCE = 100
@@ -37,7 +36,7 @@ class Network:
 class LiveNetwork(Network):
     """One LSTM layer for each member of the ensemble, with an output at every step."""
 
-    def __init__(self, config: LstmConfig, inputs: int, points: Array) -> None:
+    def __init__(self, config: LstmSettings, inputs: int, points: Array) -> None:
         dims = points.shape[1]
         spread = max(float(np.nanstd(points, axis=0).max()), 1.0)
         self.shape = (len(config.lags_s), _COMPONENTS, 1 + 2 * dims)
@@ -74,7 +73,7 @@ class PaperNetwork(Network):
     It gives only a point. Its one component's SD is the training error, set by `set_spread`.
     """
 
-    def __init__(self, config: LstmConfig, inputs: int, points: Array) -> None:
+    def __init__(self, config: LstmSettings, inputs: int, points: Array) -> None:
         self._dims = dims = points.shape[1]
         self.shape = (len(config.lags_s), 1, 1 + 2 * dims)
         self.scale = np.array([0, *[1] * dims, *[0] * dims], np.float32)

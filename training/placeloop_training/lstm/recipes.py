@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.spaces import Space
+from placeloop.for_training import Array, LstmSettings, Space
 from placeloop_training.backend import keras, tf
 from placeloop_training.lstm.examples import Steps, in_windows
 from placeloop_training.lstm.imagination import Imagination
@@ -34,7 +32,7 @@ class LiveRecipe:
     SETTLING = 10
     DISTANCE_CM = 10.0  # this much error of the mean costs as much as one nat
 
-    def __init__(self, config: LstmConfig, steps: Steps, space: Space) -> None:
+    def __init__(self, config: LstmSettings, steps: Steps, space: Space) -> None:
         spare = np.diff(steps.ends, prepend=0).max() - self.CHUNK * self.CHUNKS
         steps, self._held_out = steps.hold_out(max(min(len(steps.counts) // 12, spare), 0))
         self._config, self._steps = config, steps
@@ -117,7 +115,7 @@ class PaperRecipe:
 
     BATCH, EPOCHS = 64, 50
 
-    def __init__(self, config: LstmConfig, steps: Steps, space: Space) -> None:
+    def __init__(self, config: LstmSettings, steps: Steps, space: Space) -> None:
         self._config, self._steps = config, steps
         self._length = PAPER_SEQUENCE + config.window_steps - 1
         starts = steps.starts(self._length)

@@ -4,14 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Array
-from placeloop.engine.config import Config
-from placeloop.recordings import Recording
-from placeloop.signal.feature_settings import FeatureConfig
-from placeloop.signal.spike_detector import MIN_RATE_HZ
-from placeloop.signal.spiking import STEPS
-from placeloop.signal.windows import EsaWindows, LfpWindows
+from placeloop.for_training import (
+    STEPS,
+    Array,
+    Config,
+    EsaWindows,
+    FeatureConfig,
+    InputError,
+    LfpWindows,
+    Recording,
+)
 
 CUTOFFS_HZ = (100.0, 300.0)
 BLOCKS = 5
@@ -43,13 +45,12 @@ def make_dataset(
     recording: Recording, config: Config, settings: FeatureConfig, fold: int
 ) -> Dataset:
     """Block `fold` of five is the test set, and the last eighth of the rest is for validation."""
-    signal = recording.signal
-    assert signal is not None
+    signal = recording.need_signal()
     cutoffs = {settings.cutoff_hz, *(hz for hz in CUTOFFS_HZ if hz < 0.45 * signal.rate)}
     stages: dict[float | str, LfpWindows | EsaWindows] = {
         hz: LfpWindows(settings.model_copy(update={"cutoff_hz": hz})) for hz in sorted(cutoffs)
     }
-    if signal.rate >= MIN_RATE_HZ:
+    if signal.is_wide_band:
         stages["esa"] = EsaWindows(settings)
     found: dict[float | str, dict[float, Array]] = {key: {} for key in stages}
     for block in signal.blocks():
@@ -89,8 +90,7 @@ def _spike_targets(
 ) -> dict[str, Target]:
     """Rates in the same windows: of each group's spikes (MUA), and of each sorted unit (SUA)."""
     spikes, window_s, detection = recording.spikes, settings.window_ms / 1000, config.detection
-    assert recording.signal is not None
-    channels = recording.signal.channels
+    channels = recording.need_signal().channels
 
     def rows_of(group: int) -> list[int]:
         listed = dict(enumerate(detection.groups or ())).get(group, ())

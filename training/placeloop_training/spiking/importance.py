@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.signal.windows import LFP_FEATURES
+from placeloop.for_training import LFP_FEATURES, Array
 from placeloop_training.spiking.dataset import Dataset, Target
 from placeloop_training.spiking.linear import Standardised, correlations, regress
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.signal.spiking import STEPS
+from placeloop.for_training import STEPS, Array
 
 _RIDGE = 1e-6  # of the examples' count; it only keeps copies of a channel solvable
 _SHIFTS = 20

@@ -6,10 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import linregress
 
-from placeloop.core import palette
-from placeloop.reports.figures import panels
-from placeloop.reports.page import Page
-from placeloop.signal.feature_settings import FeatureConfig
+from placeloop.for_training import FeatureConfig, Page, palette, panels
 
 Rows = list[dict[str, Any]]
 

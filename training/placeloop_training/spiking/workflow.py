@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.settings import suggest
-from placeloop.engine.config import Config
-from placeloop.recordings import Recording
-from placeloop.signal.feature_settings import FeatureConfig
-from placeloop.signal.spiking import SpikingModel
-from placeloop.signal.windows import LFP_FEATURES
-from placeloop.storage.tables import write_table
+from placeloop.for_training import (
+    LFP_FEATURES,
+    Config,
+    FeatureConfig,
+    InputError,
+    Recording,
+    SpikingModel,
+    suggest,
+    write_model,
+    write_table,
+)
 from placeloop_training.spiking import importance, models
 from placeloop_training.spiking.dataset import Dataset, make_dataset
 from placeloop_training.spiking.linear import Standardised, correlations, rmse, shifted_control
@@ -35,8 +38,7 @@ class _Inference:
     def study(
         self, name: str, kinds: list[str], trials: int, seed: int, say: Callable[[str], None]
     ) -> None:
-        data, signal = self.data, self.recording.signal
-        assert signal is not None
+        data, signal = self.data, self.recording.need_signal()
         lfp = data.lfp[self.settings.cutoff_hz][
             :, :, [LFP_FEATURES.index(each) for each in self.features]
         ]
@@ -98,8 +100,7 @@ class _Inference:
             self._add("channels", name, model=kind, output=output, correlation=score, rmse=error)
 
     def _weigh(self, name: str, lfp: Any, targets: Standardised) -> None:
-        assert self.recording.signal is not None
-        target, channels = self.data.targets[name], self.recording.signal.channels
+        target, channels = self.data.targets[name], self.recording.need_signal().channels
         for row in importance.compare_features(self.data, targets):
             self._add("features", name, **row)
         columns = importance.channel_importance(self.data, lfp, targets)
@@ -145,7 +146,7 @@ def infer_spiking(
         inference.study(name, kinds, trials, seed, say)
     out.mkdir(parents=True, exist_ok=True)
     for name, model in inference.exported.items():
-        model.save(out / f"{name}-model", force=True)
+        write_model(model.as_learnt(), out / f"{name}-model", force=True)
     for name, rows in inference.tables.items():
         write_table(out / f"{name}.csv", rows)
     spiking_page(recording.path.name, settings, inference.tables).write(out / "report.html")

@@ -109,23 +109,3 @@ def update_modes(
             jumping_plane[place] *= scale
             posterior[place] += moving_plane[place] + jumping_plane[place]
     return float(jumped * scale)
-
-
-@kernel
-def credible_region(posterior: Array, mass: float) -> tuple[float, int]:
-    """The highest level whose bins hold at least `mass`, and how many bins reach it."""
-    # Bins under `low` cannot hold 1 - mass between them, so the level is no lower.
-    low, high = f32((1 - mass) / len(posterior)), f32(1.001)
-    for _ in range(20):
-        level = np.sqrt(low * high)
-        held = f32(0)
-        for place in range(len(posterior)):
-            held += posterior[place] if posterior[place] >= level else f32(0)
-        if held >= mass:
-            low = level
-        else:
-            high = level
-    count = 0
-    for place in range(len(posterior)):
-        count += posterior[place] >= low
-    return float(low), count

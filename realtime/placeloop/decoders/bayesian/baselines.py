@@ -1,12 +1,14 @@
 """The two Bayesian baselines of Tampuu et al. (2019), PLoS Comput Biol 15:e1006822."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.settings import BayesianSettings
+from placeloop.decoders.decoder import Context
 
 _MEMORY_STEPS = 15
 _TRACK_SCALE, _FIELD_SCALE = 5.0, 1.0
@@ -21,12 +23,11 @@ class BayesDecoder(PoissonDecoder):
     taken from the decoder's own unconstrained peaks, since it must not see the true position.
     """
 
-    def __init__(self, model: EncodingModel) -> None:
-        super().__init__(model)
-        config = model.config
-        window_ms = config.window_ms or config.step_ms
+    def __init__(self, settings: BayesianSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        window_ms = settings.window_ms or settings.step_ms
         self.lag_s = window_ms / 2000
-        self._window: deque[Array] = deque(maxlen=round(window_ms / config.step_ms))
+        self._window: deque[Array] = deque(maxlen=round(window_ms / settings.step_ms))
         self._travelled: deque[float] = deque(maxlen=_MEMORY_STEPS)
         self._previous: tuple[Array, Array] | None = None
 
@@ -35,15 +36,15 @@ class BayesDecoder(PoissonDecoder):
         self._travelled.clear()
         self._previous = None
 
-    def _infer(self, log_likelihood: Array) -> tuple[Array, tuple[float, ...], float]:
+    def _infer(self, log_likelihood: Array) -> tuple[Array, dict[str, Any]]:
         self._window.append(log_likelihood.copy())
         total = np.sum(self._window, axis=0)
-        if self.config.kind == "bayes-memory":
+        if self.settings.kind == "bayes-memory":
             total = self._with_memory(total)
         return super()._infer(total)
 
     def _with_memory(self, total: Array) -> Array:
-        space, allowed = self.model.grid.space, self.model.prior > 0
+        space, allowed = self.space, self.model.prior > 0
 
         def peak(values: Array) -> Array:
             return space.centers[[np.where(allowed, values, -np.inf).argmax()]]

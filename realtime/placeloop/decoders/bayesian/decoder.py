@@ -1,70 +1,59 @@
-"""One step of decoding: spikes in, estimate out."""
+"""One step of Bayesian decoding, and one lesson of learning."""
 
 import math
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array, Block, Estimate, Features, Spikes
-from placeloop.decoders.bayesian._kernels import credible_region, to_likelihood
+from placeloop.core.learnt import Learnt
+from placeloop.core.messages import Array, Estimate, Spikes
+from placeloop.decoders.bayesian import saving
+from placeloop.decoders.bayesian._kernels import to_likelihood
 from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.bayesian.state_filter import StateFilter
-from placeloop.spaces import Space
+from placeloop.decoders.decoder import (
+    MAX_SILENCE_S,
+    SLICE_S,
+    Context,
+    Decoder,
+    Knowledge,
+    Lesson,
+    Step,
+)
 
-CREDIBLE_MASS = 0.9
-# A model that recognises no spike for this long does not describe the stream it is given.
-MAX_SILENCE_S = 2.0
-SETTLE_S = 2.0  # a network's fresh state has seen too little to be acted on
-
-
-class Decoder(Protocol):
-    name: str
-    step_s: float
-
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate | None:
-        """Decode the step that ends at `time`, of which `hidden_s` seconds were not observed.
-
-        None means that the estimate will be pushed to the engine when it is ready.
-        """
-
-    def reset(self) -> None:
-        """Forget where the animal was."""
+_PASSING_S = 1e-5  # enough to count as visited, and too little to change a rate
 
 
-@runtime_checkable
-class SignalDecoder(Decoder, Protocol):
-    def push(self, block: Block) -> None:
-        """Take continuous signal, which may reach beyond the next step."""
-
-
-class Stage(Protocol):
-    def push(self, block: Block) -> list[Features]:
-        """The features that this block completes."""
-
-
-def estimate_from(posterior: Array, space: Space, **fields: Any) -> Estimate:
-    """An estimate with the credible region of its posterior. `fields` are all its others."""
-    level, bins = credible_region(posterior, CREDIBLE_MASS)
-    return Estimate(
-        posterior=posterior, credible_level=level, credible_size=bins * space.bin_size, **fields
-    )
-
-
-class PoissonDecoder:
+class PoissonDecoder(Decoder):
     """Bayes' rule on an encoding model, in independent steps or through the state filter.
 
     The likelihood is raised to the power `likelihood_weight`. Real spikes come in bursts, so
     they say less than as many Poisson spikes would.
     """
 
-    def __init__(self, model: EncodingModel) -> None:
-        self.model = model
-        self.config = config = model.config
-        self.name, self.lag_s = config.name, 0.0
-        self.step_s = config.step_ms / 1000
-        self._filter = StateFilter(model) if config.filter == "state" else None
+    Settings = BayesianSettings
+    settings: BayesianSettings
+
+    def __init__(self, settings: BayesianSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self.model = model = EncodingModel(self.space, settings)
+        if context.learnt:
+            saving.restore(model, context.learnt)
+        self._filter = StateFilter(model) if settings.filter == "state" else None
         self._likelihood = np.zeros(model.grid.size, np.float32)
         self._last_recognised = -math.inf
+
+    def learn(self, lesson: Lesson) -> None:
+        model, seen = self.model, lesson.seconds > 0
+        states = model.grid.with_headings(lesson.bins, lesson.positions, lesson.velocities)
+        speeds = np.linalg.norm(lesson.velocities, axis=1)
+        if not seen.all():
+            # A trigger may blank the same place on every lap; it must not become a wall.
+            model.learn(states[~seen], _PASSING_S, speeds[:0])
+        model.learn(states[seen], SLICE_S, speeds[seen])
+        model.learn_spikes(lesson.spikes, states[lesson.spike_rows])
+        self.follow_model()
 
     def follow_model(self) -> None:
         """Put what the model has just learnt to use."""
@@ -72,39 +61,41 @@ class PoissonDecoder:
         if self._filter is not None:
             self._filter.follow_model()
 
+    def save(self) -> Learnt | None:
+        return saving.contents(self.model) if self.model.stores else None
+
+    def knowledge(self) -> Knowledge:
+        groups = {group for group, _ in self.model.stores}
+        return Knowledge(self.model.learnt_s, float(self.model.visited.mean()), groups)
+
     def reset(self) -> None:
         if self._filter is not None:
             self._filter.reset()
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
-        model, space = self.model, self.model.grid.space
-        if model.log_likelihood(spikes, self.step_s - hidden_s, self._likelihood):
-            self._last_recognised = time
-        posterior, position, jumping = self._infer(self._likelihood)
-        trained = (
-            model.learnt_s > self.config.min_learnt_s
-            and time - self._last_recognised <= MAX_SILENCE_S
-        )
-        return estimate_from(
-            posterior,
-            space,
-            time=time,
-            decoder=self.name,
-            position=position,
-            jump_probability=jumping,
-            spikes=len(spikes),
-            trained=trained,
-            blanked=hidden_s > 0,
-            lag_s=self.lag_s,
-        )
+    def warm_up(self) -> None:
+        """A scratch decoder learns and decodes one spike, which compiles every kernel."""
+        scratch = type(self)(self.settings.model_copy(update={"cells": None}), Context(self.space))
+        spikes, at, row = Spikes.of([0.0], marks=[[80.0]]), self.space.centers[:1], np.zeros(1, int)
+        scratch.learn(Lesson(spikes.times, at, at, row, np.full(1, SLICE_S), spikes, row))
+        scratch.step(Step(0.0, spikes))
 
-    def _infer(self, log_likelihood: Array) -> tuple[Array, tuple[float, ...], float]:
-        """The posterior, the position and the probability of jumping. Overwrites its argument."""
-        grid, likelihood = self.model.grid, log_likelihood
-        to_likelihood(likelihood, self.config.likelihood_weight, self.model.prior)
+    def step(self, step: Step) -> Estimate:
+        if self.model.log_likelihood(step.spikes, self.step_s - step.hidden_s, self._likelihood):
+            self._last_recognised = step.time
+        posterior, fields = self._infer(self._likelihood)
+        trained = (
+            self.model.learnt_s > self.settings.min_learnt_s
+            and step.time - self._last_recognised <= MAX_SILENCE_S
+        )
+        return self.estimate(step, posterior, trained, **fields)
+
+    def _infer(self, log_likelihood: Array) -> tuple[Array, dict[str, Any]]:
+        """The posterior, and other fields of the estimate. Overwrites its argument."""
+        likelihood = log_likelihood
+        to_likelihood(likelihood, self.settings.likelihood_weight, self.model.prior)
         if self._filter is not None:
             posterior, jumping = self._filter.step(likelihood)
-            return posterior, grid.space.median(posterior), jumping
-        posterior = likelihood.reshape(grid.headings, -1).sum(axis=0)
+            return posterior, {"jump_probability": jumping}
+        posterior = likelihood.reshape(self.model.grid.headings, -1).sum(axis=0)
         posterior /= posterior.sum()
-        return posterior, tuple(grid.space.centers[posterior.argmax()].tolist()), 0.0
+        return posterior, {"position": tuple(self.space.centers[posterior.argmax()].tolist())}

@@ -6,7 +6,7 @@ import numpy as np
 
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._kernels import add_log_rate, count_marks
-from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.bayesian.states import StateGrid
 from placeloop.decoders.bayesian.stores import CountStore, KernelStore, Store, fade
 from placeloop.spaces import Space
@@ -26,9 +26,11 @@ class EncodingModel:
     states towards λ(a), the mark's mean rate. The paper has s = 0.
     """
 
-    def __init__(self, space: Space, config: DecoderConfig) -> None:
+    def __init__(self, space: Space, config: BayesianSettings) -> None:
         self.config = config
-        self.grid = StateGrid(space, config)
+        self.grid = StateGrid(
+            space, config.position_bandwidth_cm, config.directionality, config.kernel_cutoff
+        )
         self.stores: dict[Key, Store] = {}
         self.occupancy_s = np.zeros(self.grid.size)
         self.spike_counts = np.zeros(self.grid.size)

@@ -1,20 +1,13 @@
 """The [[decoders]] tables of the Bayesian decoders."""
 
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.core.settings import (
-    FileName,
-    Fraction,
-    NonNegative,
-    Positive,
-    WithDependentDefaults,
-)
+from placeloop.core.settings import FileName, Fraction, NonNegative, Positive
 from placeloop.decoders.cells import Cells
-
-DecoderKind = Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"]
+from placeloop.decoders.settings import LearningSettings, Needs
 
 # Independent bins default to the method of Kloosterman et al. (2014) as published.
 _PAPER_DEFAULTS = {
@@ -30,34 +23,27 @@ _PAPER_DEFAULTS = {
 }
 
 # The baselines of Tampuu et al. (2019): σ is 1.5 bins, and each has the window that served it best.
-BASELINE_BIN_CM = 2.0
+_BASELINE_BIN_CM = 2.0
 _BASELINE_WINDOWS_MS = {"bayes": 2800, "bayes-memory": 2000}
 _BASELINE_DEFAULTS = {
     **_PAPER_DEFAULTS,
     "filter": "independent",
-    "position_bandwidth_cm": 1.5 * BASELINE_BIN_CM,
+    "position_bandwidth_cm": 1.5 * _BASELINE_BIN_CM,
     "kernel_cutoff": 4.0,
     "rate_offset_hz": 0.001,
     "min_speed_cm_s": 0.0,
 }
 
 # A saved model fixes these, since its kernels and rates were built with them.
-ENCODING_KEYS = (
-    "kind",
-    "cells",
-    "mark_bandwidth_uv",
-    "position_bandwidth_cm",
-    "directionality",
-    "kernel_cutoff",
-    "max_kernels",
-    "merge_distance",
-)
+_KERNEL_KEYS = {"mark_bandwidth_uv", "position_bandwidth_cm", "directionality", "kernel_cutoff"}
+_ENCODING_KEYS = {"kind", "cells", "max_kernels", "merge_distance", *_KERNEL_KEYS}
+_MARK_BANDWIDTHS_UV = (5.0, 7.0, 10.0, 14.0, 20.0, 28.0, 40.0, 56.0)
+_POSITION_BANDWIDTHS_CM = (3.5, 5.0, 7.0, 10.0, 14.0)
 
 
-class DecoderConfig(WithDependentDefaults):
-    kind: DecoderKind = "clusterless"
+class BayesianSettings(LearningSettings):
+    kind: Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"] = "clusterless"
     name: FileName = "clusterless"
-    model: Path | None = None
     cells: Cells | None = None
 
     mark_bandwidth_uv: Annotated[float, Field(ge=0.01)] = 20.0
@@ -69,13 +55,10 @@ class DecoderConfig(WithDependentDefaults):
     max_kernels: Annotated[int, Field(ge=128, le=4_194_304)] = 16_384
     merge_distance: Annotated[float, Field(ge=0, le=1.5)] = 0.5
 
-    learn: bool = True
-    min_speed_cm_s: NonNegative = 5.0
     half_life_s: Annotated[float, Field(ge=1)] | None = None
     min_learnt_s: NonNegative = 10.0
 
     filter: Literal["state", "independent"] = "state"
-    step_ms: Annotated[float, Field(ge=5, le=2000, multiple_of=1)] = 20.0
     window_ms: Annotated[float, Field(ge=5, le=10_000)] | None = None
     likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
     diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
@@ -84,17 +67,34 @@ class DecoderConfig(WithDependentDefaults):
     jump_duration_s: Positive = 0.1
 
     @property
-    def needs_signal(self) -> bool:
-        return False
+    def needs(self) -> Needs:
+        return Needs(
+            "marks" if self.kind == "clusterless" else "times" if self.kind == "mua" else "units"
+        )
+
+    @property
+    def fixed_keys(self) -> set[str]:
+        return _ENCODING_KEYS
+
+    @property
+    def candidates(self) -> Mapping[str, Sequence[float]]:
+        marks = {"mark_bandwidth_uv": _MARK_BANDWIDTHS_UV} if self.kind == "clusterless" else {}
+        return {
+            **marks,
+            "position_bandwidth_cm": () if self.is_baseline else _POSITION_BANDWIDTHS_CM,
+        }
+
+    @property
+    def wanted_bin_cm(self) -> float | None:
+        return _BASELINE_BIN_CM if self.is_baseline else None
 
     @property
     def is_baseline(self) -> bool:
         return self.kind in _BASELINE_WINDOWS_MS
 
     @classmethod
-    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
-        kind = str(table.get("kind"))
-        named = {"name": kind} if kind in get_args(DecoderKind) else {}
+    def _dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+        kind, named = str(table.get("kind")), super()._dependent_defaults(table)
         if kind not in _BASELINE_WINDOWS_MS:
             return {**named, **(_PAPER_DEFAULTS if table.get("filter") == "independent" else {})}
         window_ms = table.get("window_ms", _BASELINE_WINDOWS_MS[kind])

@@ -7,7 +7,6 @@ import numpy as np
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian._kernels import smooth
 from placeloop.decoders.bayesian.diagonals import as_diagonals
-from placeloop.decoders.bayesian.settings import DecoderConfig
 from placeloop.spaces import Space
 
 _HEADING_CONCENTRATION = 3.0
@@ -19,16 +18,18 @@ class StateGrid:
     With d = 0 headings are dropped, and a state is just a bin.
     """
 
-    def __init__(self, space: Space, config: DecoderConfig) -> None:
+    def __init__(
+        self, space: Space, bandwidth_cm: float, directionality: float, cutoff: float
+    ) -> None:
         self.space = space
         self.bins = len(space.centers)
-        self.headings = space.headings if config.directionality > 0 else 1
+        self.headings = space.headings if directionality > 0 else 1
         self.size = self.headings * self.bins
 
         angles = np.arange(self.headings) * 2 * np.pi / self.headings
         similarity = np.exp(_HEADING_CONCENTRATION * (np.cos(angles[:, None] - angles) - 1))
-        mixing = 1 - config.directionality * (1 - similarity)
-        matrices = space.smoothing(config.position_bandwidth_cm, config.kernel_cutoff)
+        mixing = 1 - directionality * (1 - similarity)
+        matrices = space.smoothing(bandwidth_cm, cutoff)
         passes = [as_diagonals(matrix) for matrix in matrices]
         for earlier, later in pairwise(passes):
             later.stretches[:, 2] += earlier.stretches[-1, 2:].sum()
@@ -41,14 +42,16 @@ class StateGrid:
 
         # x, y and heading of each state, scaled so that a distance of 1 is one bandwidth.
         self.places = np.zeros((self.size, 4), np.float32)
-        scaled = np.tile(space.centers / config.position_bandwidth_cm, (self.headings, 1))
+        scaled = np.tile(space.centers / bandwidth_cm, (self.headings, 1))
         self.places[:, : scaled.shape[1]] = scaled
         circle = np.sqrt(_HEADING_CONCENTRATION) * np.column_stack([np.cos(angles), np.sin(angles)])
         self.places[:, 2:] = np.repeat(circle, self.bins, axis=0)
 
     def locate(self, points: Array, velocities: Array) -> Array:
         """The state of each finite movement; -1 outside the space."""
-        bins = self.space.locate(points)
+        return self.with_headings(self.space.locate(points), points, velocities)
+
+    def with_headings(self, bins: Array, points: Array, velocities: Array) -> Array:
         if self.headings == 1:
             return bins
         return np.where(bins < 0, -1, self.space.heading(points, velocities) * self.bins + bins)

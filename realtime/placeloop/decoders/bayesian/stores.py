@@ -6,7 +6,7 @@ import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian._store_kernels import CHUNK, add_mark_weights, insert
-from placeloop.decoders.bayesian.settings import DecoderConfig
+from placeloop.decoders.bayesian.settings import BayesianSettings
 
 _FORGOTTEN = 0.01  # spikes
 _NEGLIGIBLE = 1e-9  # smaller weights become 0 before they turn into slow denormals
@@ -64,7 +64,7 @@ class KernelStore:
     `places` gives each state's coordinates in bandwidths, to judge which kernels are near.
     """
 
-    def __init__(self, channels: int, places: Array, config: DecoderConfig) -> None:
+    def __init__(self, channels: int, places: Array, config: BayesianSettings) -> None:
         self._channels = channels
         self._places = places
         self._scale = 1 / config.mark_bandwidth_uv

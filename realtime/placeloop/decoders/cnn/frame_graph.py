@@ -1,12 +1,13 @@
 """Running a graph frame by frame, with its earlier activations handed back to it."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
-from placeloop.core.onnx_runtime import open_session
+from placeloop.core.onnx_runtime import shapes_of
 
 _MAX_LAG = 1024
 
@@ -16,10 +17,8 @@ class FrameGraph:
     what the output NAME was K frames ago, or zeros at the start. No state is ever copied.
     """
 
-    def __init__(self, graph: bytes, device: str, threads: int = 1) -> None:
-        self._session = session = open_session(graph, device, threads)
-        self.provider: str = session.get_providers()[0]
-        shapes = {each.name: each.shape for each in (*session.get_inputs(), *session.get_outputs())}
+    def __init__(self, session: Any) -> None:
+        self._session, shapes = session, shapes_of(session)
         try:
             self.frame_shape, (self.size,) = tuple(shapes["frame"]), shapes["outputs"]
             self._taps = [

@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from placeloop.core.settings import FileName
-from placeloop.decoders.settings import Lag, NetworkConfig
+from placeloop.decoders.network import Lag, NetworkSettings
+from placeloop.decoders.settings import Needs
 from placeloop.signal.settings import Channels
 
 BEHAVIOUR = ("position", "speed", "head_direction")
 
 
-class CnnConfig(NetworkConfig):
+class CnnSettings(NetworkSettings):
     kind: Literal["cnn"] = "cnn"
     name: FileName = "cnn"
 
@@ -27,11 +28,15 @@ class CnnConfig(NetworkConfig):
     width: Annotated[int, Field(ge=2, le=256)] = 64
 
     @property
-    def needs_signal(self) -> bool:
-        return True
+    def needs(self) -> Needs:
+        return Needs(signal=True)
+
+    @property
+    def extra_targets(self) -> dict[str, bool]:
+        return dict.fromkeys(self.targets, False) | dict.fromkeys(self.circular_targets, True)
 
     @classmethod
-    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+    def _dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
         return {"common_reference": table.get("preset") == "paper"}
 
     @model_validator(mode="after")

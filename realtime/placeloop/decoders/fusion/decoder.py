@@ -1,13 +1,16 @@
 """One posterior from those of several decoders."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
-from placeloop.core.messages import Array, Estimate, Spikes
-from placeloop.decoders.bayesian.decoder import estimate_from
-from placeloop.decoders.fusion.settings import FusionConfig
-from placeloop.spaces import Space
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array, Estimate
+from placeloop.core.settings import FileName
+from placeloop.decoders.decoder import Context, Decoder, Step
+from placeloop.decoders.settings import DecoderSettings, Needs
 
 _FLOOR = 0.01  # spread evenly over the bins, so that no member can rule a place out
 
@@ -23,40 +26,32 @@ def pooled(evidences: Array, weights: Sequence[float] | Array) -> Array:
     return posterior / posterior.sum(axis=-1, keepdims=True)
 
 
-class FusionDecoder:
-    """Pools each member's newest estimate, as often as the fastest gives one.
+class FusionSettings(DecoderSettings):
+    """`weights` are by the names of decoders that stand before it."""
 
-    It is in doubt whenever a member is.
-    """
+    kind: Literal["fusion"] = "fusion"
+    name: FileName = "fusion"
+    weights: Annotated[dict[str, Annotated[float, Field(ge=0, le=10)]], Field(min_length=2)]
 
-    def __init__(self, config: FusionConfig, space: Space, step_s: float) -> None:
-        self.config, self.name, self.step_s, self._space = config, config.name, step_s, space
-        self._latest: Mapping[str, Estimate] = {}
+    @property
+    def needs(self) -> Needs:
+        return Needs(decoders=tuple(self.weights))
 
-    def follow(self, latest: Mapping[str, Estimate]) -> None:
-        self._latest = latest
 
-    def reset(self) -> None:
-        """It has no state of its own."""
+class FusionDecoder(Decoder):
+    """Pools each member's newest estimate, as often as the fastest gives one."""
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate | None:
-        weights = self.config.weights
-        if not weights.keys() <= self._latest.keys():
-            return None
-        members = [self._latest[name] for name in weights]
-        posterior = pooled(
-            evidence(np.array([each.posterior for each in members])), list(weights.values())
-        )
-        return estimate_from(
-            posterior,
-            self._space,
-            time=time,
-            decoder=self.name,
-            position=self._space.median(posterior),
-            jump_probability=max(each.jump_probability for each in members),
-            spikes=len(spikes),
-            trained=all(each.trained for each in members),
-            blanked=any(each.blanked for each in members),
-            lag_s=members[0].lag_s,
-            behind=any(each.behind for each in members),
-        )
+    Settings = FusionSettings
+
+    def __init__(self, settings: FusionSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        members, self._weights = context.members.values(), list(settings.weights.values())
+        self.step_s = min(each.step_s for each in members)
+        self.lag_s, *others = {each.lag_s for each in members}
+        if others:
+            raise InputError(f'the members of "{self.name}" differ in lag; give them one lag_s.')
+
+    def step(self, step: Step) -> Estimate:
+        members = step.estimates.values()
+        posterior = pooled(evidence(np.array([each.posterior for each in members])), self._weights)
+        return self.estimate(step, posterior, trained=True)

@@ -1,20 +1,23 @@
 """Decoding with a trained recurrent network, one step of it for each step of spikes."""
 
-from collections import deque
+from collections import Counter, deque
 
+import msgspec
 import numpy as np
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Estimate, Spikes
-from placeloop.core.onnx_runtime import open_session
-from placeloop.decoders.bayesian.decoder import MAX_SILENCE_S, SETTLE_S, estimate_from
-from placeloop.decoders.lstm.inputs import SpikeInputs
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.decoders.network import Bundle
-from placeloop.spaces import Space
+from placeloop.core.messages import Array, Block, Estimate, Spikes
+from placeloop.core.onnx_runtime import shapes_of
+from placeloop.decoders.decoder import MAX_SILENCE_S, Context, Step
+from placeloop.decoders.lstm.esa import EsaFeed
+from placeloop.decoders.lstm.inputs import UNKNOWN, SpikeInputs
+from placeloop.decoders.lstm.settings import LstmSettings
+from placeloop.decoders.network import RETRAIN, SETTLE_S, NetworkDecoder, first_few
+
+_SURELY_SEEN = 100  # spikes; an input expected to fire this often is not merely quiet
 
 
-class LstmDecoder:
+class LstmDecoder(NetworkDecoder):
     """The posterior is the network's Gaussian mixture, evaluated on the space's bins.
 
     The graph maps ("counts", "state") to ("mixture", "next_state"). "counts" is (1, 1, inputs).
@@ -22,69 +25,75 @@ class LstmDecoder:
     in cm and the logarithm of its SD on each axis.
     """
 
-    def __init__(self, bundle: Bundle[LstmConfig, SpikeInputs], space: Space) -> None:
-        self.bundle = bundle
-        self.config = config = bundle.config
-        self.name, self.step_s = config.name, config.step_ms / 1000
-        self.lag_s = bundle.lag_s()
-        self._output = config.lags_s.index(self.lag_s)
-        self._space = space
-        self._axes = np.ascontiguousarray(space.centers.T, np.float32)
-        self._session = open_session(bundle.graph, config.device, config.threads)
-        self.provider: str = self._session.get_providers()[0]
-        shapes = {
-            each.name: each.shape
-            for each in [*self._session.get_inputs(), *self._session.get_outputs()]
-        }
-        expected = (len(bundle.inputs), 1 + 2 * len(self._axes))
-        if (shapes["counts"][-1], shapes["mixture"][-1]) != expected:
-            raise InputError(
-                f"{config.model}: its network does not fit a space of {len(self._axes)} "
-                "dimension(s) and its own inputs. Remove [space], or train again."
-            )
+    Settings = LstmSettings
+    settings: LstmSettings
+
+    def __init__(self, settings: LstmSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self.inputs = inputs = msgspec.convert(self._facts["inputs"], SpikeInputs)
+        self._esa = inputs.esa and EsaFeed(inputs.esa, self._signal, self.step_s)
+        self._output, shapes = settings.lags_s.index(self.lag_s), shapes_of(self._session)
+        if (shapes["counts"][-1], shapes["mixture"][-1]) != (len(inputs), 1 + 2 * len(self._axes)):
+            raise self._misfit()
         self._state_shape = shapes["state"]
         self.reset()
-        self.step(0.0, Spikes.of(), 0.0)  # the first call allocates, and is slow
+
+    def warm_up(self) -> None:
+        self.step(Step(0.0, Spikes.of()))  # the first call allocates, and is slow
         self.reset()
+
+    def push(self, block: Block) -> None:
+        if self._esa:
+            self._esa.push(block)
 
     def reset(self) -> None:
         self._state = np.zeros(self._state_shape, np.float32)
-        self._window: deque[Array] = deque(maxlen=self.config.window_steps)
+        self._window: deque[Array] = deque(maxlen=self.settings.window_steps)
         self._mixture: Array | None = None
         self._seen_s, self._last_recognised = 0.0, -np.inf
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
-        indices = self.bundle.inputs.index(spikes)
-        counts = np.bincount(indices[indices >= 0], minlength=len(self.bundle.inputs))
+    def step(self, step: Step) -> Estimate:
+        step = self._esa.counted(step) if self._esa else step
+        indices = self.inputs.index(step.spikes)
+        counts = np.bincount(indices[indices >= 0], minlength=len(self.inputs))
         if counts.any():
-            self._last_recognised = time
+            self._last_recognised = step.time
         # The network would take a hidden step for silence, so it is scaled up or left out.
-        seen = 1 - hidden_s / self.step_s
-        if seen >= 0.499 or self._mixture is None:
+        seen, mixture = 1 - step.hidden_s / self.step_s, self._mixture
+        if mixture is None or seen >= 0.499:
             self._window.append(counts / max(seen, 0.5))
             window = np.array(self._window, np.float32).sum(axis=0).reshape(1, 1, -1)
-            mixture, self._state = self._session.run(None, {"counts": window, "state": self._state})
-            self._mixture = mixture[:, self._output]
+            lags, self._state = self._session.run(None, {"counts": window, "state": self._state})
+            self._mixture = mixture = lags[:, self._output]
             self._seen_s += self.step_s
-
-        assert self._mixture is not None
-        finite = bool(np.isfinite(self._mixture).all())
-        bins = self._axes.shape[1]
-        posterior = self._on_bins(self._mixture) if finite else np.full(bins, 1 / bins, np.float32)
-        if not finite:
+        if not np.isfinite(mixture).all():
             self.reset()
-        return estimate_from(
-            posterior,
-            self._space,
-            time=time,
-            decoder=self.name,
-            position=self._space.median(posterior),
-            jump_probability=0.0,
-            spikes=len(spikes),
-            trained=self._seen_s >= SETTLE_S and time - self._last_recognised <= MAX_SILENCE_S,
-            blanked=hidden_s > 0,
-            lag_s=self.lag_s,
-        )
+            return self.estimate(step, np.ones(len(self.space.centers)), trained=False)
+        trained = self._seen_s >= SETTLE_S and step.time - self._last_recognised <= MAX_SILENCE_S
+        return self.estimate(step, self._on_bins(mixture), trained)
+
+    def check_spikes(self, spikes: Spikes, seconds: float = 0.0) -> None:
+        if self._esa:
+            return
+        inputs, origin = self.inputs, self.settings.model
+        keys = inputs.keys_of(spikes)
+        unknown = set(map(tuple, keys[inputs.index(spikes) == UNKNOWN].tolist()))
+        if unknown and not self.settings.cells:
+            names = first_few(map(inputs.describe, sorted(unknown)))
+            raise InputError(
+                f"{origin}: the stream has {names}, which the model does not know. {RETRAIN}"
+            )
+        expected: Counter[tuple[int, int]] = Counter()
+        for key, rate_hz in zip(inputs.keys, inputs.rates_hz, strict=True):
+            expected[key] += round(rate_hz * seconds)
+        present = set(map(tuple, keys.tolist()))
+        if missing := [
+            key for key, n in expected.items() if n >= _SURELY_SEEN and key not in present
+        ]:
+            names = first_few(map(inputs.describe, missing))
+            raise InputError(
+                f"{origin}: the model needs {names}, which the stream lacks. {RETRAIN}"
+            )
 
     def _on_bins(self, mixture: Array) -> Array:
         dims = len(self._axes)

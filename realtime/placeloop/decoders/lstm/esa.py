@@ -1,28 +1,56 @@
-"""The LSTM decoder on entire spiking activity, which needs no spike to be detected."""
+"""Entire spiking activity (ESA) as the LSTM's input, for which no spike need be detected."""
 
 from collections import deque
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import Block, Estimate, Features, Spikes
-from placeloop.decoders.lstm.decoder import LstmDecoder
-from placeloop.decoders.lstm.inputs import SpikeInputs
-from placeloop.decoders.lstm.settings import LstmConfig
-from placeloop.decoders.network import Bundle
-from placeloop.spaces import Space
+from placeloop.core.messages import Array, Block, Features, Spikes
+from placeloop.core.settings import validate
+from placeloop.decoders.decoder import Step
+from placeloop.decoders.network import SignalFacts
+from placeloop.signal.feature_settings import FeatureConfig
+from placeloop.signal.spiking import InferredSpiking, MeasuredSpiking, SpikingModel, Stage
+
+_MAX_COUNT = 100
 
 
-class EsaLstmDecoder(LstmDecoder):
+@dataclass(frozen=True)
+class EsaCounts:
+    """ESA as if it were spike counts: round((ESA - floor) / quantum) a step, for each channel.
+
+    It is measured as `settings` say, unless there is a `model` to infer it.
+    """
+
+    settings: dict[str, Any]
+    model: SpikingModel | None
+    floors: list[float]
+    quanta: list[float]
+
+    def stage(self, channels: list[int]) -> Stage:
+        if self.model:
+            return InferredSpiking(self.model)
+        return MeasuredSpiking(validate(FeatureConfig, self.settings, "the model"), channels)
+
+    def spikes(self, times: Array, esa: Array) -> Spikes:
+        """Each channel is a group with one unit. `esa` has a row for each time."""
+        counts = np.rint((np.nan_to_num(esa) - self.floors) / self.quanta).clip(0, _MAX_COUNT)
+        rows, groups = np.divmod(
+            np.repeat(np.arange(counts.size), counts.astype(int).ravel()), len(self.floors)
+        )
+        return Spikes.of(times[rows], groups, units=np.zeros(len(rows)))
+
+
+class EsaFeed:
     """Each step reads the newest window of ESA. A step without one counts as hidden."""
 
-    def __init__(self, bundle: Bundle[LstmConfig, SpikeInputs], space: Space) -> None:
-        if not (bundle.inputs.esa and bundle.signal):
-            raise InputError(f"{bundle.config.model}: has lost its channels; train it again.")
-        self._esa, self._signal = bundle.inputs.esa, bundle.signal
-        self._stage = self._esa.stage(self._signal.channels)
+    def __init__(self, esa: EsaCounts, signal: SignalFacts | None, step_s: float) -> None:
+        if signal is None:
+            raise ValueError("it has lost its channels")
+        self._esa, self._signal, self._step_s = esa, signal, step_s
+        self._stage = esa.stage(signal.channels)
         self._windows: deque[Features] = deque()
-        super().__init__(bundle, space)
 
     def push(self, block: Block) -> None:
         if self._windows and self._windows[-1].time > block.time + 1e-6:
@@ -30,11 +58,11 @@ class EsaLstmDecoder(LstmDecoder):
         if self._signal.is_within(block):
             self._windows.extend(self._stage.push(block))
 
-    def step(self, time: float, spikes: Spikes, hidden_s: float) -> Estimate:
+    def counted(self, step: Step) -> Step:
         newest = None
-        while self._windows and self._windows[0].time < time + 1e-6:
+        while self._windows and self._windows[0].time < step.time + 1e-6:
             newest = self._windows.popleft()
         if newest is None:
-            return super().step(time, Spikes.of(), self.step_s)
-        counted = self._esa.spikes(np.array([time]), np.array([newest.values]))
-        return super().step(time, counted, self.step_s if hidden_s else 0.0)
+            return Step(step.time, Spikes.of(), self._step_s)
+        spikes = self._esa.spikes(np.array([step.time]), np.array([newest.values]))
+        return Step(step.time, spikes, self._step_s if step.hidden_s else 0.0)

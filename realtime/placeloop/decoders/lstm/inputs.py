@@ -2,44 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from placeloop.core.messages import Array, Spikes
-from placeloop.core.toml_files import validate
-from placeloop.decoders.bayesian.decoder import Stage
-from placeloop.signal.feature_settings import FeatureConfig
-from placeloop.signal.spiking import InferredSpiking, MeasuredSpiking, SpikingModel
+from placeloop.decoders.lstm.esa import EsaCounts
 
 IGNORED, UNKNOWN = -1, -2
-_MAX_COUNT = 100
-
-
-@dataclass(frozen=True)
-class EsaCounts:
-    """ESA as if it were spike counts: round((ESA - floor) / quantum) a step, for each channel.
-
-    It is measured as `settings` say, unless there is a `model` to infer it.
-    """
-
-    settings: dict[str, Any]
-    model: SpikingModel | None
-    floors: list[float]
-    quanta: list[float]
-
-    def stage(self, channels: list[int]) -> Stage:
-        if self.model:
-            return InferredSpiking(self.model)
-        return MeasuredSpiking(validate(FeatureConfig, self.settings, "the model"), channels)
-
-    def spikes(self, times: Array, esa: Array) -> Spikes:
-        """Each channel is a group with one unit. `esa` has a row for each time."""
-        counts = np.rint((np.nan_to_num(esa) - self.floors) / self.quanta).clip(0, _MAX_COUNT)
-        rows, groups = np.divmod(
-            np.repeat(np.arange(counts.size), counts.astype(int).ravel()), len(self.floors)
-        )
-        return Spikes.of(times[rows], groups, units=np.zeros(len(rows)))
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from pydantic import Field, model_validator
 
 from placeloop.core.settings import FileName
 from placeloop.decoders.cells import Cells
-from placeloop.decoders.settings import Lag, NetworkConfig
+from placeloop.decoders.network import Lag, NetworkSettings
+from placeloop.decoders.settings import Needs
 
 
-class LstmConfig(NetworkConfig):
+class LstmSettings(NetworkSettings):
     kind: Literal["lstm"] = "lstm"
     name: FileName = "lstm"
 
@@ -27,15 +28,18 @@ class LstmConfig(NetworkConfig):
     members: Annotated[int, Field(ge=1, le=16)] = 3
 
     @property
-    def needs_signal(self) -> bool:
-        return self.inputs == "esa"
+    def needs(self) -> Needs:
+        return Needs(signal=True) if self.inputs == "esa" else Needs(spikes="times")
+
+    def with_lags(self, lags_s: list[float]) -> Self:
+        return super().with_lags(lags_s + self.lags_s * (self.preset == "live"))
 
     @property
     def window_steps(self) -> int:
         return self.window_ms // self.step_ms
 
     @classmethod
-    def dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
+    def _dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
         if table.get("preset") != "paper":
             return {"window_ms": table.get("step_ms", 200)}
         window_ms = table.get("window_ms", 1400)

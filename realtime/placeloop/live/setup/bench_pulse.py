@@ -6,10 +6,12 @@ from time import perf_counter, sleep
 from placeloop.core.errors import RunError
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Clock, Message, Ttl
-from placeloop.core.plugins import load_plugin
 from placeloop.engine.config import Config
-from placeloop.engine.devices import Source, Stimulus
-from placeloop.live.output_worker import Delivery, Order, OutputWorker
+from placeloop.engine.rig.output import Stimulus
+from placeloop.engine.rig.source import Source
+from placeloop.live.inlet import source_of
+from placeloop.live.output_worker import Order, OutputWorker
+from placeloop.storage.events import Delivery
 from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.settings import TriggerPolicy
 
@@ -36,8 +38,7 @@ def fire_test_pulse(config: Config, name: str) -> float | None:
         newest = 0.0
         if settings.loopback_line:
             # Detection mode makes the clock the block's true end.
-            source = load_plugin("sources", config.source.kind)(config.with_spikes("detect").source)
-            assert source is not None
+            source = source_of(config.with_spikes("detect"))
             source.open(with_signal=False)
             newest = _await_fresh_block(source)
         now = perf_counter()

@@ -13,14 +13,12 @@ from placeloop.core.errors import InputError, RunError
 from placeloop.core.messages import Spikes
 from placeloop.core.plugins import load_plugin
 from placeloop.core.settings import is_loopback, split_address
-from placeloop.decoders.bayesian.decoder import PoissonDecoder
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.live.output_worker import OutputWorker
 from placeloop.live.publisher import Publisher
 from placeloop.live.setup.listening import Heard
 from placeloop.live.setup.proposal import DEAD_SHARE, NOISY_SHARE, noise_uv, spike_band
-from placeloop.live.stream_check import check_signal, check_spikes
 from placeloop.signal.spike_detector import MIN_RATE_HZ
 
 Level = Literal["ok", "warning", "problem"]
@@ -88,7 +86,7 @@ def _signal(config: Config, heard: Heard) -> Iterator[Finding]:
     first, streamed = heard.blocks[-1], config.source.spikes == "stream"
     blocks = [each.data for each in heard.blocks if each.channels == first.channels]
     fact = f"{len(first.channels)} channels at {first.rate:g} Hz"
-    slow = first.rate < MIN_RATE_HZ and not all(each.needs_signal for each in config.decoders)
+    slow = first.rate < MIN_RATE_HZ and config.decodes_spikes
     yield _judged("Rate", fact, slow, "Spikes need wide-band; send the stream that has it.")
     size = int(np.median([block.shape[1] for block in blocks]))
     yield _judged(
@@ -120,7 +118,7 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
             dict.fromkeys(range(len(detection.groups)) if detection.groups else consecutive, 0)
         )
     if not len(spikes):
-        needed = config.uses("bursts") or not all(each.needs_signal for each in config.decoders)
+        needed = config.uses("bursts") or config.decodes_spikes
         remedy = (
             'Put a Spike Detector before the ZMQ Interface, or set spikes = "detect" under '
             "[source]; or lower the thresholds."
@@ -137,27 +135,24 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
 
 
 def _models(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Finding]:
-    for decoder, settings in zip(assembly.decoders, assembly.config.decoders, strict=True):
-        subject = f"Model {settings.name}"
-        if isinstance(decoder, PoissonDecoder) and settings.model:
-            known, present = (
-                {group for group, _ in decoder.model.stores},
-                set(spikes.groups.tolist()),
-            )
-            unknown, silent = sorted(present - known), sorted(known - present)
+    for decoder in (each for each in assembly.decoders if each.settings.model):
+        subject, present = f"Model {decoder.name}", set(spikes.groups.tolist())
+        try:
+            for block in heard.blocks[-1:]:
+                decoder.check_signal(block.rate, block.channels)
+            decoder.check_spikes(spikes, heard.stream_s)
+        except InputError as error:
+            yield Finding(subject, "problem", "does not fit the stream", str(error))
+            continue
+        if known := decoder.knowledge():
+            unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
             fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
             remedy = "Use a model of this animal and wiring, or remove model to learn afresh."
             yield _judged(
                 subject, fact, unknown or silent, remedy, "problem" if unknown else "warning"
             )
-    for network in assembly.networks:
-        try:
-            for block in heard.blocks[-1:]:
-                check_signal(network.bundle, block.rate, block.channels)
-            check_spikes(network.bundle, spikes, heard.stream_s)
-            yield Finding(f"Model {network.name}", "ok", "fits the stream")
-        except InputError as error:
-            yield Finding(f"Model {network.name}", "problem", "does not fit the stream", str(error))
+        elif "train" in decoder.settings.can:
+            yield Finding(subject, "ok", "fits the stream")
 
 
 def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:

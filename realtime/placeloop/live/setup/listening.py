@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Clock, Gap, Spikes
-from placeloop.core.plugins import load_plugin
 from placeloop.engine.assembly import Assembly
-from placeloop.engine.devices import Source, SourceCounts, Tracker
+from placeloop.engine.rig.source import SourceCounts
+from placeloop.engine.rig.tracker import Tracker
+from placeloop.live.inlet import source_of, tracker_of
 from placeloop.live.warm_up import warm_up
 
 _KEPT_S = 2.0
@@ -36,7 +37,7 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
     config, heard = assembly.config, Heard()
     warm_up(assembly)
     engine, start = assembly.engine(), None
-    source: Source = load_plugin("sources", config.source.kind)(config.source)
+    source = source_of(config)
     with ExitStack() as stack:
         tracker = _open_tracker(assembly, heard, stack)
         source.open(with_signal=True)
@@ -76,10 +77,8 @@ def _note(heard: Heard, items: list[object]) -> None:
 
 
 def _open_tracker(assembly: Assembly, heard: Heard, stack: ExitStack) -> Tracker | None:
-    settings = assembly.config.position
-    if settings.kind == "none":
+    if not (tracker := tracker_of(assembly.config)):
         return None
-    tracker: Tracker = load_plugin("trackers", settings.kind)(settings)
     try:
         tracker.open()
     except InputError as error:

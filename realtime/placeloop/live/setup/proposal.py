@@ -1,16 +1,15 @@
 """A short, commented config, from what is known of the rig and of an earlier recording."""
 
 import json
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.signal import butter, sosfilt
 from scipy.sparse.csgraph import connected_components
 
 from placeloop.core.messages import Array
+from placeloop.engine.rig.source import RigFacts
 from placeloop.recordings import Recording, Signal
 from placeloop.recordings.playback import space_of
-from placeloop.signal.spike_detector import MIN_RATE_HZ
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 
@@ -59,16 +58,6 @@ kind = "clusterless"
 """
 
 
-@dataclass(frozen=True)
-class RigFacts:
-    """`streams` are rows of name, channels and rate."""
-
-    streams: list[tuple[str, int, float]] = field(default_factory=list)
-    data_address: str | None = None
-    sends_spikes: bool = True
-    events_address: str | None = None
-
-
 def propose(rig: RigFacts, recording: Recording | None) -> str:
     space = SpaceConfig(bounds_cm=[(0, 200), (0, 150)])
     image, detection, sends_spikes = [200, 150], ["group_size = 4"], rig.sends_spikes
@@ -76,7 +65,7 @@ def propose(rig: RigFacts, recording: Recording | None) -> str:
         space = _proposed_space(recording)
         corner = np.nanmax(recording.position, axis=0, initial=1)
         image = np.ceil([*corner, 150][:2]).astype(int).tolist()
-    if recording and recording.signal and recording.signal.rate >= MIN_RATE_HZ:
+    if recording and recording.signal and recording.signal.is_wide_band:
         detection = _proposed_detection(recording.signal, recording.geometry)
         sends_spikes = sends_spikes if rig.data_address else len(recording.spikes) > 0
     shape = space.model_dump(exclude_defaults=True) | {"kind": space.kind}

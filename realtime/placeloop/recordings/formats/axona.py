@@ -4,19 +4,19 @@ import re
 from pathlib import Path
 
 import numpy as np
-from neo.rawio import AxonaRawIO
 
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.text_files import read_text
-from placeloop.recordings.position.markers import Markers
+from placeloop.recordings.format import Format, beside
 from placeloop.recordings.position.trackers import axona_header, read_axona_position
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows
 
 _MAX_TEXT_BYTES = 100_000_000
 
 
-def read_axona(path: Path, set_file: Path) -> tuple[Recording, Markers | None]:
+def read_axona(path: Path, set_file: Path, _reading: Reading) -> Recording:
     settings = dict(re.findall(r"^(\w+) +(.*)$", read_text(set_file, _MAX_TEXT_BYTES), re.M))
     numbers = [number for number in range(1, 33) if set_file.with_suffix(f".{number}").is_file()]
     batches, notes = [], []
@@ -30,14 +30,20 @@ def read_axona(path: Path, set_file: Path) -> tuple[Recording, Markers | None]:
         batches.append(Spikes.of(times, [number - 1] * len(times), peaks * gains, units))
     signal = _raw(set_file, settings) or _eeg(set_file, settings)
     position = set_file.with_suffix(".pos")
-    recording = Recording(path, signal, Spikes.join(batches).in_order(), notes=tuple(notes))
-    return recording, read_axona_position(position) if position.is_file() else None
+    markers = read_axona_position(position) if position.is_file() else None
+    spikes = Spikes.join(batches).in_order()
+    return Recording(path, signal, spikes, notes=tuple(notes), markers=markers)
+
+
+FORMAT = Format(read_axona, (".set",), rank=50, find=beside(".set"))
 
 
 def _raw(set_file: Path, settings: dict[str, str]) -> Signal | None:
     """The collected tetrodes of the .bin file. Channels keep their numbers on the amplifier."""
     if not set_file.with_suffix(".bin").is_file():
         return None
+    from neo.rawio import AxonaRawIO
+
     reader = AxonaRawIO(str(set_file))
     reader.tetrode_files = []  # neo fails on those of older versions, and after a missing one
     reader.parse_header()

@@ -15,9 +15,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Spikes
-from placeloop.core.toml_files import validate
-from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
+from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
+from placeloop.core.settings import validate
+from placeloop.recordings.format import Format
+from placeloop.recordings.reading import Reading
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.storage.npy import read_npy_header
@@ -33,7 +35,7 @@ _NEEDS = {
 _ROWS_AT_ONCE = 65_536
 
 
-def read_npz(path: Path) -> Recording:
+def read_npz(path: Path, _file: Path, _reading: Reading) -> Recording:
     if not zipfile.is_zipfile(path):
         raise InputError(
             f"{path}: not a recording in any format that docs/files.md lists; check the path."
@@ -47,8 +49,26 @@ def read_npz(path: Path) -> Recording:
         return from_arrays(path, arrays)
 
 
+def _find(path: Path) -> Path | None:
+    return path if path.suffix.lower() == ".npz" or zipfile.is_zipfile(path) else None
+
+
+FORMAT = Format(read_npz, rank=5, find=_find)  # a folder is not searched for these
+
+
 def from_arrays(path: Path, arrays: Any) -> Recording:
-    """`arrays` is an open .npz file, or a dict with the same keys."""
+    """A checked and ordered recording. Raises a ValueError that names any array which is wrong.
+
+    Args:
+        path: What to call it in messages.
+        arrays: By the keys of an .npz recording, in s, cm and µV; see docs/files.md.
+
+    Example:
+        >>> from_arrays(Path("day1"), {"spike_times": [2.5, 1.0]}).spikes.times
+        array([1. , 2.5])
+    """
+    if isinstance(arrays, dict):
+        arrays = {key: np.asarray(each) for key, each in arrays.items()}
     for key, needed in _NEEDS.items():
         if key in arrays and needed not in arrays:
             raise ValueError(f"it has {key} but no {needed}")

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array, Spikes
+from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
+from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
 from placeloop.recordings.hdf5 import open_hdf5, text, whole
-from placeloop.recordings.position.markers import CM_PER_UNIT, Markers
+from placeloop.recordings.position.markers import CM_PER_UNIT
 from placeloop.recordings.reading import Reading
-from placeloop.recordings.recording import MAX_CHANNELS, Recording, Signal
+from placeloop.recordings.recording import Markers, Recording, Signal
 from placeloop.recordings.rows import MAX_BREAKS, Rows, Stitched
 
 _TIMES_AT_ONCE = 1 << 20
 
 
-def read_nwb(path: Path, reading: Reading) -> tuple[Recording, Markers | None]:
+def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
     file = open_hdf5(path)
     found: dict[str, dict[str, Any]] = defaultdict(dict)
     file.visititems(
@@ -41,7 +42,10 @@ def read_nwb(path: Path, reading: Reading) -> tuple[Recording, Markers | None]:
         if text(each.parent.attrs.get("neurodata_type")) not in ("CompassDirection", "EyeTracking")
         and not name.startswith("processing/decoding/")
     }
-    return Recording(path, **fields), _markers(path, tracks, reading) if tracks else None
+    return Recording(path, **fields, markers=_markers(path, tracks, reading) if tracks else None)
+
+
+FORMAT = Format(read_nwb, (".nwb",), rank=60)
 
 
 def _times(series: Any) -> Array:

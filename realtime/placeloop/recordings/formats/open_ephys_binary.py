@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from placeloop.core.messages import Array, Ttl
+from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
-from placeloop.recordings.position.markers import Markers
 from placeloop.recordings.reading import Reading
-from placeloop.recordings.recording import Recording, Signal
+from placeloop.recordings.recording import Markers, Recording, Signal
 from placeloop.recordings.rows import FileRows, Stitched
 from placeloop.signal.electrodes import is_electrode
 from placeloop.storage.folders import inside, read_inside
@@ -24,8 +24,9 @@ from placeloop.storage.folders import inside, read_inside
 _MAX_HEADER_BYTES = 20_000_000
 
 
-def read_binary(path: Path, folder: Path, reading: Reading) -> tuple[Recording, Markers | None]:
-    """`folder` holds structure.oebin. A `path` within a stream's folder chooses that stream."""
+def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
+    """A `path` within a stream's folder chooses that stream."""
+    folder = oebin.parent
     info = json.loads(read_inside(folder, "structure.oebin", _MAX_HEADER_BYTES))
     streams = {each["folder_name"].strip("/\\"): each for each in info["continuous"]}
     if not streams:  # only spikes or events were recorded
@@ -36,16 +37,24 @@ def read_binary(path: Path, folder: Path, reading: Reading) -> tuple[Recording, 
     signal = reader.signal() if info["continuous"] else None
     ttls, spikes, markers = reader.ttls(), spike_fields(reader.spikes()), reader.tracking()
     geometry = reader.geometry(signal) if signal else None
-    recording = Recording(
+    return Recording(
         path,
         signal=signal,
         changes=ttls,
         epoch=reader.epoch(signal),
         geometry=geometry,
         notes=tuple(reader.notes),
+        markers=markers,
         **spikes,
     )
-    return recording, markers
+
+
+def _above(path: Path) -> Path | None:
+    files = (folder / "structure.oebin" for folder in path.resolve().parents[:4])
+    return next(filter(Path.is_file, files), None)
+
+
+FORMAT = Format(read_binary, ("structure.oebin",), whole_folder=True, rank=10, find=_above)
 
 
 class _Stream:

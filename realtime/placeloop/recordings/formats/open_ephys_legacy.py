@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from placeloop.core.messages import Array, Ttl
+from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -23,9 +24,9 @@ _EVENT = [
 ]
 
 
-def read_legacy(path: Path, folder: Path, reading: Reading) -> Recording:
+def read_legacy(path: Path, marker: Path, reading: Reading) -> Recording:
     """Files are named STREAM_CHANNEL, and end in _2 and so on for later experiments."""
-    streams: dict[str, list[tuple[str, Path]]] = {}
+    folder, streams = marker.parent, dict[str, list[tuple[str, Path]]]()
     for file in _files(folder, ".continuous"):
         channel = _header(file)["channel"]
         stream, _, experiment = file.stem.rpartition(f"_{channel}")
@@ -49,6 +50,9 @@ def read_legacy(path: Path, folder: Path, reading: Reading) -> Recording:
     recording = Recording(path, signal, changes=edges, **spike_fields(spikes))
     remark = f"its files differ in length, as after a crash; the last {lost} samples are left out."
     return recording.noting(remark) if lost else recording
+
+
+FORMAT = Format(read_legacy, (".continuous",), whole_folder=True, rank=20)
 
 
 def _files(folder: Path, suffix: str) -> list[Path]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from placeloop.core.messages import Spikes
 from placeloop.core.text_files import read_text
+from placeloop.recordings.format import Format
+from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording
 from placeloop.recordings.rows import FileRows, Stitched
 from placeloop.signal.continuity import same_rate
@@ -42,6 +44,14 @@ def with_phy_units(recording: Recording, folder: Path) -> Recording:
     recording = replace(recording, spikes=spikes, waveform=None, electrodes={})
     remark = f"{(~kept).sum()} spikes of clusters labelled noise are left out."
     return recording if kept.all() else recording.noting(remark)
+
+
+def read_phy(path: Path, parameters: Path, _reading: Reading) -> Recording:
+    return with_phy_units(Recording(path), parameters.parent)
+
+
+# It ranks last, since a sorter's output often lies within the recording that it is of.
+FORMAT = Format(read_phy, ("params.py",), whole_folder=True, rank=1000)
 
 
 def _noise(folder: Path) -> list[int]:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from neo import rawio
 
-from placeloop.core.messages import Array, Spikes, Ttl, edges_between
+from placeloop.core.messages import Array, Spikes, Ttl
+from placeloop.recordings.format import Format, beside
 from placeloop.recordings.formats.common import choose_stream
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -18,9 +18,11 @@ _MICROVOLTS = {"V": 1e6, "mV": 1e3}
 _NEURALYNX_GAP_MS = 0.5
 
 
-def read_neuralynx(path: Path, folder: Path, reading: Reading) -> Recording:
+def read_neuralynx(path: Path, marker: Path, reading: Reading) -> Recording:
+    from neo import rawio  # only here, since every format is loaded to tell which a file has
+
     reader = rawio.NeuralynxRawIO(
-        str(folder), keep_original_times=True, gap_tolerance_ms=_NEURALYNX_GAP_MS
+        str(marker.parent), keep_original_times=True, gap_tolerance_ms=_NEURALYNX_GAP_MS
     )
     reader.parse_header()
     batches = []
@@ -42,10 +44,11 @@ def read_neuralynx(path: Path, folder: Path, reading: Reading) -> Recording:
     return Recording(path, signal, Spikes.join(spikes).in_order(), changes=_neuralynx_ttls(reader))
 
 
-def read_spikeglx(path: Path, folder: Path, reading: Reading) -> Recording:
+def read_spikeglx(path: Path, marker: Path, reading: Reading) -> Recording:
     import probeinterface
+    from neo import rawio
 
-    reader = rawio.SpikeGLXRawIO(str(folder))
+    reader = rawio.SpikeGLXRawIO(str(marker.parent))
     reader.parse_header()
     names = _stream_names(reader)
     opened = next((name for name in names if f".{name}." in path.name), None)
@@ -58,6 +61,10 @@ def read_spikeglx(path: Path, folder: Path, reading: Reading) -> Recording:
         return Recording(path, signal)
     fits = signal and len(geometry) == len(signal.channels)
     return Recording(path, signal, geometry=geometry if fits else None)
+
+
+NEURALYNX = Format(read_neuralynx, (".ncs", ".ntt", ".nst", ".nse"), whole_folder=True, rank=30)
+SPIKEGLX = Format(read_spikeglx, (".meta",), whole_folder=True, rank=40, find=beside(".meta"))
 
 
 def _signal(path: Path, reader: Any, wanted: str | None) -> Signal | None:
@@ -125,6 +132,6 @@ def _neuralynx_ttls(reader: Any) -> list[Ttl]:
     words.sort()
     edges, states = [], dict.fromkeys((port for _, port, _ in words), 0)
     for time, port, word in words:
-        edges += edges_between(states[port], word, time, port)
+        edges += Ttl.between(states[port], word, time, port)
         states[port] = word
     return edges

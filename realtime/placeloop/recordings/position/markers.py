@@ -1,8 +1,7 @@
 """What a tracker saw, and from that the animal's position on a recording's clock."""
 
 import re
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -11,7 +10,7 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Ttl
 from placeloop.core.settings import suggest
 from placeloop.recordings.reading import Reading
-from placeloop.recordings.recording import Recording
+from placeloop.recordings.recording import Markers, Recording
 from placeloop.spaces.tracking import MAX_SPEED_CM_S
 
 CM_PER_UNIT = {
@@ -22,22 +21,6 @@ CM_PER_UNIT = {
 _LED = re.compile(r"(led)? ?([12]|red|green|blue|front|back)? ?(led)?")
 _LEAST_JUMP_CM = 25.0
 _SPARE_PULSES = 2  # a camera is often triggered once or twice after its last saved frame
-
-
-@dataclass(frozen=True)
-class Markers:
-    """`points` are (rows, 1 or 2) by name, NaN where lost. Rows have `times`, `frames` or neither.
-
-    `cm_per_unit` is None for pixels. `dated` times are Unix times, in a "known" or "unknown" zone.
-    """
-
-    origin: Path
-    points: dict[str, Array]
-    scores: dict[str, Array] = field(default_factory=dict)
-    times: Array | None = None
-    frames: Array | None = None
-    cm_per_unit: float | None = 1.0
-    dated: str | None = None
 
 
 def with_position(

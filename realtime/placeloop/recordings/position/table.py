@@ -10,7 +10,8 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
 from placeloop.core.settings import suggest
 from placeloop.core.table_cells import Table
-from placeloop.recordings.position.markers import CM_PER_UNIT, Markers
+from placeloop.recordings.position.markers import CM_PER_UNIT
+from placeloop.recordings.recording import Markers
 
 _PIXELS = {"px", "pix", "pixel", "pixels"}
 _SECONDS = {

@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from placeloop.core.messages import Array
-from placeloop.recordings.position.markers import Markers
+from placeloop.recordings.hdf5 import open_hdf5, text, whole
+from placeloop.recordings.recording import Markers
 from placeloop.recordings.rows import FileRows
 
 _MAX_HEADER_BYTES = 65_536
@@ -17,8 +18,6 @@ _AXONA_LOST = 1023
 
 
 def read_pose_hdf5(path: Path) -> Markers:
-    from placeloop.recordings.hdf5 import open_hdf5, text, whole
-
     with open_hdf5(path) as file:
         if "tracks" in file:  # SLEAP: (tracks, 2, nodes, frames)
             tracks, names = whole(file["tracks"]), list(map(text, whole(file["node_names"])))

@@ -1,4 +1,4 @@
-"""`placeloop sweep`: every cell of a plan, as one table and one page."""
+"""`placeloop sweep`: every cell of a plan, as rows of one table."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError, RunError
-from placeloop.core.toml_files import load_toml, validate
+from placeloop.core.errors import InputError
+from placeloop.core.settings import validate
+from placeloop.core.toml_files import load_toml
+from placeloop.offline.sweeps.cells import Cell
+from placeloop.offline.sweeps.plan import Entry, Plan, Range, Source
 from placeloop.offline.workers import Workers
-from placeloop.storage.tables import write_table
-from placeloop_training.sweeps.cells import Cell
-from placeloop_training.sweeps.page import sweep_page
-from placeloop_training.sweeps.plan import Entry, Plan, Range, Source
 
 _TRIALS_AT_ONCE = 4  # fixed, so that a search does not depend on the number of workers
 Row = dict[str, Any]
 
 
-def sweep(path: Path, out: Path, workers: Workers) -> None:
+def sweep(path: Path, out: Path, workers: Workers) -> tuple[Plan, list[Row]]:
     plan = validate(Plan, load_toml(path.resolve()), path)
     if not (out / "cells").is_dir() and out.exists() and (out.is_file() or any(out.iterdir())):
         raise InputError(f"{out}: exists and is not a sweep's; choose another --out.")
@@ -43,10 +42,7 @@ def sweep(path: Path, out: Path, workers: Workers) -> None:
     rows = _rows(cells, "grid", workers)
     for source, entry, point in points:
         rows += _search(plan, source, entry, point, workers) if entry.search else []
-    write_table(out / "results.csv", rows)
-    sweep_page(path.name, plan, rows).write(out / "report.html")
-    if all("failure" in row for row in rows):
-        raise RunError(f"every cell failed. The first: {rows[0]['failure']}")
+    return plan, rows
 
 
 def _rows(cells: list[Cell], stage: str, workers: Workers) -> list[Row]:

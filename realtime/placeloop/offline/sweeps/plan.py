@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from placeloop.core.errors import InputError
 from placeloop.core.settings import NonNegative, Section
 from placeloop.recordings.reading import Reading
 
@@ -49,6 +51,19 @@ class Source(Section):
     path: Path
     config: Path | None = None
     reading: Reading = Reading()
+
+    @cached_property
+    def stamp(self) -> list[Any]:
+        """What tells its files from others, without reading them: names, sizes and times."""
+        named = [each for each in (self.path, self.reading.position, self.reading.units) if each]
+        if absent := [each for each in named if not each.exists()]:
+            raise InputError(f"{absent[0]}: no such file or folder; check the path.")
+        files = (file for each in named for file in sorted(each.rglob("*")) or [each])
+        stats = {str(file): file.stat() for file in files}
+        return [
+            repr(self.reading),
+            *((name, each.st_size, each.st_mtime_ns) for name, each in stats.items()),
+        ]
 
 
 def _source(table: Any) -> Any:

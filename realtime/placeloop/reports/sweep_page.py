@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from placeloop.core import palette
+from placeloop.offline.sweeps.plan import Plan
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
-from placeloop_training.sweeps.plan import Plan
 
 Row = dict[str, Any]
 _DRAWN = 30

@@ -1,0 +1,40 @@
+"""Compiled arithmetic on one posterior."""
+
+import numpy as np
+
+from placeloop.core.compiled import f32, kernel, strict_kernel
+from placeloop.core.messages import Array
+
+
+@kernel
+def credible_region(posterior: Array, mass: float) -> tuple[float, int]:
+    """The highest level whose bins hold at least `mass`, and how many bins reach it."""
+    # Bins under `low` cannot hold 1 - mass between them, so the level is no lower.
+    low, high = f32((1 - mass) / len(posterior)), f32(1.001)
+    for _ in range(20):
+        level = np.sqrt(low * high)
+        held = f32(0)
+        for place in range(len(posterior)):
+            held += posterior[place] if posterior[place] >= level else f32(0)
+        if held >= mass:
+            low = level
+        else:
+            high = level
+    count = 0
+    for place in range(len(posterior)):
+        count += posterior[place] >= low
+    return float(low), count
+
+
+@strict_kernel
+def normalise(weights: Array) -> bool:
+    """Scale to a sum of 1. Weights that are no distribution are made flat, and give False."""
+    total = 0.0
+    for weight in weights:
+        total += weight if weight >= 0 else np.nan
+    if not 0 < total < np.inf:
+        weights[:] = 1 / len(weights)
+        return False
+    if abs(total - 1) > 1e-4:  # rounding is left alone
+        weights /= total
+    return True

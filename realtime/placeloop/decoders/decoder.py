@@ -1,0 +1,189 @@
+"""What every decoder is given, and what it answers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from placeloop.core.errors import RunError
+from placeloop.core.learnt import Learnt
+from placeloop.core.messages import Array, Block, Estimate, Spikes
+from placeloop.decoders._kernels import credible_region, normalise
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.spaces.space import Space
+
+CREDIBLE_MASS = 0.9
+# A model that recognises no spike for this long does not describe the stream it is given.
+MAX_SILENCE_S = 2.0
+SLICE_S = 0.01
+
+
+class Step(Struct, frozen=True):
+    """The input of one of a decoder's steps. It must not be changed.
+
+    Args:
+        time: When the step ends, in s.
+        spikes: Those of the step, in order.
+        hidden_s: How much of the step a gap or a stimulus hid. Those spikes are left out.
+        estimates: The newest of each decoder that it needs. It is not stepped until all have one.
+
+    Example:
+        >>> step = Step(1.02, Spikes.of([1.013], units=[3]))
+    """
+
+    time: float
+    spikes: Spikes
+    hidden_s: float = 0.0
+    estimates: Mapping[str, Estimate] = {}
+
+
+class Lesson(Struct, frozen=True):
+    """A quarter second of the past, with a row for each 10 ms of running inside the space.
+
+    Args:
+        times: The middle of each row, in s.
+        positions: In cm, as (rows, dimensions).
+        velocities: In cm/s, likewise.
+        bins: Each position's bin.
+        seconds: How long each row was observed: 0.01, or 0 in a gap or around a stimulus.
+        spikes: Those of the observed rows.
+        spike_rows: Each spike's row.
+
+    Example:
+        >>> def spikes_by_bin(lesson: Lesson, bins: int):
+        ...     return np.bincount(lesson.bins[lesson.spike_rows], minlength=bins)
+    """
+
+    times: Array
+    positions: Array
+    velocities: Array
+    bins: Array
+    seconds: Array
+    spikes: Spikes
+    spike_rows: Array
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a decoder is built with, besides its settings.
+
+    Args:
+        space: `centers` has each bin's place in cm, as (bins, dimensions). `locate(points)` gives
+            bins, or -1; `distance(first, second)` gives cm; and `smoothing(bandwidth_cm, cutoff)`
+            gives sparse matrices whose product is a Gaussian blur over the bins.
+        learnt: What was saved, if the settings name a model.
+        members: The decoders that it needs, by name.
+
+    Example:
+        >>> line = api.engine({"space": {"kind": "linear", "bounds_cm": [[0, 200]]}}).decoders[0]
+        >>> Context(line.space).space.centers.shape
+        (100, 1)
+    """
+
+    space: Space
+    learnt: Learnt | None = None
+    members: Mapping[str, "Decoder"] = field(default_factory=dict)
+
+
+class Knowledge(NamedTuple):
+    """The running time that a model holds, the share of the space, and the electrode groups."""
+
+    seconds: float
+    share: float
+    groups: set[int]
+
+
+class Decoder:
+    """The base of every decoder, built from its `settings` and a `context`.
+
+    Set `Settings` to the class of its table, and write `step`. It may set `step_s`, and `lag_s` if
+    an estimate describes a moment that many seconds earlier. It must use no wall clock, and must
+    not wait. A ValueError while it is built means bad config.
+
+    Example:
+        >>> class Anywhere(Decoder):
+        ...     def step(self, step):
+        ...         return self.estimate(step, np.ones(len(self.space.centers)), trained=False)
+    """
+
+    Settings: ClassVar[type[DecoderSettings]] = DecoderSettings
+    lag_s = 0.0
+    provider: str | None = None  # what runs its network
+    remark: str | None = None  # what the user should be told as it starts
+
+    def __init__(self, settings: DecoderSettings, context: Context) -> None:
+        self.settings, self.name, self.space = settings, settings.name, context.space
+        self.step_s: float = getattr(settings, "step_ms", 20) / 1000
+
+    def step(self, step: Step) -> Estimate | None:
+        """Decode one step, or return None if there is nothing to say yet."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method called step")
+
+    def learn(self, lesson: Lesson) -> None:
+        """Take in a quarter second of running. Needed if it can "learn"."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method called learn")
+
+    def save(self) -> Learnt | None:
+        """All that it has learnt, or None while that is nothing. Needed if it can "save"."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method called save")
+
+    def push(self, block: Block) -> None:
+        """Take signal, which may reach beyond the next step. Needed if it needs signal."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method called push")
+
+    def reset(self) -> None:
+        """Forget where the animal was, but nothing that was learnt."""
+
+    def warm_up(self) -> None:
+        """Do now whatever would make the first step slow, leaving no trace."""
+        self.estimate(Step(0.0, Spikes.of()), np.ones(len(self.space.centers)), trained=False)
+
+    def check_signal(self, rate_hz: float, channels: Sequence[int]) -> None:
+        """Raise an InputError if its model was trained on another signal."""
+
+    def check_spikes(self, spikes: Spikes, seconds: float = 0.0) -> None:
+        """Likewise for spikes. With `seconds` they are all of that long, and absences count."""
+
+    def knowledge(self) -> Knowledge | None:
+        """What it has learnt so far, for the status and for `check`."""
+        return None
+
+    def estimate(self, step: Step, posterior: Array, trained: bool, **fields: Any) -> Estimate:
+        """The answer to `step`, with its position and credible region worked out.
+
+        It is in doubt whenever an estimate that it needs is.
+
+        Args:
+            posterior: A weight for each bin. Any that is negative or not finite makes it untrained.
+            trained: Whether the model may be relied on. No trigger fires on it otherwise.
+            fields: Others of `Estimate`, such as `position` (cm) or `targets`.
+        """
+        space, posterior = self.space, np.array(posterior, np.float32)
+        if posterior.shape != (bins := len(space.centers),):
+            raise RunError(
+                f'decoder "{self.name}" gave a posterior of shape {posterior.shape}; it must have '
+                f"one value for each of the space's {bins} bins."
+            )
+        members = step.estimates.values()
+        trained = normalise(posterior) and trained and all(each.trained for each in members)
+        level, count = credible_region(posterior, CREDIBLE_MASS)
+        if "position" not in fields:
+            fields["position"] = space.median(posterior)
+        usual = {
+            "spikes": len(step.spikes),
+            "jump_probability": max([0.0, *(each.jump_probability for each in members)]),
+            "blanked": step.hidden_s > 0 or any(each.blanked for each in members),
+            "behind": any(each.behind for each in members),
+        }
+        return Estimate(
+            time=step.time,
+            decoder=self.name,
+            posterior=posterior,
+            credible_level=level,
+            credible_size=count * space.bin_size,
+            trained=bool(trained),
+            lag_s=self.lag_s,
+            **(usual | fields),
+        )

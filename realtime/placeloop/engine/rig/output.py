@@ -1,0 +1,65 @@
+"""Where stimuli go."""
+
+from dataclasses import dataclass
+from typing import Annotated, Protocol
+
+from pydantic import Field
+
+from placeloop.core.settings import Line, Section
+
+
+class OutputSettings(Section):
+    """The keys of an [outputs.NAME] table. A subclass adds its own.
+
+    Args:
+        kind: The name of its entry point.
+        pulse_ms: How long a stimulus lasts.
+        loopback_line: The TTL line that it is wired back to, counted from 1.
+
+    Example:
+        >>> class Mine(OutputSettings):
+        ...     volts: float = 5.0
+    """
+
+    kind: str
+    pulse_ms: Annotated[float, Field(ge=0.1, le=10_000)] = 10.0
+    loopback_line: Line | None = None
+
+
+@dataclass(frozen=True)
+class Stimulus:
+    """One stimulus: its decision's `number`, its `trigger`, and the stream `time` (s) it is due.
+
+    Example:
+        >>> stimulus = Stimulus(number=7, trigger="goal", time=12.34)
+    """
+
+    number: int
+    trigger: str
+    time: float
+
+
+class Output(Protocol):
+    """A stimulator. Every call comes from its own thread, may block, and raises on a fault.
+
+    After a fault it is closed and opened again. Unless it is `self_timed`, `low` is called to
+    end each pulse. `low` is also called after `open` and before `close`.
+
+    Example:
+        >>> def one_pulse(output: Output):
+        ...     output.open(), output.low(), output.pulse(Stimulus(1, "test", 0.0)), output.low()
+    """
+
+    self_timed: bool
+
+    def open(self) -> None: ...
+
+    def pulse(self, stimulus: Stimulus) -> None:
+        """Start the pulse now or raise. It must never be queued for later."""
+
+    def low(self) -> None: ...
+
+    def probe(self) -> None:
+        """Raise if the device cannot be reached. Called about once a second while idle."""
+
+    def close(self) -> None: ...

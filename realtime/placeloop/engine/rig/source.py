@@ -1,0 +1,81 @@
+"""Where neural data comes from."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal, Protocol
+
+from placeloop.core.messages import Message
+from placeloop.core.settings import Section
+
+
+class SourceSettings(Section):
+    """The keys of [source]. A subclass adds its own.
+
+    Args:
+        kind: The name of its entry point.
+        spikes: "stream" if the source sends them, or "detect" to find them in its signal.
+
+    Example:
+        >>> class Mine(SourceSettings):
+        ...     address: TcpAddress = "tcp://127.0.0.1:6000"
+    """
+
+    sends_signal: ClassVar[bool] = True
+
+    kind: str
+    spikes: Literal["stream", "detect"] = "stream"
+
+
+@dataclass
+class SourceCounts:
+    """A source's totals so far: `channels`, `samples`, `messages_lost` and `messages_invalid`.
+
+    Example:
+        >>> counts = SourceCounts(channels=64)
+        >>> counts.messages_lost += 1
+    """
+
+    channels: int = 0
+    samples: int = 0
+    messages_lost: int = 0
+    messages_invalid: int = 0
+
+
+class Source(Protocol):
+    """Neural data. Its times never go backwards, and a Gap precedes the Clock that passes it.
+
+    Example:
+        >>> first_read = [Clock(0.0), Spikes.of([0.004], marks=[[80.0]]), Clock(0.02)]
+    """
+
+    counts: SourceCounts
+
+    def open(self, with_signal: bool) -> None:
+        """Connect. Without `with_signal`, no Block is needed."""
+
+    def wait(self, timeout_s: float) -> None:
+        """Return when there may be something to read, or after the timeout."""
+
+    def read(self) -> list[Message] | None:
+        """What has arrived, up to the end of one block, without waiting. None once it has ended."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class RigFacts:
+    """What the acquisition software says of itself, for `placeloop init`.
+
+    Args:
+        streams: Rows of name, channels and rate in Hz.
+        data_address: Where it sends its data.
+        sends_spikes: Whether they are detected already.
+        events_address: Where it takes software TTLs.
+
+    Example:
+        >>> facts = RigFacts([("probe", 64, 30_000.0)], "tcp://127.0.0.1:5556")
+    """
+
+    streams: list[tuple[str, int, float]] = field(default_factory=list)
+    data_address: str | None = None
+    sends_spikes: bool = True
+    events_address: str | None = None

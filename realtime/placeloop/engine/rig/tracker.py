@@ -1,0 +1,40 @@
+"""Where position comes from."""
+
+from typing import Annotated, Protocol
+
+from pydantic import Field
+
+from placeloop.core.settings import Section
+
+
+class TrackerSettings(Section):
+    """The keys of [position]. A subclass adds its own.
+
+    Args:
+        kind: The name of its entry point.
+        camera_delay_ms: How old a position is when it arrives.
+
+    Example:
+        >>> class Mine(TrackerSettings):
+        ...     pixels_per_cm: float = 4.0
+    """
+
+    kind: str
+    camera_delay_ms: Annotated[float, Field(ge=0, le=1000)] = 0.0
+
+
+class Tracker(Protocol):
+    """Position. `invalid` counts the packets that could not be used.
+
+    Example:
+        >>> one_read = [(50.0, 20.0), None, (51.0, 20.5)]
+    """
+
+    invalid: int
+
+    def open(self) -> None: ...
+
+    def read(self) -> list[tuple[float, ...] | None]:
+        """The positions in cm that have arrived, without waiting; None for a lost frame."""
+
+    def close(self) -> None: ...

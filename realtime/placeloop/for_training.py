@@ -1,0 +1,36 @@
+"""All that the training package may use of this one. It is not public, and may change."""
+
+from placeloop.core import palette
+from placeloop.core.errors import InputError, RunError
+from placeloop.core.learnt import Learnt
+from placeloop.core.messages import Array, Spikes
+from placeloop.core.onnx_runtime import open_session
+from placeloop.core.settings import revised, suggest
+from placeloop.decoders.bayesian.states import StateGrid
+from placeloop.decoders.cnn.frame_graph import FrameGraph
+from placeloop.decoders.cnn.inputs import Target, WaveletInputs
+from placeloop.decoders.cnn.settings import CnnSettings
+from placeloop.decoders.decoder import CREDIBLE_MASS
+from placeloop.decoders.lstm.esa import EsaCounts
+from placeloop.decoders.lstm.inputs import SpikeInputs
+from placeloop.decoders.lstm.settings import LstmSettings
+from placeloop.engine.config import Config
+from placeloop.offline.networks import Checkpoints, Task, learnt_network
+from placeloop.offline.study import Study
+from placeloop.offline.targets import is_circular, true_targets, wrapped
+from placeloop.offline.training import Span
+from placeloop.recordings.recording import Recording, Signal
+from placeloop.reports.figures import panels
+from placeloop.reports.page import Page
+from placeloop.signal.continuity import rows_of
+from placeloop.signal.feature_settings import FeatureConfig
+from placeloop.signal.settings import ThetaConfig
+from placeloop.signal.spiking import STEPS, SpikingModel
+from placeloop.signal.wavelets import WaveletBank, band_frequencies
+from placeloop.signal.windows import LFP_FEATURES, EsaWindows, LfpWindows
+from placeloop.spaces import along_axis, along_marginal
+from placeloop.spaces.open_field import OpenField
+from placeloop.spaces.space import Space
+from placeloop.spaces.track import Track
+from placeloop.storage.model import read_model, write_model
+from placeloop.storage.tables import write_table

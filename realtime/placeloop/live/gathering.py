@@ -1,0 +1,66 @@
+"""Gathering a run's status from its parts."""
+
+import math
+from time import perf_counter
+from typing import Any
+
+from msgspec import structs
+
+from placeloop.decoders.decoder import Decoder
+from placeloop.engine.changes import thresholds_of
+from placeloop.live.decoding import Decoding
+from placeloop.live.dispatcher import Dispatcher
+from placeloop.live.inlet import Inlet
+from placeloop.live.operator import Operator
+from placeloop.live.reporter import Reporter
+from placeloop.live.status import DecoderStatus, Pace, Status
+from placeloop.live.tally import Tally
+from placeloop.spaces.tracking import MAX_DROPOUT_S
+
+
+def gather_status(
+    inlet: Inlet,
+    decoding: Decoding,
+    dispatcher: Dispatcher,
+    operator: Operator,
+    reporter: Reporter,
+    ended: bool,
+) -> Status:
+    engine, tally, playback = decoding.engine, reporter.tally, operator.playback
+    config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
+    return Status(
+        **structs.asdict(operator.control.announcement),
+        **dict[str, Any](**inlet.counts(engine.spikes), **tally.totals),
+        run=str(reporter.log.path),
+        rehearsal=not dispatcher.drives_outputs,
+        space=config.space.model_dump(**as_json) if config.space else None,
+        trigger_config=[each.model_dump(**as_json) for each in config.triggers],
+        thresholds=thresholds_of(config),
+        time=None if inlet.start is None else engine.time,
+        elapsed_s=0.0 if inlet.start is None else engine.time - inlet.start,
+        stream="ended" if ended else inlet.state(perf_counter()),
+        lag_ms=inlet.lag_s * 1000,
+        playback=Pace(playback.speed, playback.paused) if playback else None,
+        armed=operator.armed and not ended,
+        frozen=engine.frozen,
+        tracking=engine.time - tally.last_position < 2 * MAX_DROPOUT_S,
+        expects_position=inlet.tracker is not None or tally.last_position > -math.inf,
+        positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
+        decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
+        decoders_behind=decoding.lanes.behind(config.interlock.max_delay_ms / 1000),
+        output_faults={name: worker.fault for name, worker in dispatcher.workers.items()},
+        log_fault=reporter.log.fault,
+        model_fault=decoding.saver.fault,
+        decisions=dict(tally.decisions),
+        deliveries=dict(tally.deliveries),
+        log_flushes_lost=reporter.log.dropped,
+        latency_ms=tally.latency_ms.summary(),
+        loop_delay_ms=tally.loop_delay_ms.summary(),
+    )
+
+
+def _decoder_status(decoder: Decoder, tally: Tally) -> DecoderStatus:
+    estimate = tally.latest.get(decoder.name)
+    seconds, share, _ = decoder.knowledge() or (None, None, None)
+    trained = bool(estimate and estimate.trained)
+    return DecoderStatus(trained, seconds, share, tally.recent_error_cm(decoder.name))

@@ -1,0 +1,26 @@
+"""One of placeloop's own runs as a recording."""
+
+import msgspec
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Event, Spikes
+from placeloop.recordings.recording import Recording
+from placeloop.storage.events import Progress
+from placeloop.storage.run import Run
+
+
+def recording_of(run: Run) -> Recording:
+    """The logged input, which gives the same estimates again."""
+    if not (progress := run.events(Progress)):
+        raise InputError(f"{run.path}: this run received no data, so there is none to use.")
+    changes = msgspec.convert(run.logged("ttl", "gap", "command", "change", "note"), list[Event])
+    times, points = run.positions()
+    return Recording(
+        run.path,
+        spikes=Spikes.join(list(run.spikes())).in_order(),
+        position_times=times,
+        position=points,
+        changes=sorted(changes, key=lambda change: change.time),
+        space=run.space,
+        stated_span=(progress[0].time, progress[-1].time),
+    )

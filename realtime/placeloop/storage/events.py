@@ -1,0 +1,80 @@
+"""What a run logs and publishes besides the engine's own messages. A tag is the "type" key."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
+Watched = Literal["stream", "tracking", "decoders_behind", "log_fault", "model_fault"]
+
+
+class Delivery(Struct, frozen=True, tag="delivery"):
+    """What became of a stimulus at one output. `delay_ms` runs from when it was due."""
+
+    time: float
+    number: int
+    trigger: str
+    output: str | None
+    outcome: Fate
+    delay_ms: float | None = None
+    detail: str | None = None
+
+
+class Echo(Struct, frozen=True, tag="echo"):
+    """A stimulus came back on a TTL line, `delay_ms` after it was due, by the sample clock."""
+
+    time: float
+    number: int
+    output: str
+    delay_ms: float
+
+
+class StateChange(Struct, frozen=True):
+    """The part of the status that is called `type` has a new value."""
+
+    type: Watched
+    time: float
+    state: str | bool | list[str] | None
+
+
+class OutputChange(Struct, frozen=True, tag="output"):
+    time: float | None
+    output: str
+    fault: str | None
+
+
+class Provider(Struct, frozen=True, tag="provider"):
+    decoder: str
+    provider: str
+
+
+class Counts(Struct, frozen=True, kw_only=True):
+    """Of the input, since the run began."""
+
+    channels: int = 0
+    samples: int = 0
+    messages_lost: int = 0
+    messages_invalid: int = 0
+    spikes_late: int = 0
+    spikes_invalid: int = 0
+    spikes_shed: int = 0
+
+
+class Progress(Counts, frozen=True, tag="progress"):
+    """`latency_ms` has each block's since the last such event."""
+
+    time: float
+    latency_ms: list[float]
+
+
+class Quantiles(Struct, frozen=True):
+    median: float
+    p99: float
+    max: float
+
+
+class End(Struct, frozen=True, tag="end"):
+    time: float | None
+    latency_ms: Quantiles | None
+    loop_delay_ms: Quantiles | None
+    log_flushes_lost: int
