@@ -89,7 +89,7 @@ class Interlock:
             return "blanked"
         if live and self._fired >= self._config.max_per_run:
             return "run cap"
-        self._recent = [due for due in self._recent if due >= time - _MINUTE_S]
+        self._recent = [due for due in self._recent if time - due <= _MINUTE_S + 1e-9]
         if live and len(self._recent) >= self._config.max_per_minute:
             return "rate cap"
         return None
