@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
-from hypothesis import example, strategies as st
+from hypothesis import strategies as st
 
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Position, Spikes, Ttl
@@ -40,7 +40,12 @@ POLICIES = st.fixed_dictionaries(
 
 @settings(max_examples=40)
 # 60.1 - 60 rounds to more than 0.1.
-@example(steps=[(61.0, "arm", 0.0)], policies=[{"lockout_s": 0.0, "delay_ms": (0, 0)}], per_minute=1, per_run=2)
+@example(
+    steps=[(61.0, "arm", 0.0)],
+    policies=[{"lockout_s": 0.0, "delay_ms": (0, 0)}],
+    per_minute=1,
+    per_run=2,
+)
 @given(
     steps=st.lists(
         st.tuples(st.floats(0.001, 12), st.sampled_from(ACTIONS), st.floats()), max_size=25

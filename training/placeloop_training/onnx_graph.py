@@ -67,16 +67,8 @@ class Graph:
         )
         biases = np.hstack([bias, np.zeros_like(bias)])
         initial = ("", *state) if state else ()
-        return self.add(
-            "LSTM",
-            sequence,
-            kernel,
-            recurrent,
-            biases,
-            *initial,
-            outputs=3,
-            hidden_size=layer.units,
-        )
+        inputs = (sequence, kernel, recurrent, biases, *initial)
+        return self.add("LSTM", *inputs, outputs=3, hidden_size=layer.units)
 
     def serialise(self) -> bytes:
         helper = onnx.helper

@@ -34,10 +34,8 @@ def _blocks(recording: Recording) -> Iterator[tuple[float, Messages]]:
 
 
 def _spike(recording: Recording, spikes: Spikes, row: int) -> list[bytes]:
-    group, marks = (
-        int(spikes.groups[row]),
-        [each for each in spikes.marks[row].tolist() if math.isfinite(each)],
-    )
+    group = int(spikes.groups[row])
+    marks = [each for each in spikes.marks[row].tolist() if math.isfinite(each)]
     details = {
         "electrode": electrode_name(recording, group),
         "num_channels": len(marks),

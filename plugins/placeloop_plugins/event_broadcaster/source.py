@@ -25,6 +25,7 @@ from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
 _MAX_QUEUED, _MAX_AT_ONCE, _MAX_BYTES = 50_000, 500, 100_000
 _SILENCE_S = 0.5
+_UNREADABLE = (msgspec.DecodeError, KeyError, TypeError, ValueError, OverflowError, RecursionError)
 
 
 class EventBroadcasterSettings(SourceSettings):
@@ -94,20 +95,9 @@ class EventBroadcasterSource(Subscriber):
             record: Any = msgspec.json.decode(frames[-1])
             event = msgspec.convert(record, _Event)
             marks = [float(record[f"amp{number + 1}"]) for number in range(event.num_channels)]
-        except (
-            msgspec.DecodeError,
-            KeyError,
-            TypeError,
-            ValueError,
-            OverflowError,
-            RecursionError,
-        ):
-            if (
-                self._stream is None
-                and len(frames) == 2
-                and len(frames[0]) == 2
-                and frames[1][:1] in (b"\1", b"\2")
-            ):
+        except _UNREADABLE:
+            is_binary = len(frames) == len(frames[0]) == 2 and frames[1][:1] in (b"\1", b"\2")
+            if is_binary and self._stream is None:
                 raise InputError(
                     "the Event Broadcaster sends raw binary; set its format to JSON."
                 ) from None
@@ -119,11 +109,8 @@ class EventBroadcasterSource(Subscriber):
                 f'the Event Broadcaster sends "{self._stream}" and "{event.stream}"; choose one '
                 "with stream under [source]."
             )
-        return (
-            (event, [min(max(each, -1e9), 1e9) for each in marks])
-            if event.stream == self._stream
-            else None
-        )
+        marks = [min(max(each, -1e9), 1e9) for each in marks]
+        return (event, marks) if event.stream == self._stream else None
 
     def _place(self, seconds: float, messages: list[Message]) -> float:
         """On a clock that runs on when sample numbers go back."""

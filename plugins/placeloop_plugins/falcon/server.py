@@ -24,11 +24,9 @@ class FalconServer(Server):
 
 
 def _blocks(signal: Signal, edges: deque[Ttl]) -> Iterator[tuple[float, Messages]]:
-    length, origin, word = (
-        max(round(BLOCK_S * signal.rate), 1),
-        round(signal.start * signal.rate),
-        0,
-    )
+    length = max(round(BLOCK_S * signal.rate), 1)
+    origin = round(signal.start * signal.rate)
+    word = 0
     for number, first in enumerate(range(0, len(signal.samples), length), 1):
         block = signal.block(first, first + length)
         codes = np.full(block.data.shape[1], word, np.uint16)

@@ -80,12 +80,8 @@ class FalconSource(Subscriber):
         self.counts.channels = max(self.counts.channels, channels)
         self.counts.samples += count
         data = np.require(packet.data, np.float32, ["C", "W", "A"])
-        return [
-            *messages,
-            *self._edges(packet, start),
-            Block(start / rate, rate, self._channels, data),
-            Clock(end),
-        ]
+        block = Block(start / rate, rate, self._channels, data)
+        return [*messages, *self._edges(packet, start), block, Clock(end)]
 
     def _edges(self, packet: wire.Packet, start: int) -> list[Ttl]:
         """The word just before an edge can be stale, so a state must last two samples."""

@@ -205,13 +205,10 @@ class Assembler:
             return
         size = max(spike.num_channels for spike, _ in waiting)
         marks = np.full((len(waiting), size), np.nan, np.float32)
-        widths = [
-            measure_waveform(
-                np.ndarray((spike.num_channels, spike.num_samples), "<f4", payload), mark
-            )
-            / rate
-            for (spike, payload), mark in zip(waiting, marks, strict=True)
-        ]
+        widths = []
+        for (spike, payload), mark in zip(waiting, marks, strict=True):
+            waveform = np.ndarray((spike.num_channels, spike.num_samples), "<f4", payload)
+            widths.append(measure_waveform(waveform, mark) / rate)
         times = [(spike.sample_num + self._offset) / rate for spike, _ in waiting]
         groups = [_group_of(spike.electrode) for spike, _ in waiting]
         units = [spike.sorted_id - 1 for spike, _ in waiting]

@@ -87,28 +87,14 @@ def _numbers(*keys: str) -> list[str]:
     return [f'"{key}": %r' for key in keys]
 
 
-_DATA = _template(
-    "data",
-    "content",
-    [
-        '"channel_num": %d',
-        '"channel_name": "CH%d"',
-        *_numbers("num_samples", "sample_num", "sample_rate"),
-    ],
-    sized=True,
-)
+_CHANNEL_KEYS = ['"channel_num": %d', '"channel_name": "CH%d"']
+_CHANNEL_KEYS += _numbers("num_samples", "sample_num", "sample_rate")
+_DATA = _template("data", "content", _CHANNEL_KEYS, sized=True)
 _TTL = _template("event", "content", _numbers("source_node", "type", "sample_num"), sized=True)
-_SPIKE = _template(
-    "spike",
-    "spike",
-    [
-        '"source_node": 102',
-        '"electrode": %s',
-        *_numbers("sample_num", "num_channels", "num_samples", "sorted_id"),
-        '"threshold": [\r\n      %s\r\n    ]',
-    ],
-    sized=False,
-)
+_SPIKE_KEYS = ['"source_node": 102', '"electrode": %s']
+_SPIKE_KEYS += _numbers("sample_num", "num_channels", "num_samples", "sorted_id")
+_SPIKE_KEYS += ['"threshold": [\r\n      %s\r\n    ]']
+_SPIKE = _template("spike", "spike", _SPIKE_KEYS, sized=False)
 
 
 class Encoder:

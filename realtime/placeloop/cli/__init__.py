@@ -2,23 +2,10 @@
 
 import os
 import sys
+from importlib import import_module
 
 import typer
 
-from placeloop.cli import (
-    bench,
-    demo,
-    files,
-    fuse,
-    live,
-    offline,
-    population,
-    prepare,
-    replay,
-    results,
-    serve,
-    sweep,
-)
 from placeloop.cli.shared_options import with_shared_options
 from placeloop.core.errors import InputError, RunError
 
@@ -29,22 +16,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_MODULES = (
-    demo,
-    prepare,
-    live,
-    replay,
-    serve,
-    files,
-    results,
-    offline,
-    fuse,
-    sweep,
-    population,
-    bench,
-)
-for module in _MODULES:
-    for command in module.COMMANDS:
+_MODULES = "demo prepare live replay serve files results offline fuse sweep population bench"
+for module in _MODULES.split():
+    for command in import_module(f"placeloop.cli.{module}").COMMANDS:
         app.command()(with_shared_options(command))
 
 

@@ -54,21 +54,14 @@ def _config() -> dict[str, Any]:
     """Free ports keep the demo away from a rig that may be running on this computer."""
     from placeloop.simulator.behaviour import MAZES
 
+    zone = {"kind": "zone", "center_cm": [100, 20], "radius_cm": 20}
     return {
         "source": {"address": f"tcp://127.0.0.1:{free_port()}", "spikes": "detect"},
         "position": {"address": f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"},
         "publish": {"address": f"tcp://127.0.0.1:{free_port()}"},
         "space": MAZES["w-track"].space.model_dump(exclude_none=True),
         "decoders": [{"kind": "clusterless", "min_learnt_s": 2}],
-        "triggers": [
-            {
-                "name": "junction",
-                "kind": "zone",
-                "center_cm": [100, 20],
-                "radius_cm": 20,
-                "lockout_s": 2,
-            }
-        ],
+        "triggers": [{"name": "junction", "lockout_s": 2, **zone}],
     }
 
 

@@ -63,11 +63,8 @@ def info(
     facts: dict[str, Any]
     if kind == "model":
         manifest = read_manifest(path, "model")
-        facts = {
-            key: manifest[key]
-            for key in ("format_version", "decoder", "spiking", "space", "learnt_s")
-            if key in manifest
-        }
+        keys = ("format_version", "decoder", "spiking", "space", "learnt_s")
+        facts = {key: manifest[key] for key in keys if key in manifest}
     elif kind == "run":
         run = Run(path)
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}

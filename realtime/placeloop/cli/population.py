@@ -82,11 +82,8 @@ def infer_spiking(
     check_results_free(out, force)
     data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
     channels = list(data.need_signal().channels)
-    spiking = revised(
-        settings.spiking or SpikingConfig(),
-        {} if cutoff is None else {"cutoff_hz": cutoff},
-        "--cutoff",
-    )
+    changes = {} if cutoff is None else {"cutoff_hz": cutoff}
+    spiking = revised(settings.spiking or SpikingConfig(), changes, "--cutoff")
     unused: dict[str, object] = {"decoders": [], "triggers": [], "ripples": None, "theta": None}
     settings = suit_to_recording(settings.model_copy(update={"spiking": spiking, **unused}), data)
     if places := settings.detection.positions_um:

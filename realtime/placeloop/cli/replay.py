@@ -56,10 +56,8 @@ def replay(
         data, settings = repeating.like_run(data, Run(like))
         suit_to_recording(settings, data)
     elif repeat:
-        data, settings = (
-            replaying.without_detection_changes(data),
-            replaying.config_of_run(recording),
-        )
+        data = replaying.without_detection_changes(data)
+        settings = replaying.config_of_run(recording)
         if settings.needs_signal:
             opt.note("A run holds no continuous signal, so ripple and theta triggers stay silent.")
     else:

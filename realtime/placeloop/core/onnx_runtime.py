@@ -21,10 +21,8 @@ def open_session(graph: bytes, device: str, threads: int = 1) -> Any:
     onnxruntime.set_default_logger_severity(_FATAL_ONLY)
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
-    options.intra_op_num_threads, options.inter_op_num_threads = (
-        min(threads, os.cpu_count() or 1),
-        1,
-    )
+    options.intra_op_num_threads = min(threads, os.cpu_count() or 1)
+    options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     if device != "cpu" and _CUDA in onnxruntime.get_available_providers():
         # The GPU build lists CUDA whether or not it is there, and prints when it fails to start.

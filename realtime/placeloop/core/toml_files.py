@@ -11,13 +11,12 @@ from placeloop.core.text_files import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
 _NAMING = ("outputs", "weights")  # tables whose keys are the user's own names
+_MODEL_PATHS = {"model", "spiking_model", "cells"}
 # By the table that they stand in, so that a plugin's own keys are left as they are.
 _PATHS = {
     "": {"recordings"},
     "recordings": {"path", "config", "position", "units"},
-    **dict.fromkeys(
-        ("decoders", "settings", "grid", "spiking"), frozenset({"model", "spiking_model", "cells"})
-    ),
+    **dict.fromkeys(("decoders", "settings", "grid", "spiking"), _MODEL_PATHS),
     "detection": {"probe"},
     "control": {"secret_key", "client_keys"},
 }

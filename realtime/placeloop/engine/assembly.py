@@ -133,11 +133,9 @@ def detection_of(facts: Mapping[str, Any], path: Path) -> DetectionConfig | None
     """How a model's training spikes were detected, if they were."""
     if not isinstance(saved := facts.get("preprocessing"), dict) or "spikes" not in saved:
         raise InputError(f"{path}: model.json is damaged; copy or train it again.")
-    return (
-        validate(DetectionConfig, saved.get("detection"), path)
-        if saved["spikes"] == "detect"
-        else None
-    )
+    if saved["spikes"] != "detect":
+        return None
+    return validate(DetectionConfig, saved.get("detection"), path)
 
 
 def _with_detection_of(config: Config, facts: Mapping[str, Any], path: Path) -> Config:
@@ -171,11 +169,8 @@ def _choose_space(
         if table.model
     ]
     space = space or (saved[0][1] if saved else default())
-    if (
-        space
-        and space.bin_cm is None
-        and len(wanted := {each.wanted_bin_cm for each in tables}) == 1
-    ):
+    wanted = {each.wanted_bin_cm for each in tables}
+    if space and space.bin_cm is None and len(wanted) == 1:
         space = revised(space, {"bin_cm": wanted.pop()}, "[space]")
     for table, trained_in in saved:
         if table.tied_to_bins and trained_in.model_dump() != (space and space.model_dump()):

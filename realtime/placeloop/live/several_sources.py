@@ -62,14 +62,8 @@ class SeveralSources:
 
     def __init__(self, settings: SeveralSettings) -> None:
         self._shared_clock, self._released = settings.shared_clock, -math.inf
-        self._streams = [
-            _Stream(
-                load_plugin("sources", each.kind)(
-                    each.model_copy(update={"spikes": settings.spikes})
-                )
-            )
-            for each in settings.streams
-        ]
+        tables = [each.model_copy(update={"spikes": settings.spikes}) for each in settings.streams]
+        self._streams = [_Stream(load_plugin("sources", each.kind)(each)) for each in tables]
 
     @property
     def counts(self) -> SourceCounts:
@@ -113,10 +107,8 @@ class SeveralSources:
 
     def _aligned(self, number: int, stream: _Stream, arrived: list[Message]) -> list[Message]:
         messages: list[Message] = []
-        clocks, first = (
-            [each.time for each in arrived if isinstance(each, Clock)],
-            self._streams[0].clock,
-        )
+        clocks = [each.time for each in arrived if isinstance(each, Clock)]
+        first = self._streams[0].clock
         if clocks:
             stream.clock.observe(clocks[-1], time.perf_counter(), stream.waited_s)
             stream.waited_s = 0.0
@@ -126,13 +118,8 @@ class SeveralSources:
             shift = stream.clock.wall_time(0) - first.wall_time(0)
             if stream.shift is None or abs(shift - stream.shift) > _DRIFT_S:
                 if stream.shift is not None:
-                    messages.append(
-                        Gap(
-                            self._released,
-                            clocks[-1] + max(shift, stream.shift),
-                            "streams realigned",
-                        )
-                    )
+                    end = clocks[-1] + max(shift, stream.shift)
+                    messages.append(Gap(self._released, end, "streams realigned"))
                 stream.shift = shift
         if stream.shift is None:
             return []
@@ -141,13 +128,8 @@ class SeveralSources:
             if isinstance(each, Clock):
                 stream.reached = each.time + shift
             elif isinstance(each, Spikes):
-                messages.append(
-                    structs.replace(
-                        each,
-                        times=each.times + shift,
-                        groups=each.groups + number * GROUPS_PER_STREAM,
-                    )
-                )
+                groups = each.groups + number * GROUPS_PER_STREAM
+                messages.append(structs.replace(each, times=each.times + shift, groups=groups))
             elif isinstance(each, Block):
                 messages.append(structs.replace(each, time=each.time + shift, stream=number))
             elif isinstance(each, Gap):

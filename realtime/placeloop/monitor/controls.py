@@ -41,10 +41,8 @@ class Controls(QWidget):
             "Freeze learning", lambda: send("resume" if self._frozen else "freeze")
         )
         self.save = button("Save the model", lambda: send("save"))
-        self.threshold, self.value = (
-            QComboBox(),
-            QDoubleSpinBox(decimals=2, maximum=10_000, singleStep=0.1),
-        )
+        self.threshold = QComboBox()
+        self.value = QDoubleSpinBox(decimals=2, maximum=10_000, singleStep=0.1)
         self.threshold.currentTextChanged.connect(self._show_value)
         self.apply = button("Set threshold", self._set_threshold)
         self.move_zones, self.draw, self.zone = button("Move zones"), button("Draw"), QComboBox()
@@ -76,15 +74,11 @@ class Controls(QWidget):
         for widget in (self.pause, self.speed):
             widget.setVisible(status.playback is not None)
         tables = dict(conditions(status.trigger_config))
-        values = {
-            **status.thresholds,
-            **{
-                f"{key}.{name}": table[name]
-                for key, table in tables.items()
-                for name in _TRIGGER_THRESHOLDS
-                if name in table
-            },
-        }
+        values = dict(status.thresholds)
+        for key, table in tables.items():
+            values |= {
+                f"{key}.{each}": table[each] for each in _TRIGGER_THRESHOLDS if each in table
+            }
         thresholds = {key.removeprefix("triggers."): (key, value) for key, value in values.items()}
         if thresholds != self._thresholds:
             self._thresholds = thresholds

@@ -26,18 +26,9 @@ class MapPlot:
         self._pixels, self._area = _map_pixels(space)
         self.posterior = drawing.add_image(self.widget)
         box = self._area
-        corners = [
-            box.topLeft(),
-            box.topRight(),
-            box.bottomRight(),
-            box.bottomLeft(),
-            box.topLeft(),
-        ]
-        walls = (
-            space.ends
-            if isinstance(space, Track)
-            else [np.array([each.toTuple() for each in corners])]
-        )
+        left, top, right, bottom = box.left(), box.top(), box.right(), box.bottom()
+        outline = np.transpose([[left, right, right, left, left], [top, top, bottom, bottom, top]])
+        walls = space.ends if isinstance(space, Track) else [outline]
         for wall in walls:
             drawing.add_curve(self.widget, palette.GREY).setData(*drawing.on_map(wall).T)
         self._paths: dict[str, tuple[Any, Any]] = {}

@@ -12,10 +12,8 @@ from placeloop.monitor.feed import Feed
 class MarksPlot(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.groups, self.points = (
-            QComboBox(),
-            pg.ScatterPlotItem(brush=palette.BLUE, pen=None, size=3),
-        )
+        self.groups = QComboBox()
+        self.points = pg.ScatterPlotItem(brush=palette.BLUE, pen=None, size=3)
         self._plot = drawing.new_plot(bottom="Mark 1 (µV)", left="Mark 2 (µV)")
         self._plot.addItem(self.points)
         layout = QVBoxLayout(self)

@@ -26,11 +26,10 @@ class Plots(QWidget):
         names, self._frame = list(status.decoders), 0
         self.decoder = QComboBox()
         self.decoder.addItems(names)
-        self.levels = [
-            LevelPlot(name)
-            for name in ("ripples", "bursts")
-            if f"{name}.threshold_sd" in status.thresholds
-        ]
+        shown = (
+            each for each in ("ripples", "bursts") if f"{each}.threshold_sd" in status.thresholds
+        )
+        self.levels = list(map(LevelPlot, shown))
         self._slow: list[Any] = list(self.levels)
         self._fast: list[Any] = []
         self.zones: Zones | None = None
@@ -78,8 +77,5 @@ def _legend(decoders: list[str]) -> QLabel:
         ("▼", palette.GREEN, "stimulus"),
         ("✖", palette.GREY, "held or not sent"),
     ]
-    return QLabel(
-        " &nbsp; ".join(
-            f'<font color="{colour}">{mark}</font> {escape(name)}' for mark, colour, name in entries
-        )
-    )
+    items = (f'<font color="{hue}">{mark}</font> {escape(name)}' for mark, hue, name in entries)
+    return QLabel(" &nbsp; ".join(items))

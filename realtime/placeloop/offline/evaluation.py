@@ -91,10 +91,8 @@ def score_span(
     errors = errors_cm(space, positions, truth)
     covered = _covered(space, regions, truth[:, : positions.shape[1]])
     masses = enclosing_masses(space, np.array(sampled), truth[::every])
-    decoded, true = (
-        {"position": positions},
-        true_targets(recording, assembly.config.decoders[0], times),
-    )
+    decoded = {"position": positions}
+    true = true_targets(recording, assembly.config.decoders[0], times)
     for name in (name for name in (others[0] if others else ()) if name in true):
         decoded[name] = np.array([[each.get(name, np.nan)] for each in others])
     true = {
@@ -122,10 +120,8 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     errors = np.concatenate([result.errors_cm for result in results])
     scored = np.isfinite(errors)
     figures = mean_and_median(errors[scored], origin)
-    decoded, true = (
-        joined([each.decoded for each in results]),
-        joined([each.true for each in results]),
-    )
+    decoded = joined([each.decoded for each in results])
+    true = joined([each.true for each in results])
     decoder = results[0].config.decoders[0]
     linear = [each.linear for each in results if each.linear]
     return {

@@ -17,12 +17,8 @@ from placeloop.storage.run import Run
 
 def config_of_run(path: Path) -> Config:
     """The run's own config, for its logged spikes, without the addresses that it listened on."""
-    return (
-        Run(path)
-        .config()
-        .with_spikes("stream")
-        .model_copy(update={"publish": PublishConfig(), "control": ControlConfig()})
-    )
+    config = Run(path).config().with_spikes("stream")
+    return config.model_copy(update={"publish": PublishConfig(), "control": ControlConfig()})
 
 
 def without_detection_changes(recording: Recording) -> Recording:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
@@ -88,14 +89,7 @@ class Study:
             )
         recording = replace(self.recording, signal=None, waveform=None, truth={})
         spikes, digest = recording.spikes, hashlib.sha256()
-        for array in (
-            spikes.times,
-            spikes.groups,
-            spikes.marks,
-            spikes.units,
-            recording.position_times,
-            recording.position,
-        ):
+        for array in (*structs.astuple(spikes), recording.position_times, recording.position):
             digest.update(array.tobytes())
         settings = [self.config.model_dump_json(), sorted(self.config.decoders[0].model_fields_set)]
         identity = [digest.hexdigest(), settings, self.folds]

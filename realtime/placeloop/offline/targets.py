@@ -32,11 +32,8 @@ def true_targets(recording: Recording, settings: DecoderSettings, times: Array) 
         targets["head_direction"] = np.where(speed >= _MOVING_CM_S, travel, np.nan)
     for name, circular in settings.extra_targets.items():
         stamps, values = recording.columns[name]
-        targets[name] = (
-            _angles(stamps, values, times)
-            if circular
-            else interpolate(stamps, values[:, None], times)
-        )
+        read = _angles if circular else interpolate
+        targets[name] = read(stamps, values[:, None], times)
     return targets
 
 

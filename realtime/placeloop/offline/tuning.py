@@ -118,11 +118,8 @@ def _with_threshold(
     def within(part: Any) -> Any:
         if part is condition:
             return changed(part)
-        return (
-            part.model_copy(update={"of": list(map(within, part.of))})
-            if hasattr(part, "of")
-            else part
-        )
+        parts = {"of": list(map(within, part.of))} if hasattr(part, "of") else {}
+        return part.model_copy(update=parts)
 
     if knob.table:
         table = changed(config.detector(knob.table))

@@ -113,12 +113,9 @@ def _with_gaps(recording: Recording) -> Recording:
 
 def _check_one_clock(recording: Recording, origin: Path) -> None:
     neural, times = recording.neural_span(), recording.position_times
-    if (
-        neural
-        and len(times)
-        and not recording.stated_span
-        and (times[0] > neural[1] or times[-1] < neural[0])
-    ):
+    if not neural or not len(times) or recording.stated_span:
+        return
+    if times[0] > neural[1] or times[-1] < neural[0]:
         raise InputError(
             f"{origin}: positions run from {times[0]:.3f} to {times[-1]:.3f} s, but the neural "
             f"data from {neural[0]:.3f} to {neural[1]:.3f} s. Put both on one clock, in seconds, "

@@ -65,14 +65,9 @@ def _over_time(scored: Mapping[str, Scored]) -> Figure:
     figure, (axes,) = panels(1, width=10, height=3)
     for (name, each), colour in zip(scored.items(), cycle(palette.DECODERS)):
         bins = int(np.clip(len(each.times) // 100, 1, _TIME_BINS))
+        quartiles = (lambda e, q=q: np.percentile(e, q) if len(e) else np.nan for q in (25, 50, 75))
         low, middle, high = (
-            binned_statistic(
-                each.times,
-                each.errors_cm,
-                lambda e, q=q: np.percentile(e, q) if len(e) else np.nan,
-                bins,
-            )
-            for q in (25, 50, 75)
+            binned_statistic(each.times, each.errors_cm, q, bins) for q in quartiles
         )
         centres = (middle.bin_edges[1:] + middle.bin_edges[:-1]) / 2
         axes.fill_between(centres, low.statistic, high.statistic, color=colour, alpha=0.2, lw=0)
@@ -93,12 +88,8 @@ def _distributions(scored: Mapping[str, Scored]) -> Figure:
     errors.set(xlabel="Error (cm)", ylabel="Estimates within it (%)", xlim=(0, None), ylim=(0, 100))
     errors.legend(frameon=False, loc="lower right")
     calibration.plot([0, 100], [0, 100], "--", color=palette.GREY, linewidth=1)
-    calibration.set(
-        xlabel="Credible region (%)",
-        ylabel="True positions inside (%)",
-        xlim=(0, 100),
-        ylim=(0, 100),
-    )
+    calibration.set(xlabel="Credible region (%)", ylabel="True positions inside (%)")
+    calibration.set(xlim=(0, 100), ylim=(0, 100))
     return figure
 
 
@@ -112,15 +103,10 @@ def _error_map(figure: Figure, axes: Any, space: Space, each: Scored) -> None:
 def _confusion(figure: Figure, axes: Any, space: Space, each: Scored) -> None:
     label, low, high = along_axis(space)
     edges = np.linspace(low, high, min(_CONFUSION_BINS, len(space.centers)) + 1)
-    counts = np.histogram2d(along(space, each.positions), along(space, each.truth), [edges, edges])[
-        0
-    ]
+    decoded, true = along(space, each.positions), along(space, each.truth)
+    counts = np.histogram2d(decoded, true, [edges, edges])[0]
     shares = np.where(counts.any(axis=0), 100 * counts / np.maximum(counts.sum(axis=0), 1), np.nan)
     mesh = axes.pcolormesh(edges, edges, shares, cmap="Blues", vmin=0)
     figure.colorbar(mesh, label="Estimates at that true position (%)")
-    axes.set(
-        xlabel=f"True: {label.lower()}",
-        ylabel=f"Decoded: {label.lower()}",
-        aspect="equal",
-        facecolor="0.9",
-    )
+    axes.set(xlabel=f"True: {label.lower()}", ylabel=f"Decoded: {label.lower()}")
+    axes.set(aspect="equal", facecolor="0.9")

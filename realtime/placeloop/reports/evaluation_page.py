@@ -23,17 +23,15 @@ def evaluation_page(
         f"fold's first {scoring.warmup_s:g} s, are not scored."
     )
     page.table(
-        [
-            {
-                "Decoder": name,
-                "Median error (cm)": summary["median_error_cm"],
-                "Mean error (cm)": summary["mean_error_cm"],
-                "In the 90% region": f"{summary['coverage']:.0%}",
-                "Estimates": summary["n"],
-                **{f"R², {target}": value for target, value in summary["r2"].items()},
-            }
-            for name, summary in summaries.items()
-        ]
+        {
+            "Decoder": name,
+            "Median error (cm)": summary["median_error_cm"],
+            "Mean error (cm)": summary["mean_error_cm"],
+            "In the 90% region": f"{summary['coverage']:.0%}",
+            "Estimates": summary["n"],
+            **{f"R², {target}": value for target, value in summary["r2"].items()},
+        }
+        for name, summary in summaries.items()
     )
     fields = ("times", "positions", "truth", "errors_cm", "masses")
     scored = {

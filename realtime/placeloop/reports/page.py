@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,9 @@ class Page:
         """Folded away until it is clicked."""
         self.parts.append({"kind": "code", "text": text})
 
-    def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
+    def table(self, rows: Iterable[Mapping[str, Any]]) -> None:
         """The columns are the rows' keys, in the order in which they first appear."""
+        rows = list(rows)
         columns = list(dict.fromkeys(key for row in rows for key in row))
         cells = [[_cell(row.get(column)) for column in columns] for row in rows]
         self.parts.append({"kind": "table", "columns": columns, "rows": cells})
@@ -38,14 +39,8 @@ class Page:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=_DPI)
         encoded = base64.b64encode(image.getvalue()).decode()
-        self.parts.append(
-            {
-                "kind": "figure",
-                "png": encoded,
-                "text": caption,
-                "width": round(100 * figure.get_figwidth()),
-            }
-        )
+        width = round(100 * figure.get_figwidth())
+        self.parts.append({"kind": "figure", "png": encoded, "text": caption, "width": width})
 
     def write(self, path: Path) -> None:
         templates = Environment(loader=PackageLoader("placeloop.reports", "."), autoescape=True)

@@ -35,16 +35,14 @@ def sweep_page(name: str, plan: Plan, rows: list[Row]) -> Page:
                 _ranking(ranked[:_DRAWN]), "Mean error: each fold (blue), and their mean (orange)."
             )
         page.table(
-            [
-                {
-                    "Decoder": kind,
-                    "Settings": settings,
-                    "Stage": stage,
-                    "Folds": len(errors),
-                    "Mean error (cm)": float(np.mean(errors)),
-                }
-                for (kind, settings, stage), errors in ranked
-            ]
+            {
+                "Decoder": kind,
+                "Settings": settings,
+                "Stage": stage,
+                "Folds": len(errors),
+                "Mean error (cm)": float(np.mean(errors)),
+            }
+            for (kind, settings, stage), errors in ranked
         )
     if failed := [row for row in rows if "failure" in row]:
         page.heading("Cells that failed")

@@ -25,10 +25,8 @@ def add_triggers(page: Page, run: Run, space: Space | None) -> None:
         return
     kinds = Counter((each.trigger, each.outcome, each.reason) for each in decisions)
     page.table(
-        [
-            dict(zip(("Trigger", "Outcome", "Held for", "Count"), (*key, n), strict=True))
-            for key, n in kinds.items()
-        ]
+        dict(zip(("Trigger", "Outcome", "Held for", "Count"), (*key, n), strict=True))
+        for key, n in kinds.items()
     )
     acted = [each for each in decisions if each.outcome != "held"]
     if space and run.decoder_names and len(acted):
@@ -39,18 +37,16 @@ def add_triggers(page: Page, run: Run, space: Space | None) -> None:
         fate = f"{sent.output or 'published'}: {sent.outcome}{delay}"
         fates.setdefault(sent.number, []).append(fate)
     page.table(
-        [
-            {
-                "Number": each.number,
-                "Time (s)": each.time,
-                "Trigger": each.trigger,
-                "Outcome": "; ".join(fates.get(each.number, [each.outcome])),
-                "Evidence": ", ".join(
-                    f"{key} {_rounded(value)}" for key, value in each.evidence.items()
-                ),
-            }
-            for each in acted
-        ]
+        {
+            "Number": each.number,
+            "Time (s)": each.time,
+            "Trigger": each.trigger,
+            "Outcome": "; ".join(fates.get(each.number, [each.outcome])),
+            "Evidence": ", ".join(
+                f"{key} {_rounded(value)}" for key, value in each.evidence.items()
+            ),
+        }
+        for each in acted
     )
 
 
@@ -111,13 +107,8 @@ def _draw_strip(
         places = np.linspace(low, high, shares.shape[1] + 1)
         edges = np.append(times[0] - np.diff(times).min(initial=AROUND_S), times)
         axes.pcolormesh(edges, places, np.sqrt(along_marginal(space, shares)).T, cmap="Blues")
-    axes.plot(
-        path[0],
-        along(space, path[1][:, : space.centers.shape[1]]),
-        ".",
-        color=palette.BLACK,
-        ms=1.5,
-    )
+    tracked = along(space, path[1][:, : space.centers.shape[1]])
+    axes.plot(path[0], tracked, ".", color=palette.BLACK, ms=1.5)
     axes.axvline(0, color=palette.GREEN, linestyle="--", linewidth=1)
     axes.set(xlim=(-AROUND_S, AROUND_S), ylim=(low, high))
 

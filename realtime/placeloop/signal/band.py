@@ -38,16 +38,8 @@ class Band:
         ends -= clock.first
         inside = (ends > 0) & (ends <= block.data.shape[1])
         out = np.zeros((inside.sum(), len(self._rows)))
-        filter_and_sample(
-            block.data,
-            self._rows,
-            self.sections,
-            self._smoothing,
-            self._rotation,
-            *self._state,
-            ends[inside],
-            out,
-        )
+        filters = self.sections, self._smoothing, self._rotation
+        filter_and_sample(block.data, self._rows, *filters, *self._state, ends[inside], out)
         self._readings.extend(zip(ticks[inside].tolist(), out, strict=True))
         return restarted
 

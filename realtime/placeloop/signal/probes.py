@@ -8,6 +8,7 @@ import numpy as np
 from placeloop.core.text_files import read_text
 
 _MAX_BYTES = 20_000_000
+_MALFORMED = (ValueError, LookupError, TypeError, AssertionError, AttributeError, RecursionError)
 _MICROMETRES = {"um": 1.0, "mm": 1e3, "m": 1e6}
 
 
@@ -24,14 +25,7 @@ def read_probe(path: Path) -> list[list[float]]:
         if all(each.device_channel_indices is None for each in probes):
             return places.tolist()
         wiring = np.concatenate([each.device_channel_indices for each in probes])
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AssertionError,
-        AttributeError,
-        RecursionError,
-    ) as error:
+    except _MALFORMED as error:
         raise ValueError(
             f"{path}: not a probeinterface file ({error!r}); write it again"
         ) from error

@@ -96,12 +96,8 @@ class LfpWindows(_Windows):
         self._taper = hann / np.linalg.norm(hann)
         frequencies = np.fft.rfftfreq(self._length, self._skip / rate)
         bands = [config.delta_hz, config.theta_hz, config.alpha_hz, config.beta_hz]
-        members = np.array(
-            [
-                (low < frequencies) & (frequencies <= high)
-                for low, high in (*bands, (bands[-1][1], cutoff))
-            ]
-        )
+        lows, highs = np.transpose([*bands, (bands[-1][1], cutoff)])[..., None]
+        members = (lows < frequencies) & (frequencies <= highs)
         if not members.any(axis=1).all():
             raise InputError("[spiking]: a band is too narrow for the window; raise window_ms.")
         self._bands = (members / members.sum(axis=1, keepdims=True)).T

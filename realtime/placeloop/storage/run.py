@@ -91,11 +91,7 @@ class Run:
     def latest_model(self, decoder: str) -> Path | None:
         """What the decoder had learnt by the end, or by its last checkpoint, or else began with."""
         checkpoints = sorted(self.path.glob("checkpoints/*[0-9]"), reverse=True)
-        folders = [
-            "models",
-            *(f"checkpoints/{each.name}" for each in checkpoints),
-            "initial-models",
-        ]
+        folders = ["models", *(f"checkpoints/{one.name}" for one in checkpoints), "initial-models"]
         models = (inside(self.path, f"{folder}/{decoder}") for folder in folders)
         return next((model for model in models if model.is_dir()), None)
 

@@ -75,15 +75,8 @@ def knockout(study: Study) -> tuple[Table, Figure]:
     for row, (group, unit) in enumerate(units.tolist()):
         error = mean_error(study.with_spikes(owners != row))
         rate_hz = (owners == row).sum() / seconds
-        table.append(
-            {
-                "group": group,
-                "unit": unit,
-                "rate_hz": rate_hz,
-                "mean_error_cm": error,
-                "increase_cm": error - intact,
-            }
-        )
+        errors = {"mean_error_cm": error, "increase_cm": error - intact}
+        table.append({"group": group, "unit": unit, "rate_hz": rate_hz, **errors})
     table.sort(key=lambda row: -row["increase_cm"])
     figure, (ranked, by_rate) = panels(2)
     increases, label = [row["increase_cm"] for row in table], "Rise in mean error (cm)"

@@ -29,11 +29,8 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
         for name, value in zip(names, gradients.mean(axis=(0, 1)).tolist(), strict=True):
             by_neuron.setdefault(name, []).append(value)
         by_step.append(gradients.mean(axis=(0, 2))[::-1])
-        classes = (
-            np.ceil(_RATE_CLASSES * counts / np.maximum(counts.max(axis=(0, 1)), 1))
-            .astype(int)
-            .ravel()
-        )
+        peaks = np.maximum(counts.max(axis=(0, 1)), 1)
+        classes = np.ceil(_RATE_CLASSES * counts / peaks).astype(int).ravel()
         sums += np.bincount(classes, gradients.ravel(), len(sums))
         counted += np.bincount(classes, minlength=len(sums))
 

@@ -35,11 +35,8 @@ def balanced(
             field[:] = np.exp(random.uniform(*np.log(_CONSTANT_HZ)))
         turns = (direction - random.integers(covariates.directions)) / covariates.directions
         gains = (level >= 3) * _DIRECTION * np.cos(2 * np.pi * turns)
-        gains += (
-            (level >= 4)
-            * _THETA
-            * np.cos(2 * np.pi * (phase / covariates.phases + random.random()))
-        )
+        turns = phase / covariates.phases + random.random()
+        gains += (level >= 4) * _THETA * np.cos(2 * np.pi * turns)
         yield CellFit(level, np.outer(np.exp(np.append(0, gains)), field), (level >= 2) * _PER_CM_S)
 
 

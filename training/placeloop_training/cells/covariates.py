@@ -51,11 +51,9 @@ class Covariates:
 
     def hastened_s(self, speed_gain: float) -> Array:
         """The same, with each step weighted by exp(speed_gain × speed)."""
-        return (
-            self.tabulate(STEP_S * np.exp(speed_gain * self.speeds))
-            if speed_gain
-            else self.exposure_s
-        )
+        if not speed_gain:
+            return self.exposure_s
+        return self.tabulate(STEP_S * np.exp(speed_gain * self.speeds))
 
     def tabulate(self, values: Array) -> Array:
         """The sum of each step's value, by condition and bin."""
@@ -71,13 +69,8 @@ class Covariates:
     def strata(self, level: int) -> Array:
         """For each condition, which of its rate maps the model of that class uses."""
         condition = np.arange(1 + self.directions * self.phases)
-        by_level = [
-            0 * condition,
-            0 * condition,
-            condition > 0,
-            -(-condition // self.phases),
-            condition,
-        ]
+        none, directions = 0 * condition, -(-condition // self.phases)
+        by_level = [none, none, condition > 0, directions, condition]
         return by_level[level].astype(np.int64)
 
 
@@ -104,10 +97,8 @@ def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Cov
     if isinstance(space, Track):
         directions, heading = 2, space.heading(points, moves)
     else:
-        directions, heading = (
-            4,
-            np.rint(np.arctan2(moves[:, 1], moves[:, 0]) / np.pi * 2).astype(int) % 4,
-        )
+        directions = 4
+        heading = np.rint(np.arctan2(moves[:, 1], moves[:, 0]) / np.pi * 2).astype(int) % 4
     quarter = ((phase[usable] + np.pi) / (2 * np.pi) * phases).astype(int) % phases
     speeds = np.linalg.norm(moves, axis=1)
     speeds = np.minimum(speeds, np.percentile(speeds, _FASTEST_PERCENTILE))
@@ -122,15 +113,8 @@ def _theta_phase(signal: Signal, theta: ThetaConfig, times: Array) -> Array:
     (row,) = rows_of([theta.channel], signal.block(0, 1), "theta").tolist()
     factor = max(int(signal.rate / _SLOW_LFP_HZ), 1)
     length, step = len(signal.samples) // factor * factor, 100 * factor
-    slow = np.concatenate(
-        [
-            signal.block(first, min(first + step, length))
-            .data[row]
-            .reshape(-1, factor)
-            .mean(axis=1)
-            for first in range(0, length, step)
-        ]
-    )
+    blocks = (signal.block(first, min(first + step, length)) for first in range(0, length, step))
+    slow = np.concatenate([each.data[row].reshape(-1, factor).mean(axis=1) for each in blocks])
     sections = butter(3, theta.band_hz, "bandpass", fs=signal.rate / factor, output="sos")
     analytic = hilbert(sosfiltfilt(sections, np.nan_to_num(slow, posinf=0, neginf=0)))
     centres = signal.start + (np.arange(len(slow)) * factor + (factor - 1) / 2) / signal.rate

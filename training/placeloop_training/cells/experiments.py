@@ -94,16 +94,10 @@ class Experiments:
         return classifier
 
     def _simulate(self, classes: int) -> Examples:
-        random, rounds = (
-            np.random.default_rng([self._seed, classes]),
-            (SIMULATED + TESTED) // _AT_ONCE,
-        )
-        return _joined(
-            [
-                self._examples(balanced(self._covariates, _AT_ONCE, classes, random), random)
-                for _ in range(rounds)
-            ]
-        )
+        random = np.random.default_rng([self._seed, classes])
+        rounds = (SIMULATED + TESTED) // _AT_ONCE
+        drawn = (balanced(self._covariates, _AT_ONCE, classes, random) for _ in range(rounds))
+        return _joined([self._examples(each, random) for each in drawn])
 
     def _examples(self, models: Iterable[CellFit], random: np.random.Generator) -> Examples:
         cells, levels = fire(self._covariates, models, random)

@@ -82,10 +82,8 @@ class Cell:
 
     def __init__(self, covariates: Covariates, basis: Array, step_counts: Array) -> None:
         self._covariates, self._basis = covariates, basis
-        self.counts, self._speed_sum = (
-            covariates.tabulate(step_counts),
-            step_counts @ covariates.speeds,
-        )
+        self.counts = covariates.tabulate(step_counts)
+        self._speed_sum = step_counts @ covariates.speeds
 
     def fit(self, level: int, speed_gain: float = 0.0) -> tuple[CellFit, float]:
         """A model and its log likelihood. The speed model finds γ, and later ones are given it."""

@@ -25,10 +25,8 @@ class Classifier:
         self._last = layers.Dense(classes)
         hidden = self._multi_channel(given) if kind == MULTI_CHANNEL else _plain(kind)(given)
         schedule = keras.optimizers.schedules.CosineDecay(_RATE, _BATCHES * _EPOCHS)
-        network, optimiser = (
-            keras.Model(given, self._last(hidden)),
-            keras.optimizers.RMSprop(schedule),
-        )
+        network = keras.Model(given, self._last(hidden))
+        optimiser = keras.optimizers.RMSprop(schedule)
         self._trainer = Minibatches(network, optimiser, _cross_entropy, _BATCH, _BATCHES)
 
     def fit(self, series: Array, levels: Array) -> None:

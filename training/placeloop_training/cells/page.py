@@ -41,10 +41,8 @@ def cells_page(
         "time rescaling, and its p values are then too small."
     )
     page.table(
-        [
-            {"Class": level, "Codes": key, "Cells": summary["classes"].get(key, "not tested")}
-            for level, key in enumerate(CLASSES)
-        ]
+        {"Class": level, "Codes": key, "Cells": summary["classes"].get(key, "not tested")}
+        for level, key in enumerate(CLASSES)
     )
     page.figure(
         _rescaling(intervals),
@@ -70,7 +68,7 @@ def cells_page(
         some = slice(first, first + _IN_A_FIGURE)
         page.figure(_fields(covariates, rows[some], cells[some], fits[some]), caption)
     page.heading("Cells")
-    page.table([{key: each for key, each in row.items() if key != "codes"} for row in rows])
+    page.table({key: each for key, each in row.items() if key != "codes"} for row in rows)
     return page
 
 
@@ -96,13 +94,8 @@ def _sizes(rows: Rows) -> Figure:
                 if (row["classes"], row["network"]) == (classes, kind)
             ]
             axes.plot(*np.transpose(points), "o-", color=colour, label=kind)
-        axes.set(
-            title=f"{classes} classes",
-            xscale="log",
-            xlabel="Training cells",
-            ylabel="Accuracy (%)",
-            ylim=(0, 102),
-        )
+        axes.set(title=f"{classes} classes", xlabel="Training cells", ylabel="Accuracy (%)")
+        axes.set(xscale="log", ylim=(0, 102))
     all_axes[0].legend(frameon=False)
     return figure
 
@@ -118,10 +111,8 @@ def _fields(covariates: Covariates, rows: Rows, cells: Array, fits: Sequence[Cel
         title = f"{row['group']}/{row['unit']}: class {fit.level}"
         if isinstance(space, OpenField):
             rates = _measured(counts, covariates.exposure_s, (space.rows, space.columns))
-            (left, bottom), (width, height) = (
-                space.origin,
-                np.array(rates.shape[::-1]) * space.bin_cm,
-            )
+            (left, bottom) = space.origin
+            (width, height) = np.array(rates.shape[::-1]) * space.bin_cm
             axes.imshow(rates, origin="lower", extent=(left, left + width, bottom, bottom + height))
             title += f", {np.nanmax(rates):.1f} Hz"
         else:

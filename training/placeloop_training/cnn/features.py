@@ -80,10 +80,8 @@ def frames_of(recording: Recording, settings: CnnSettings) -> Frames:
     key = hashlib.sha256(json.dumps(recipe).encode())
     key.update(WaveletBank.fingerprint())
     folder = Path(os.environ.get("PLACELOOP_CACHE") or user_cache_path("placeloop"))
-    path, frame_bytes = (
-        folder / f"{key.hexdigest()[:32]}.frames",
-        4 * len(channels) * len(frequencies),
-    )
+    path = folder / f"{key.hexdigest()[:32]}.frames"
+    frame_bytes = 4 * len(channels) * len(frequencies)
     if not path.exists():
         _write(path, signal, bank, frame_bytes)
     first = int(np.floor(signal.start / bank.step_s + 1e-6)) + 1

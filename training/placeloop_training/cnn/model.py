@@ -50,11 +50,8 @@ class Model:
         self.scale = np.array([*scales, 1], np.float32)
         self.widening = 0.0  # added to ln SD, once held-out errors are known
         self(tf.zeros((1, self.trunk.reach, *shape)))
-        layers = [
-            *self.trunk.layers,
-            *(each for head in self._heads for each in head),
-            self._spread,
-        ]
+        heads = (each for head in self._heads for each in head)
+        layers = [*self.trunk.layers, *heads, self._spread]
         self.variables = [each for layer in layers for each in layer.trainable_variables]
 
     def __call__(self, scores: Any, random: Any = None) -> Any:

@@ -44,14 +44,10 @@ def ridge_predictions(examples: Examples, times: Array) -> dict[str, Array]:
             error += ((across @ (projected / (values[:, None] + penalty)) - labels[held]) ** 2).sum(
                 axis=0
             )
-    duals = [
-        solve(
-            gram + np.diag(np.full(len(rows), penalty, np.float32)),
-            label.astype(np.float32),
-            assume_a="sym",
-        )
-        for penalty, label in zip(penalties[errors.argmin(axis=0)], labels.T, strict=True)
-    ]
+    duals = []
+    for penalty, label in zip(penalties[errors.argmin(axis=0)], labels.T, strict=True):
+        ridge = np.diag(np.full(len(rows), penalty, np.float32))
+        duals.append(solve(gram + ridge, label.astype(np.float32), assume_a="sym"))
     weights = features.T @ np.array(duals, np.float32).T
     tested = examples.frames.times.searchsorted(times - 1e-6).clip(0, len(examples.usable) - 1)
     outputs = [(each - centre) @ weights + means for each in _features(examples, tested)]

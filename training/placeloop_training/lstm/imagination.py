@@ -63,13 +63,8 @@ class Imagination:
         rates = self._maps[random.integers(_MAPS, size=(count, 1)), states]
         rates *= self._speed_gains[self._classes[rows[:, now]]]
         sigma = _GAIN_S / self._step_s
-        noise = gaussian_filter1d(
-            random.standard_normal(rates.shape, np.float32),
-            sigma,
-            axis=1,
-            mode="wrap",
-            truncate=2.5,
-        )
+        white = random.standard_normal(rates.shape, np.float32)
+        noise = gaussian_filter1d(white, sigma, axis=1, mode="wrap", truncate=2.5)
         rates *= np.exp(_GAIN_SD * np.sqrt(2 * sigma * np.sqrt(np.pi)) * noise - _GAIN_SD**2 / 2)
         counts = random.poisson(rates * (1 - _BURST_CHANCE))
         fired = counts > 0

@@ -80,16 +80,8 @@ class PaperNetwork(Network):
         self.shift = np.zeros(1 + 2 * dims, np.float32)
         first = keras.layers.LSTM(config.width, return_sequences=True)
         second, head = keras.layers.LSTM(config.width), keras.layers.Dense(int(np.prod(self.shape)))
-        self.model = keras.Sequential(
-            [
-                keras.Input((PAPER_SEQUENCE, inputs)),
-                first,
-                keras.layers.Dropout(0.5),
-                second,
-                keras.layers.Dropout(0.5),
-                head,
-            ]
-        )
+        layers = [first, keras.layers.Dropout(0.5), second, keras.layers.Dropout(0.5), head]
+        self.model = keras.Sequential([keras.Input((PAPER_SEQUENCE, inputs)), *layers])
         self.members = [([first, second], head)]
 
     def mixture(self, counts: Any, training: bool = False) -> Any:

@@ -136,11 +136,8 @@ class PaperRecipe:
     def one_round(self, random: np.random.Generator) -> float:
         epoch, batch = divmod(int(self._optimizer.iterations.numpy()), self._batches)
         order = np.random.default_rng([self._config.seed, epoch]).permutation(self._starts)
-        return float(
-            self._update(
-                *self._sequences(np.resize(np.roll(order, -batch * self.BATCH), self.BATCH))
-            )
-        )
+        starts = np.resize(np.roll(order, -batch * self.BATCH), self.BATCH)
+        return float(self._update(*self._sequences(starts)))
 
     def finish(self) -> None:
         counts, targets = self._sequences(self._starts[:: max(len(self._starts) // self.BATCH, 1)])

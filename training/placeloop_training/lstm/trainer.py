@@ -57,14 +57,8 @@ class LstmTrainer:
         recipe, settings = self.recipe, self.settings
         digest = hashlib.sha256(settings.model_dump_json(exclude=settings.run_keys).encode())
         digest.update(self._steps.counts.tobytes() + self._steps.targets.tobytes())
-        run_rounds(
-            recipe.one_round,
-            recipe.rounds,
-            recipe.variables,
-            settings.seed,
-            digest.hexdigest(),
-            checkpoints,
-        )
+        state, key = recipe.variables, digest.hexdigest()
+        run_rounds(recipe.one_round, recipe.rounds, state, settings.seed, key, checkpoints)
         recipe.finish()
 
     def export(self) -> Learnt:

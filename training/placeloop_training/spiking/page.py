@@ -46,12 +46,8 @@ def _by_channel(rows: Rows) -> Figure:
         all_axes, ("correlation", "rmse"), ("Correlation", "RMSE (SD)"), strict=True
     ):
         values = [[row[key] for row in each] for each in groups.values()]
-        axes.boxplot(
-            values,
-            tick_labels=list(groups),
-            showfliers=False,
-            medianprops={"color": palette.ORANGE},
-        )
+        median = {"color": palette.ORANGE}
+        axes.boxplot(values, tick_labels=list(groups), showfliers=False, medianprops=median)
         for place, each in enumerate(values, 1):
             axes.plot(
                 place + np.linspace(-0.15, 0.15, len(each)), each, ".", color=palette.BLUE, ms=4

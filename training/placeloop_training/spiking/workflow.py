@@ -74,15 +74,11 @@ class _Inference:
         targets: Standardised,
         exported: bool,
     ) -> None:
-        predicted, true = (
-            fitted.predict(inputs.sequences(self.data.test)),
-            targets.values[self.data.test],
-        )
-        scores, errors, control = (
-            correlations(predicted, true),
-            rmse(predicted, true),
-            shifted_control(predicted, true),
-        )
+        predicted = fitted.predict(inputs.sequences(self.data.test))
+        true = targets.values[self.data.test]
+        scores = correlations(predicted, true)
+        errors = rmse(predicted, true)
+        control = shifted_control(predicted, true)
         self._add(
             "models",
             name,

@@ -94,13 +94,11 @@ class CnnDecoder(NetworkDecoder):
         self.reset()
 
     def _fits(self, rate_hz: float) -> bool:
-        inputs = self.inputs
+        inputs, bands_hz = self.inputs, np.round(self.inputs.frequencies_hz, 6)
         shape = (len(inputs.channels), len(inputs.frequencies_hz))
         return bool(
             1 <= rate_hz <= 1e6
-            and np.isin(
-                np.round(inputs.frequencies_hz, 6), band_frequencies(rate_hz).round(6)
-            ).all()
+            and np.isin(bands_hz, band_frequencies(rate_hz).round(6)).all()
             and inputs.targets[:1] == [Target("position", len(self._axes))]
             and self._network.frame_shape == shape
             and self._network.size == sum(target.size for target in inputs.targets) + 1

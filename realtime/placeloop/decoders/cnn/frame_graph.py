@@ -21,11 +21,8 @@ class FrameGraph:
         self._session, shapes = session, shapes_of(session)
         try:
             self.frame_shape, (self.size,) = tuple(shapes["frame"]), shapes["outputs"]
-            self._taps = [
-                (tap, tap.partition("@")[0], int(tap.partition("@")[2]))
-                for tap in shapes
-                if "@" in tap
-            ]
+            taps = [(tap, *tap.split("@")) for tap in shapes if "@" in tap]
+            self._taps = [(tap, name, int(lag)) for tap, name, lag in taps]
             self._depths = {name: lag for _, name, lag in sorted(self._taps, key=lambda t: t[2])}
             self._zeros = {name: np.zeros(shapes[name], np.float32) for name in self._depths}
             if not all(0 < lag <= _MAX_LAG for _, _, lag in self._taps):

@@ -178,15 +178,11 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
 def _clashes(config: Config) -> Iterator[Finding]:
     tables = {"[source]": config.source, "[publish]": config.publish, "[control]": config.control}
     tables.update({f"[outputs.{name}]": each for name, each in config.outputs.items()})
-    places = [
-        (
-            name,
-            "127.0.0.1" if is_loopback(address) else split_address(address)[0],
-            split_address(address)[1],
-        )
-        for name, table in tables.items()
-        if (address := getattr(table, "address", None) or "").startswith("tcp://")
-    ]
+    places = []
+    for name, table in tables.items():
+        if (address := getattr(table, "address", None) or "").startswith("tcp://"):
+            host, port = split_address(address)
+            places.append((name, "127.0.0.1" if is_loopback(address) else host, port))
     if config.source.kind == "open-ephys":
         places.append(("the ZMQ Interface's heartbeat", places[0][1], places[0][2] + 1))
     for (first, *place), (second, *other) in combinations(places, 2):

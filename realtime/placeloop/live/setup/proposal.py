@@ -70,6 +70,8 @@ def propose(rig: RigFacts, recording: Recording | None) -> str:
         sends_spikes = sends_spikes if rig.data_address else len(recording.spikes) > 0
     shape = space.model_dump(exclude_defaults=True) | {"kind": space.kind}
     centres = build_space(space).centers
+    middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+    keys = [key for key in SpaceConfig.model_fields if key in shape]
     # json.dumps keeps a name's line breaks out of the file.
     remarks = [
         f"# Stream {json.dumps(name)}: {n} channels at {hz:g} Hz\n" for name, n, hz in rig.streams
@@ -81,12 +83,8 @@ def propose(rig: RigFacts, recording: Recording | None) -> str:
         spikes="stream" if sends_spikes else "detect",
         detection="\n".join(detection),
         image=image,
-        space="\n".join(
-            f"{key} = {json.dumps(shape[key])}" for key in SpaceConfig.model_fields if key in shape
-        ),
-        centre=np.rint(centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()])
-        .astype(int)
-        .tolist(),
+        space="\n".join(f"{key} = {json.dumps(shape[key])}" for key in keys),
+        centre=np.rint(middle).astype(int).tolist(),
         events="tcp://127.0.0.1:5566" if clash or not rig.events_address else rig.events_address,
     )
 

@@ -48,11 +48,8 @@ class Cell:
 
     def job(self) -> Job:
         config, decoder = self.decoder()
-        settings = [
-            config.model_dump_json(),
-            decoder.model_dump_json(),
-            sorted(decoder.model_fields_set),
-        ]
+        stated = sorted(decoder.model_fields_set)
+        settings = [config.model_dump_json(), decoder.model_dump_json(), stated]
         place = [self.folds, self.fold, vars(self.scoring), self.searching]
         return Job([version("placeloop"), self.source.stamp, settings, place], score, (self,))
 

@@ -73,10 +73,8 @@ def _signal(series: Any) -> Signal:
         numbers = [round((stamps[row] - start) * rate) for row in rows]
         samples = Stitched(samples, count, rows, numbers)
     else:
-        start, rate = (
-            float(series["starting_time"][()]),
-            float(series["starting_time"].attrs["rate"]),
-        )
+        start = float(series["starting_time"][()])
+        rate = float(series["starting_time"].attrs["rate"])
     return Signal(samples, rate, start, _gains(series, channels), tuple(range(channels)))
 
 

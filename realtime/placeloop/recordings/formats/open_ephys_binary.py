@@ -183,10 +183,8 @@ class _Stream:
         numbers, stored, clusters, indices = tables
         if self._old:
             sources = entry["channels"][0]["source_channel_info"]
-            names, electrodes = (
-                [each["channel_name"] for each in entry["channels"]],
-                indices[:count] - 1,
-            )
+            names = [each["channel_name"] for each in entry["channels"]]
+            electrodes = indices[:count] - 1
             gain = self._stream["channels"][0]["bit_volts"]
         else:
             sources = entry["source_channels"]

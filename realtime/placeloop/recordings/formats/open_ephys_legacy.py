@@ -107,13 +107,8 @@ def _spikes(file: Path, signal: Signal) -> StoredSpikes:
     header = _header(file)
     channels, samples = int(header["num_channels"]), int(header.get("samplesPerSpike", 40))
     record = [
-        *(
-            ("type", "u1"),
-            ("number", "<i8"),
-            ("before", "V14"),
-            ("unit", "<u2"),
-            ("between", "V17"),
-        ),
+        *(("type", "u1"), ("number", "<i8"), ("before", "V14")),
+        *(("unit", "<u2"), ("between", "V17")),
         ("samples", "<u2", (channels, samples)),
         ("gains", "<f4", (channels, 1)),
         ("after", f"V{2 * channels + 2}"),

@@ -50,10 +50,8 @@ def read_position_table(path: Path, columns: str | None = None) -> Markers:
     if twice := [role for role, marker in keys if keys.count((role, marker)) > 1]:
         raise InputError(f"{path}: several columns could be {twice[0]}; choose with --columns.")
     lines, texts = table.texts(*(each.index for each in found))
-    cells, units = (
-        dict(zip(keys, texts, strict=True)),
-        {k: c.unit for k, c in zip(keys, found, strict=True)},
-    )
+    cells = dict(zip(keys, texts, strict=True))
+    units = {k: c.unit for k, c in zip(keys, found, strict=True)}
     points, scores, scales = {}, {}, set()
     for marker in [marker for role, marker in keys if role == "x"]:
         axes = [(axis, marker) for axis in "xy" if (axis, marker) in cells]
@@ -126,11 +124,8 @@ def _column(index: int, name: str) -> _Column | None:
     rest = [word for word in words if word not in _SECONDS and word not in ("value", "in")]
     if set(rest) <= _TIME and (rest or words == ["seconds"]):
         return _Column(index, "time", unit=next((_SECONDS[w] for w in words if w in _SECONDS), 1.0))
-    unit = (
-        None
-        if _PIXELS & set(words)
-        else next((CM_PER_UNIT[w] for w in words if w in CM_PER_UNIT), 1.0)
-    )
+    stated = next((CM_PER_UNIT[word] for word in words if word in CM_PER_UNIT), 1.0)
+    unit = None if _PIXELS & set(words) else stated
     rest = [word for word in words if word not in {*_FILLERS, *_PIXELS, *CM_PER_UNIT}]
     axis = next((word for word in rest if word in ("x", "y")), None)
     if axis is None:

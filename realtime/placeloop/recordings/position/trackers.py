@@ -43,20 +43,12 @@ def read_pose_hdf5(path: Path) -> Markers:
         labels = _PlainData(io.BytesIO(group["table"].attrs["values_block_0_kind"])).load()
     columns = dict(zip((label[1:] for label in labels), table["values_block_0"].T, strict=True))
     parts = {".".join(label[:-1]): label[:-1] for label in columns}
-    return Markers(
-        path,
-        {
-            name: np.column_stack([columns[*key, "x"], columns[*key, "y"]])
-            for name, key in parts.items()
-        },
-        {
-            name: columns[*key, "likelihood"]
-            for name, key in parts.items()
-            if (*key, "likelihood") in columns
-        },
-        frames=table["index"],
-        cm_per_unit=None,
-    )
+    points, scores = {}, {}
+    for name, key in parts.items():
+        points[name] = np.column_stack([columns[*key, "x"], columns[*key, "y"]])
+        if (*key, "likelihood") in columns:
+            scores[name] = columns[*key, "likelihood"]
+    return Markers(path, points, scores, frames=table["index"], cm_per_unit=None)
 
 
 class _PlainData(pickle.Unpickler):
