@@ -3,11 +3,13 @@ import io
 import itertools
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -16,9 +18,14 @@ import zmq
 
 from placeloop.cli import main
 from placeloop.core.messages import Estimate
+from placeloop.core.plugins import installed_in
 from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
 from placeloop.storage.model import load_assembly
+
+ROOT = Path(__file__).parents[1]
+VERSION_1 = ROOT / "tests" / "stored" / "1"
+TRACK = "[space]\nkind = 'linear'\nbounds_cm = [[0, 200]]\n"
 
 
 def cli(*arguments):
@@ -205,3 +212,35 @@ class NetworkEvents(Background):
 
     def close(self):
         self._context.destroy(0)
+
+
+def install(package, folder):
+    """Install a copy of a plugin with pip. Returns the folder to put on the path."""
+    copy = shutil.copytree(package, folder / "package")
+    pip = [sys.executable, "-m", "pip", "install", "--no-index", "--no-build-isolation"]
+    subprocess.run([*pip, "--target", folder / "site", copy], check=True, capture_output=True)
+    return folder / "site"
+
+
+@contextlib.contextmanager
+def registered(group, **kinds):
+    """As if a package had these entry points."""
+    entries = {name: SimpleNamespace(load=lambda each=each: each) for name, each in kinds.items()}
+    with mock.patch.dict(installed_in(group), entries):
+        yield
+
+
+def spy(owner, name):
+    """Counts the calls of a function or method, which goes on working."""
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
+def run_lab_rig(package, site, processes, folder):
+    """What the example's own output has noted after two seconds of its rig.toml."""
+    extra = f"[publish]\naddress = '{tcp()}'\n[interlock]\nmax_delay_ms = 500"
+    (folder / "rig.toml").write_text((package / "rig.toml").read_text() + extra)
+    options = ("--arm", "--headless", "--duration", 2)
+    finish(
+        processes.start("run", "rig.toml", *options, env={**os.environ, "PYTHONPATH": str(site)})
+    )
+    return (folder / "stimuli.txt").read_text().splitlines()

@@ -23,9 +23,18 @@ from placeloop.core.messages import Detection, Ttl
 from placeloop.live.status import Pace
 from placeloop.offline.sweeps.plan import Plan
 from placeloop.storage.events import Echo, StateChange, Watched
-from tests.helpers import Processes, Subscriber, cli, cli_json, eventually, finish, tcp, udp
+from tests.helpers import (
+    VERSION_1,
+    Processes,
+    Subscriber,
+    cli,
+    cli_json,
+    eventually,
+    finish,
+    tcp,
+    udp,
+)
 
-STORED = Path(__file__).parents[1] / "stored" / "1"
 SPACE = {"kind": "linear", "bounds_cm": [[0, 200]]}
 DECODERS = ("clusterless", "mua", "sorted", "bayes", "bayes-memory", "lstm", "cnn", "fusion")
 RIG = """
@@ -185,14 +194,14 @@ def _keys(record, prefix=""):
 
 def session(folder):
     """A replay that drives an output which is not there, on signal with a hole in it."""
-    arrays = dict(np.load(STORED / "input.npz"))
+    arrays = dict(np.load(VERSION_1 / "input.npz"))
     start, publish = arrays["position_times"][0], tcp()
     signal = np.random.default_rng(0).normal(0, 20, (120_000, 1))
     signal[30_000:30_010] = np.nan
     np.savez(
         folder / "r.npz", **{**arrays, "signal": signal, "signal_rate": 2e4, "signal_start": start}
     )
-    shutil.copytree(STORED / "lstm", folder / "lstm")
+    shutil.copytree(VERSION_1 / "lstm", folder / "lstm")
     (folder / "c.toml").write_text(RIG.format(publish=publish, absent=tcp()))
     with Processes(folder) as processes, Subscriber(publish) as stream:
         options = ("--config", "c.toml", "--drive-outputs", "--headless", "--out", "run")
@@ -206,7 +215,7 @@ def session(folder):
         yield f"topic {topic}{kind}", [*_keys(record), f"frames={2 + len(payload)}"]
     run = folder / "run"
     yield "files of a run", [each.name for each in run.iterdir()]
-    for file in [*run.glob("*.jsonl"), *(STORED / "run").glob("stimuli.jsonl")]:
+    for file in [*run.glob("*.jsonl"), *(VERSION_1 / "run").glob("stimuli.jsonl")]:
         for record in map(json.loads, file.read_text().splitlines()):
             yield f"{file.name} {record.get('type', 'row')}", _keys(record)
     for file in (run / "run.json", run / "models/clusterless/model.json"):

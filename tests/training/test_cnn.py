@@ -14,8 +14,9 @@ from placeloop.decoders.cnn.settings import CnnSettings
 from placeloop.live.side_lane import SideLanes
 from placeloop.offline.targets import r_squared
 from placeloop.storage.run import Run
+from placeloop_training.cnn.features import Frames
 from placeloop_training.cnn.model import Model
-from tests.helpers import cli, cli_json, eventually, finish, of_type, write_config
+from tests.helpers import cli, cli_json, eventually, finish, of_type, spy, write_config
 
 RATE = 250
 
@@ -59,9 +60,11 @@ def toy(tmp_path_factory):
         folder / "model",
     )
     targets = ("--table", folder / "tones.csv", "--target", "tone", "--circular-target", "dial")
-    result = cli_json(
-        "evaluate", folder / "toy.npz", *options, *targets, "--predictions", folder / "p.csv"
-    )
+    with spy(Frames, "normalisation") as normalised:
+        result = cli_json(
+            "evaluate", folder / "toy.npz", *options, *targets, "--predictions", folder / "p.csv"
+        )
+    assert normalised.call_count == 1  # the network and its baseline share their examples
     return SimpleNamespace(
         file=folder / "toy.npz", model=folder / "model", folder=folder, result=result
     )

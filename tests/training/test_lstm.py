@@ -299,3 +299,14 @@ def test_sensitivity_fades_into_the_past(trained, tmp_path):
     by_step = [float(row["sensitivity_cm2"]) for row in rows if row["by"].startswith("Seconds")]
     assert len(by_step) == 100 and by_step[0] > 10 * by_step[-1]
     assert sum(row["by"] == "Neuron" for row in rows) == 32
+
+
+def test_a_linear_space_takes_x_from_positions_with_two_coordinates(field):
+    table = {
+        "decoders": [{"kind": "lstm", "width": 8, "updates": 2}],
+        "space": {"kind": "linear", "bounds_cm": [[0, 120]]},
+    }
+    only_x = replace(field, position=field.position[:, :1])
+    config = Config.model_validate(table)
+    both, one = (trainer_for(each, config, [field.span()])[0]._steps for each in (field, only_x))
+    np.testing.assert_array_equal(both.targets, one.targets)

@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
 
-from placeloop.core.messages import Position
 from placeloop.simulator.behaviour import MAZES
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
-from placeloop.spaces.tracking import Path, interpolate
 
 T_MAZE = SpaceConfig(
     kind="graph", nodes_cm=[(50, 0), (50, 60), (0, 60), (100, 60)], edges=[(0, 1), (2, 1), (1, 3)]
@@ -47,21 +45,3 @@ def test_a_junction_splits_the_flow_between_its_arms():
     last_of_stem = space.locate(np.array([[50.0, 58.5]]))[0]
     onward = space.advance()[:, [last_of_stem]].nonzero()[0]
     assert space.centers[onward].tolist() == [[49, 60], [51, 60]]
-
-
-def test_speed_and_heading_come_from_the_past_and_survive_glitches():
-    path = Path(2)
-    for frame in range(30):
-        tracked = path.add(Position(frame / 30, (10.0, frame)))
-    assert (tracked.speed_cm_s, tracked.heading_rad) == pytest.approx((30, np.pi / 2))
-    for glitch in (None, (np.nan, 1.0), (150.0, 150.0)):
-        assert path.add(Position(1.0, glitch)) is None
-    assert path.latest(0.51).position == (10, 15)
-    assert path.latest(1.6) is None
-    assert path.add(Position(2.0, (150.0, 150.0))).speed_cm_s is None
-
-
-def test_only_short_dropouts_are_bridged():
-    times, points = np.array([0, 0.1, 0.2, 1.0]), np.array([[0], [np.nan], [2], [10.0]])
-    result = interpolate(times, points, np.array([-1, 0.1, 0.6, 2]))
-    np.testing.assert_array_equal(result[:, 0], [np.nan, 1, np.nan, np.nan])

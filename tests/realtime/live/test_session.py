@@ -2,15 +2,12 @@
 
 import os
 import signal
-import subprocess
-import sys
 import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from placeloop.live.stream_clock import StreamClock
 from placeloop.recordings import open_recording
 from placeloop.storage.run import Run
 from tests.helpers import NetworkEvents, Subscriber, cli, cli_json, eventually, finish, tcp, udp
@@ -199,45 +196,3 @@ def test_replay_paces_itself_and_drives_nothing(rig, track_file):
     assert time.perf_counter() - began >= 2
     assert cli_json("info", rig.out)["deliveries"]["simulated"] > 3 and not rig.laser.edges
     assert "--force" in cli("replay", track_file, *options).err
-
-
-def test_the_demo_needs_no_display(processes, tmp_path):
-    hidden = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
-    environment = {key: value for key, value in os.environ.items() if key not in hidden}
-    output = finish(processes.start("demo", "--duration", 4, "--out", "demo", env=environment))
-    assert all(word in output for word in ("Median error", "Latency", "Triggers:", "0 lost"))
-    assert cli_json("info", tmp_path / "demo")["channels"] == 32
-
-
-def test_no_kernel_compiles_once_the_stream_has_begun():
-    script = """
-import sys
-from placeloop.storage.model import load_assembly
-from placeloop.engine.config import Config
-from placeloop.live.warm_up import warm_up
-from placeloop.recordings.playback import play
-from placeloop.simulator.simulation import simulate
-from numba.core.registry import CPUDispatcher
-recording = simulate("open-field", 2, 4, 0)
-blocks = list(play(recording, 0, 4, 0.0232, True))
-table = {"source": {"spikes": "detect"}, "ripples": {}, "bursts": {}, "theta": {}}
-assembly = load_assembly(Config.model_validate(table), lambda: recording.space)
-warm_up(assembly)
-engine = assembly.engine()
-CPUDispatcher.compile = lambda kernel, _: sys.exit(f"compiled {kernel}")
-for messages in blocks:
-    for message in messages:
-        engine.push(message)
-"""
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-
-
-def test_the_stream_clock_follows_drift_but_sees_a_backlog():
-    clock = StreamClock()
-    for block in range(2000):
-        clock.observe(block * 0.02, 100 + block * 0.02002, waited_s=0.018)
-    assert clock.lag_s < 0.001
-    for block in range(2000, 2025):  # a second's stall, then a burst
-        clock.observe(block * 0.02, 141.04, waited_s=1.0 * (block == 2000))
-    assert clock.lag_s == pytest.approx(0.52, abs=0.01)

@@ -1,8 +1,11 @@
 import shutil
+from importlib.metadata import EntryPoint
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from placeloop.core.plugins import installed_in
 from placeloop.recordings import open_recording
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json
@@ -38,24 +41,6 @@ def test_a_signal_is_scaled_and_placed_in_time(tmp_path, save, order):
     assert (block.time, block.data.tolist()) == (101, [[2, 3], [2.5, 3.5]])
 
 
-def test_a_simulation_is_seeded_and_saved_with_its_truth(tmp_path):
-    for name, seed in [("a", 1), ("b", 1), ("c", 2)]:
-        assert (
-            cli("simulate", tmp_path / name, "--tetrodes", 2, "--duration", 3, "--seed", seed).code
-            == 0
-        )
-    a, b, c = (np.load(tmp_path / name) for name in "abc")
-    assert np.array_equal(a["signal"], b["signal"]) and not np.array_equal(a["signal"], c["signal"])
-    assert {"truth_position", "truth_ripples", "truth_replay_arms"} <= set(a)
-    facts = cli_json("info", tmp_path / "a")
-    assert (facts["channels"], facts["samples"], facts["spikes"]) == (
-        8,
-        90_000,
-        len(a["spike_times"]),
-    )
-    assert cli("simulate", tmp_path / "a").code == 2
-
-
 @pytest.mark.parametrize(("name", "decoders"), [("open-field-R2217", ["sorted"]), ("ca1-lfp", [])])
 def test_replay_needs_no_config(data, tmp_path, name, decoders):
     options = ("--speed", "max", "--duration", 5, "--headless", "--out", tmp_path / "run")
@@ -84,3 +69,11 @@ def test_an_open_ephys_folder_with_a_position_table(data, tmp_path):
     assert result.code == 0
     assert {key: cli_json("info", tmp_path / "run")[key] for key in expected} == expected
     assert "several recordings" in cli("info", data / "open-ephys/gui-0.6.7/binary").err
+
+
+def test_a_format_that_cannot_be_loaded_is_mentioned_and_spoils_no_other(track_file, tmp_path):
+    broken = EntryPoint("mine", "absent_package:FORMAT", "placeloop.formats")
+    (tmp_path / "day.mine").write_text("?")
+    with mock.patch.dict(installed_in("formats"), mine=broken):
+        assert "absent_package" in open_recording(track_file).notes[0]
+        assert "absent_package" in cli("info", tmp_path / "day.mine").err

@@ -2,14 +2,15 @@ import csv
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-import numpy as np
 import pytest
 
-from placeloop import api
-from placeloop.core.messages import Estimate
-from placeloop.engine.config import load_config
-from tests.helpers import cli, cli_json, eventually, finish, of_type, run_engine, tcp
+from placeloop.core.settings import validate
+from placeloop.core.toml_files import load_toml
+from placeloop.offline.sweeps.cells import Cell
+from placeloop.offline.sweeps.plan import Plan
+from tests.helpers import cli, cli_json, eventually, finish, spy, tcp
 
 PLAN = """
 recordings = ["r.npz"]
@@ -111,30 +112,8 @@ def test_a_mistake_shows_before_any_work(plan, old, new, words):
     assert result.code == 2 and words in result.err and "done" not in result.err
 
 
-def test_a_fusion_trusts_the_better_member_and_runs_in_the_engine(track_file, tmp_path):
-    (tmp_path / "c.toml").write_text(
-        "[[decoders]]\nname = 'Good'\nmark_bandwidth_uv = 20\nposition_bandwidth_cm = 5\n"
-        "[[decoders]]\nkind = 'mua'\nposition_bandwidth_cm = 5\nstep_ms = 100"
-    )
-    options = (
-        "--config",
-        tmp_path / "c.toml",
-        "--fold",
-        4,
-        "--min-speed",
-        10,
-        "--out",
-        tmp_path / "f",
-    )
-    result = cli_json("fuse", track_file, "--decoder", "Good", "--decoder", "mua", *options)
-    (weights,) = result["weights"]
-    assert (
-        weights["Good"] > weights["mua"]
-        and result["fusion"]["mean_error_cm"] < result["mua"]["mean_error_cm"]
-    )
-    products = run_engine(
-        api.open_recording(track_file), load_config(tmp_path / "f/fusion.toml"), end=5
-    )
-    good, mua, fused = of_type(Estimate, products)[-3:]
-    expected = (good.posterior + 1e-4) ** weights["Good"] * (mua.posterior + 1e-4) ** weights["mua"]
-    np.testing.assert_allclose(fused.posterior, expected / expected.sum(), 1e-3)
+def test_a_recordings_files_are_looked_at_once_for_all_its_cells(plan):
+    checked = validate(Plan, load_toml(plan), plan)
+    with spy(Path, "rglob") as listed:
+        jobs = [Cell.of(checked, checked.recordings[0], "mua", {}, fold).job() for fold in range(3)]
+    assert listed.call_count == 1 and len({str(job.identity) for job in jobs}) == 3

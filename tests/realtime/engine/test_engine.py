@@ -5,13 +5,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Spikes
+from placeloop import api
+from placeloop.core.messages import (
+    Change,
+    Clock,
+    Command,
+    Decision,
+    Detection,
+    Estimate,
+    Gap,
+    Spikes,
+)
 from placeloop.engine.config import Config
 from placeloop.recordings.playback import play
 from placeloop.spaces import build_space
 from placeloop.spaces.scoring import errors_cm, true_positions
 from placeloop.storage.model import load_assembly
-from tests.helpers import of_type, posteriors, run_engine
+from placeloop.triggers.zones import Zone
+from tests.helpers import of_type, posteriors, run_engine, spy
 
 EVERYTHING = {
     "source": {"spikes": "detect"},
@@ -131,3 +142,54 @@ def test_a_place_that_is_always_blanked_does_not_become_a_wall(track):
     trigger = {"kind": "zone", "on": "tracked", "center_cm": [100], "radius_cm": 20, "lockout_s": 0}
     table = {"triggers": [trigger], "interlock": {"max_per_minute": 1000}}
     assert posteriors(run_engine(track, table, end=30, before=ARM))[-1][5:95].min() > 0
+
+
+def test_a_burst_of_false_spikes_fires_nothing_and_is_not_learnt(track):
+    random = np.random.default_rng(0)
+    false = Spikes.of(
+        random.uniform(20, 20.023, 78), random.integers(4, size=78), np.full((78, 4), 900)
+    )
+    spoilt = replace(track, spikes=Spikes.join([track.spikes, false]).in_order())
+    table = {
+        "triggers": [{"kind": "burst", "detect_only": True, "lockout_s": 0}],
+        "decoders": [{"min_speed_cm_s": 0}],
+    }
+    engine = api.engine({**table, "space": track.space})
+    products = [
+        each
+        for block in play(spoilt, 0, 22, 0.02, False)
+        for message in block
+        for each in engine.push(message)
+    ]
+    (artefact,) = [each for each in of_type(Detection, products) if each.kind == "artefact"]
+    assert 20 < artefact.time < 20.025
+    acted = [each.time for each in of_type(Decision, products) if each.outcome != "held"]
+    assert acted and not [each for each in acted if artefact.time <= each < 20.5]
+    assert (
+        max(store.arrays["centres"].max() for store in engine.decoders[0].model.stores.values())
+        * 20
+        < 600
+    )
+
+
+def test_a_change_is_checked_and_built_once_and_a_bad_one_does_nothing():
+    zone = {"name": "goal", "kind": "zone", "center_cm": [10], "radius_cm": 5}
+    engine = api.engine({"space": {"kind": "linear", "bounds_cm": [[0, 99]]}, "triggers": [zone]})
+    before = engine.config
+    with pytest.raises(api.InputError, match="covers no bin"):
+        engine.push(Change(0.0, {"triggers.goal.center_cm": [900]}))
+    assert engine.config is before
+    with spy(Zone, "__init__") as built:
+        for message in (Clock(0.0), Change(0.0, {"triggers.goal.center_cm": [50]}), Clock(1.0)):
+            engine.push(message)
+    assert built.call_count == 1 and engine.config.triggers[0].condition.center_cm == (50,)
+
+
+def test_gaps_and_artefacts_are_interruptions_alike():
+    engine = api.engine({"decoders": []})
+    false = Spikes.of(np.linspace(1, 1.01, 60), marks=np.full((60, 4), 900))
+    counts = []
+    for message in (Clock(0.0), Gap(0.1, 0.2, "lost"), Clock(0.9), false, Clock(2.0)):
+        engine.push(message)
+        counts.append(engine.interruptions)
+    assert counts == [0, 1, 1, 1, 2]

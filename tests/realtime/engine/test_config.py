@@ -1,14 +1,12 @@
 import re
 import tomllib
-from pathlib import Path
 
 import pytest
 
 from placeloop.engine.config import Config, load_config
 from placeloop.offline.sweeps.plan import Plan
-from tests.helpers import cli
+from tests.helpers import ROOT, cli
 
-ROOT = Path(__file__).parents[2]
 SPACE = "[space]\nbounds_cm = [[0, 200], [0, 150]]\n"
 ZONE = SPACE + '[[triggers]]\nkind = "zone"\ncenter_cm = [50, 50]\n'
 

@@ -4,26 +4,19 @@ import os
 import socket
 import sys
 import time
-from dataclasses import replace
-from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zmq
-from hypothesis import given
-from hypothesis import strategies as st
 
-from placeloop import api
-from placeloop.core.messages import Block, Decision, Detection, Spikes
+from placeloop.core.messages import Spikes
 from placeloop.core.settings import split_address
 from placeloop.engine.config import load_config
-from placeloop.recordings.playback import play
-from placeloop.signal.guard import SignalGuard
 from placeloop.storage.run import Run
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.osc import OscSender
-from tests.helpers import Processes, Subscriber, cli, eventually, finish, of_type, write_config
+from tests.helpers import Processes, Subscriber, cli, eventually, finish, write_config
 
 RATE, SPEED = 30_000, 2
 RULES = """
@@ -218,44 +211,6 @@ def test_the_format_of_open_ephys_0_5_is_refused(processes, tmp_path):
             [wire.DATA, b'{"message_no": 1, "type": "data", "content": {}}', bytes(8)]
         )
         assert "Upgrade to Open Ephys 0.6" in finish(run, 2)
-
-
-@given(st.sets(st.integers(1, 59_999), max_size=5))
-def test_a_channel_that_stays_dead_stops_holding_triggers(cuts):
-    data = np.random.default_rng(0).normal(0, 20, (4, 60_000)).astype(np.float32)
-    data[2, 3000:] = 6389.6
-    guard, edges = SignalGuard([]), [0, *sorted(cuts), 60_000]
-    blocks = [Block(a / RATE, RATE, (0, 1, 2, 3), data[:, a:b].copy()) for a, b in pairwise(edges)]
-    starts = [gap.time for block in blocks for gap in guard.push(block)]
-    assert starts == pytest.approx(3004 / RATE + np.arange(10) / 10)
-
-
-def test_a_burst_of_false_spikes_fires_nothing_and_is_not_learnt(track):
-    random = np.random.default_rng(0)
-    false = Spikes.of(
-        random.uniform(20, 20.023, 78), random.integers(4, size=78), np.full((78, 4), 900)
-    )
-    spoilt = replace(track, spikes=Spikes.join([track.spikes, false]).in_order())
-    table = {
-        "triggers": [{"kind": "burst", "detect_only": True, "lockout_s": 0}],
-        "decoders": [{"min_speed_cm_s": 0}],
-    }
-    engine = api.engine({**table, "space": track.space})
-    products = [
-        each
-        for block in play(spoilt, 0, 22, 0.02, False)
-        for message in block
-        for each in engine.push(message)
-    ]
-    (artefact,) = [each for each in of_type(Detection, products) if each.kind == "artefact"]
-    assert 20 < artefact.time < 20.025
-    acted = [each.time for each in of_type(Decision, products) if each.outcome != "held"]
-    assert acted and not [each for each in acted if artefact.time <= each < 20.5]
-    assert (
-        max(store.arrays["centres"].max() for store in engine.decoders[0].model.stores.values())
-        * 20
-        < 600
-    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size")

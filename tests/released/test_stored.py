@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import onnx
@@ -15,9 +14,7 @@ from hypothesis import strategies as st
 from placeloop import api
 from placeloop.core.messages import Features
 from placeloop.storage.run import Run
-from tests.helpers import cli, cli_json, of_type, run_engine
-
-VERSION_1 = Path(__file__).parents[1] / "stored" / "1"
+from tests.helpers import VERSION_1, cli, cli_json, of_type, run_engine
 
 
 @pytest.fixture(scope="module")

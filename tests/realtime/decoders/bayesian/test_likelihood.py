@@ -4,15 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.stats import poisson
 
-from placeloop.core.compiled import exp32, log32
 from placeloop.core.messages import Spikes
-from placeloop.decoders._kernels import credible_region
-from placeloop.decoders.bayesian._kernels import add_product
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.diagonals import as_diagonals
 from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.decoder import Context, Step
 from placeloop.spaces import build_space
@@ -179,27 +174,3 @@ def test_the_filter_drifts_along_its_heading_and_can_jump():
     jumped = fire(jumpy, 1, 2)
     assert jumped.position[0] > 80
     assert jumped.jump_probability > 0.9
-
-
-@given(st.floats(-79, 79, width=32))
-def test_fast_exp_and_log(x):
-    assert exp32(np.float32(x)) == pytest.approx(np.exp(float(x)), rel=1e-5)
-    assert log32(np.float32(np.exp(x))) == pytest.approx(x, abs=1e-5)
-
-
-@given(seed=st.integers(0, 1000), density=st.floats(0, 0.5))
-def test_diagonals_multiply_like_scipy(seed, density):
-    random = np.random.default_rng(seed)
-    matrix = sparse.csr_array(random.random((60, 60)) * (random.random((60, 60)) < density))
-    vector, out = random.random(60, np.float32), np.zeros(60, np.float32)
-    add_product(*as_diagonals(matrix), 2.0, vector, out)
-    np.testing.assert_allclose(out, 2 * matrix @ vector, rtol=1e-5)
-
-
-@given(st.integers(0, 1000))
-def test_the_credible_region_is_the_smallest(seed):
-    posterior = np.random.default_rng(seed).dirichlet(np.full(200, 0.1)).astype(np.float32)
-    level, count = credible_region(posterior, 0.9)
-    fewest, most = np.searchsorted(np.sort(posterior)[::-1].cumsum(), [0.8999, 0.9001]) + 1
-    assert fewest <= count <= most
-    assert count == (posterior >= level).sum()

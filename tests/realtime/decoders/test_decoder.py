@@ -1,0 +1,187 @@
+from itertools import chain
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from placeloop import api
+from placeloop.core.errors import RunError
+from placeloop.core.learnt import Learnt
+from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap
+from placeloop.decoders._kernels import credible_region
+from placeloop.decoders.decoder import Decoder
+from placeloop.decoders.settings import DecoderSettings, LearningSettings, Needs
+from placeloop.recordings.playback import play
+from tests.helpers import of_type, registered
+
+
+@given(st.integers(0, 1000))
+def test_the_credible_region_is_the_smallest(seed):
+    posterior = np.random.default_rng(seed).dirichlet(np.full(200, 0.1)).astype(np.float32)
+    level, count = credible_region(posterior, 0.9)
+    fewest, most = np.searchsorted(np.sort(posterior)[::-1].cumsum(), [0.8999, 0.9001]) + 1
+    assert fewest <= count <= most
+    assert count == (posterior >= level).sum()
+
+
+LINE = {"kind": "linear", "bounds_cm": [[0, 100]]}
+EVERYWHERE = {"kind": "zone", "center_cm": [50], "radius_cm": 99, "lockout_s": 0, "decoder": "mine"}
+
+
+def answering(answer, **attributes):
+    """A lab's decoder whose step is `answer(decoder, step)`."""
+    return type("Mine", (Decoder,), {"step": answer, **attributes})
+
+
+def flat(decoder, step):
+    return decoder.estimate(step, np.ones(50), trained=True)
+
+
+def armed_second(kind, *earlier, trigger=EVERYWHERE):
+    with registered("decoders", mine=kind):
+        engine = api.engine(
+            {"space": LINE, "decoders": [*earlier, {"kind": "mine"}], "triggers": [trigger]}
+        )
+    return [
+        each
+        for message in (Command(0.0, "arm"), Clock(0.0), Clock(1.0))
+        for each in engine.push(message)
+    ]
+
+
+def outcomes(products):
+    return {each.reason or each.outcome for each in of_type(Decision, products)}
+
+
+def test_weights_of_any_scale_become_a_posterior():
+    products = armed_second(
+        answering(lambda self, step: self.estimate(step, 7 * np.eye(50)[10], True))
+    )
+    estimate = of_type(Estimate, products)[0]
+    assert (estimate.posterior.sum(), estimate.position, estimate.credible_size) == (1, (21.0,), 2)
+    assert "fire" in outcomes(products)
+
+
+@pytest.mark.parametrize("weights", [[np.nan] * 50, [np.inf] * 50, [0.0] * 50, [-1.0] + [1.0] * 49])
+def test_weights_that_are_no_distribution_fire_nothing(weights):
+    kind = answering(lambda self, step: self.estimate(step, weights, trained=True))
+    assert outcomes(armed_second(kind)) == {"untrained model"}
+
+
+def test_a_decoder_that_falls_silent_stops_firing():
+    products = armed_second(
+        answering(lambda self, step: flat(self, step) if step.time < 0.1 else None)
+    )
+    fired = [each.time for each in of_type(Decision, products) if each.outcome == "fire"]
+    assert fired and max(fired) <= 0.08 + 0.02 + 0.1 and "decoder behind" in outcomes(products)
+
+
+def test_a_decoder_is_in_doubt_while_one_that_it_needs_is():
+    class Follows(DecoderSettings):
+        needs = Needs(decoders=("mua",))
+
+    kind = answering(
+        lambda self, step: self.estimate(step, step.estimates["mua"].posterior, True),
+        Settings=Follows,
+    )
+    assert outcomes(armed_second(kind, {"kind": "mua"})) == {"untrained model"}
+    with pytest.raises(api.InputError, match='"mine" needs "mua"'):
+        armed_second(kind)
+
+
+def test_a_wrong_shape_or_step_is_named():
+    with pytest.raises(RunError, match="each of the space's 50 bins"):
+        armed_second(answering(lambda self, step: self.estimate(step, np.ones(3), True)))
+
+    class Hasty(DecoderSettings):
+        step_ms: float = 0.25
+
+    with pytest.raises(api.InputError, match=r"0.25 ms must be a whole number"):
+        armed_second(answering(flat, Settings=Hasty))
+
+
+class Noting(Decoder):
+    Settings = LearningSettings
+    step = flat
+
+    def __init__(self, settings, context):
+        super().__init__(settings, context)
+        self.lessons, self.learnt = [], context.learnt
+
+    def learn(self, lesson):
+        self.lessons.append(lesson)
+
+    def save(self):
+        return self.learnt
+
+
+def test_lessons_hold_the_running_moments_and_their_spikes():
+    times, spikes = np.arange(0, 6, 0.02), np.arange(0.0025, 6, 0.07)
+    walk = api.recording(
+        position_times=times, position=30 * np.minimum(times, 3) + 1, spike_times=spikes
+    )
+    with registered("decoders", mine=Noting):
+        engine = api.engine({"space": LINE, "decoders": [{"kind": "mine"}]})
+    engine.push(Gap(1.0, 1.5, "lost"))
+    for message in chain.from_iterable(play(walk, 0, 6, 0.1, False)):
+        engine.push(message)
+    lessons = engine.decoders[0].lessons
+    at, bins, seconds = (
+        np.concatenate([getattr(each, key) for each in lessons])
+        for key in ("times", "bins", "seconds")
+    )
+    assert at.max() == pytest.approx(3.13, abs=0.02)  # the centred speed falls below 5 cm/s there
+    np.testing.assert_array_equal(bins, (30 * np.minimum(at, 3) + 1) // 2)
+    assert not seconds[(at > 1) & (at < 1.5)].any() and (seconds[at > 1.52] == 0.01).all()
+    taught = np.concatenate([each.spikes.times for each in lessons])
+    rows = np.concatenate([each.times[each.spike_rows] for each in lessons])
+    assert len(taught) > 30 and np.abs(taught - rows).max() <= 0.005
+    assert not ((taught > 1) & (taught < 1.5)).any()
+
+
+def saved_and_loaded(learnt, track_file, path):
+    with registered("decoders", mine=type("Keeping", (Noting,), {"save": lambda self: learnt})):
+        api.train(api.open_recording(track_file), "mine", (0, 2)).save(path)
+        return api.engine({"decoders": [{"kind": "mine", "model": path}]}).decoders[0].learnt
+
+
+def test_what_is_saved_comes_back_and_needs_its_plugin(track_file, tmp_path):
+    arrays = {
+        "file": np.asfortranarray(np.arange(6).reshape(2, 3)),
+        "names": np.array(["a"]),
+        "one": np.float32(2),
+    }
+    loaded = saved_and_loaded(
+        Learnt(arrays, {"laps": np.int64(3)}, b"graph"), track_file, tmp_path / "m"
+    )
+    np.testing.assert_equal(loaded.arrays, arrays)
+    assert (loaded.facts["laps"], loaded.graph, loaded.arrays["file"].flags.writeable) == (
+        3,
+        b"graph",
+        True,
+    )
+    with pytest.raises(api.InputError, match='not installed: unknown kind "mine"'):
+        api.load_model(tmp_path / "m")
+
+
+@pytest.mark.parametrize(
+    ("learnt", "words"),
+    [(Learnt({"maps": np.array([{}])}), "Python objects"), (Learnt(facts={"space": 1}), '"space"')],
+)
+def test_what_cannot_be_saved_is_named_and_leaves_no_model(learnt, words, track_file, tmp_path):
+    with pytest.raises((api.InputError, RunError), match=words):
+        saved_and_loaded(learnt, track_file, tmp_path / "m")
+    assert not (tmp_path / "m").exists()
+
+
+def test_a_recording_without_what_it_needs_is_refused():
+    class OnMarks(DecoderSettings):
+        needs = Needs(spikes="marks")
+
+    bare = api.recording(position_times=[0, 1], position=[0, 9], spike_times=[0.5])
+    with (
+        registered("decoders", mine=answering(flat, Settings=OnMarks)),
+        pytest.raises(api.InputError, match=r'no amplitudes.*"mua"'),
+    ):
+        api.train(bare, "mine")

@@ -1,0 +1,54 @@
+import pytest
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Change, Decision
+from placeloop.engine.config import load_config
+from placeloop.storage.events import Progress
+from placeloop.storage.run import Run
+from tests.helpers import TRACK, Subscriber, cli, cli_json, eventually, finish, write_config
+
+NOTE = "<script>alert('é')</script>"
+
+
+def test_controls_are_obeyed_or_refused_and_logged(day):
+    assert [answer.code for answer in day.answers.values()] == [0, 0, 0, 0, 2, 2, 2]
+    assert "covers no bin" in day.answers["outside"].err
+    assert day.modes == ["ACQUIRE", "RECORD", "ACQUIRE"]
+    (change,) = day.run.logged("change")
+    fired = [
+        each
+        for each in day.run.logged("decision")
+        if each["outcome"] == "fire" and each["time"] > change["time"] + 0.1
+    ]
+    assert fired and all(each["evidence"]["decoded"][0] > 115 for each in fired)
+    assert "disarm" not in [each["action"] for each in day.run.logged("command")]
+    assert cli_json("info", day.run.path / "saved-models/1/clusterless")["learnt_s"] > 0
+
+
+def test_control_beyond_loopback_needs_keys(tmp_path):
+    (tmp_path / "c.toml").write_text("[control]\naddress = 'tcp://0.0.0.0:5571'")
+    with pytest.raises(InputError, match="placeloop keys"):
+        load_config(tmp_path / "c.toml")
+
+
+def test_what_is_set_before_the_stream_begins_is_logged_at_its_start_and_repeats(
+    processes, track_file, tmp_path
+):
+    zone = "[[triggers]]\nname = 'goal'\nkind = 'zone'\non = 'tracked'\n"
+    zone += "center_cm = [199]\nradius_cm = 1"
+    ports = write_config(tmp_path / "c.toml", f"{TRACK}[interlock]\nmax_delay_ms = 500\n{zone}")
+    with Subscriber(ports.publish) as stream:
+        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
+        eventually(stream.status)
+        assert cli("control", "set", "triggers.goal.radius_cm=300", ports.publish).code == 0
+        processes.start("serve", track_file, "--config", "c.toml", "--speed", 2)
+        eventually(lambda: stream.status()["triggers"])
+        cli("control", "stop", ports.publish)
+        finish(run)
+    stored = Run(tmp_path / "run")
+    assert stored.events(Change)[0].time == stored.events(Progress)[0].time
+    assert (
+        cli("replay", stored.path, "--speed", "max", "--headless", "--out", tmp_path / "again").code
+        == 0
+    )
+    assert Run(tmp_path / "again").events(Decision) == stored.events(Decision)

@@ -1,0 +1,24 @@
+from tests.helpers import cli, cli_json
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(day):
+    assert cli("report", day.run.path).code == 0
+    page = (day.run.path / "report.html").read_text("utf-8")
+    assert page.count('src="data:image/png') == page.count("src=") >= 5
+    assert "<script" not in page and "&lt;script&gt;" in page and "Confusion matrix" in page
+
+
+def test_evaluate_compares_decoders_on_a_page(track_file, tmp_path):
+    options = (
+        "--decoder",
+        "sorted",
+        "--decoder",
+        "mua",
+        "--fold",
+        4,
+        "--report",
+        tmp_path / "r.html",
+    )
+    result = cli_json("evaluate", track_file, *options)
+    assert f"{result['mua']['median_error_cm']:.2f}" in (tmp_path / "r.html").read_text("utf-8")
+    assert result["sorted"]["mean_error_cm"] < result["mua"]["mean_error_cm"]
