@@ -48,8 +48,7 @@ def test_each_public_name_explains_its_parameters_with_an_example_that_runs(
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
 
-    described_by_field = thing in (extend.Reading, extend.Recording)
-    if described_by_field or thing is extend.Decoder:
+    if thing in (extend.Reading, extend.Decoder):  # these describe each field beside it
         return
     given = (
         getattr(thing, "__annotations__", {})

@@ -30,12 +30,8 @@ def demo(
     session = live_session(
         Config.model_validate(table), "demo", out, armed=True, duration_s=duration, force=force
     )
-    simulation = {
-        "space": "w-track",
-        "tetrodes": _TETRODES,
-        "duration_s": duration + 0.5,
-        "seed": 1,
-    }
+    seconds = duration + 0.5
+    simulation = {"space": "w-track", "tetrodes": _TETRODES, "duration_s": seconds, "seed": 1}
     opt.note(f"Simulating a rat on a W-track, with {_TETRODES} tetrodes sent as Open Ephys would.")
     command = [sys.executable, "-m", "placeloop.simulator"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as rig:

@@ -54,13 +54,20 @@ class Fitting:
     seed: Annotated[int | None, Option(help="lstm, cnn: the random seed [default: 0].")] = None
 
     def prepare(
-        self, path: Path, reading: Reading, names: list[str], lags_s: list[float]
+        self,
+        path: Path,
+        reading: Reading,
+        names: list[str],
+        lags_s: list[float],
+        to_save: bool = False,
     ) -> list[tuple["Recording", "Config"]]:
         """For each named decoder, the recording with its spikes, and a config of it alone."""
         from placeloop.offline.preparation import choose_decoder, prepare
 
         config = opt.optional_config(self.config)
         decoders = [choose_decoder(config, name, self._changes(), lags_s) for name in names]
+        if to_save and (unable := [each.name for each in decoders if "save" not in each.can]):
+            raise InputError(f'"{unable[0]}" has nothing to save; use it without a model or --out.')
         return prepare(
             opt.open_noting(path, reading), config, decoders, self.table or reading.position
         )

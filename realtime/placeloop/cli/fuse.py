@@ -40,7 +40,7 @@ def fuse(
         if testing.fold is None:
             raise InputError("--out saves one fold's models; choose it with --fold.")
         check_results_free(out, force)
-    prepared = Fitting(config).prepare(recording, reading, decoder, [testing.lag])
+    prepared = Fitting(config).prepare(recording, reading, decoder, [testing.lag], bool(out))
     data, settings = max(prepared, key=lambda each: len(each[0].spikes))
     study, errors, weights = testing.study(data, settings), [], []
     space = {"space": settings.space or space_of(data)}

@@ -43,7 +43,7 @@ def train(
             f"{checkpoint}: an earlier training got this far; add --resume, or --force to "
             "start again."
         )
-    ((data, settings),) = fitting.prepare(recording, reading, [decoder], lag or [])
+    ((data, settings),) = fitting.prepare(recording, reading, [decoder], lag or [], to_save=True)
     assembly, _ = evaluation.train(data, settings, [data.span()], Checkpoints(checkpoint, resume))
     save_decoder(assembly, assembly.decoders[0], out, force, settings.source.spikes)
     checkpoint.unlink(missing_ok=True)
@@ -83,7 +83,7 @@ def evaluate(
         if testing.fold is None:
             raise InputError("--out saves one fold's model; choose it with --fold.")
         check_free(out, "model", force)
-    prepared = fitting.prepare(recording, reading, decoder, [testing.lag])
+    prepared = fitting.prepare(recording, reading, decoder, [testing.lag], bool(out))
     studies = {name: testing.study(*each) for name, each in zip(decoder, prepared, strict=True)}
     results = {name: _test_folds(study, out, force) for name, study in studies.items()}
     summaries = {
@@ -108,10 +108,15 @@ def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResu
     for number in study.tested:
         opt.note(f"{study.config.decoders[0].name}: fold {number} of 0 to {study.folds - 1}")
         assembly, result = study.test(number)
+        (decoder,) = assembly.decoders
         if not results:
             opt.note_remarks(assembly)
+            if abs(decoder.lag_s - study.scoring.lag_s) > 1e-9:
+                opt.note(f"Note: its estimates describe {decoder.lag_s:g} s ago; see --lag.")
+        if not result.ever_trained:
+            opt.note(f"WARNING: {decoder.name} gave no trained estimate, so it could fire nothing.")
         if out:
-            save_decoder(assembly, assembly.decoders[0], out, force, study.config.source.spikes)
+            save_decoder(assembly, decoder, out, force, study.config.source.spikes)
         results.append(result)
     return results
 

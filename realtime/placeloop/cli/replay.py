@@ -59,7 +59,7 @@ def replay(
         data = replaying.without_detection_changes(data)
         settings = replaying.config_of_run(recording)
         if settings.needs_signal:
-            opt.note("A run holds no continuous signal, so ripple and theta triggers stay silent.")
+            opt.note("A run holds no continuous signal, so whatever needs one stays silent.")
     else:
         data, settings = replaying.afresh(data, settings, model or [])
         if not settings.decoders and not config:

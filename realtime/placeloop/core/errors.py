@@ -1,5 +1,11 @@
 """The two kinds of failure that a user sees as one message, without a traceback."""
 
+import re
+import traceback
+from pathlib import Path
+
+_LIBRARY = re.compile(r"^<|[/\\](placeloop|importlib|numpy|scipy|pydantic|msgspec)[/\\]")
+
 
 class InputError(Exception):
     """Bad input or config (exit status 2). The text names the file, the cause and the remedy.
@@ -15,3 +21,12 @@ class RunError(Exception):
     Example:
         >>> error = RunError("the camera does not answer; check its cable.")
     """
+
+
+def located(error: BaseException) -> str:
+    """An error from a plugin's code, with the last place that it passed outside any library."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [each for each in frames if not _LIBRARY.search(each.filename)]
+    return f"{error}" + "".join(
+        f" ({Path(one.filename).name}, line {one.lineno})" for one in own[-1:]
+    )

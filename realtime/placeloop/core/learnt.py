@@ -6,6 +6,8 @@ from typing import Any
 
 from placeloop.core.messages import Array
 
+MAX_MANIFEST_BYTES = 50_000_000
+
 
 @dataclass(frozen=True)
 class Learnt:

@@ -1,10 +1,11 @@
 """Whatever a lab can add to is found through entry points, by its `kind`."""
 
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, located
 from placeloop.core.settings import Section, suggest
 
 Group = Literal[
@@ -17,11 +18,11 @@ Group = Literal[
 def installed_in(group: Group) -> dict[str, EntryPoint]:
     if not (entries := entry_points(group=f"placeloop.{group}")):
         raise InputError(f'placeloop finds none of its {group}; run "pip install ." in its folder.')
-    return {entry.name: entry for entry in entries}
+    return {name: entry for entry in entries for name in (entry.name.lower(), entry.name)}
 
 
 def load_plugin(group: Group, kind: object) -> Any:
-    """The class registered as `kind`. Its `Settings` attribute describes its config table."""
+    """What is registered as `kind`."""
     installed = installed_in(group)
     if kind is None:
         raise ValueError(f'"kind" is missing; {suggest("", installed)}')
@@ -29,14 +30,20 @@ def load_plugin(group: Group, kind: object) -> Any:
         raise ValueError(f'unknown kind "{kind}"; {suggest(kind, installed)}')
     try:
         return installed[kind].load()
-    except ImportError as error:
-        raise ValueError(f'kind "{kind}" cannot be loaded: {error}') from error
+    except Exception as error:  # a lab's own module may raise anything
+        raise ValueError(f'kind "{kind}" cannot be loaded: {located(error)}') from error
 
 
-def require_plugin(group: Group, kind: str) -> Any:
-    """As `load_plugin`, for a kind that no config named."""
+def settings_class(group: Group, kind: object) -> Any:
+    if not hasattr(plugin := load_plugin(group, kind), "Settings"):
+        raise ValueError(f'kind "{kind}" has no Settings; its entry point must be module:Class')
+    return plugin.Settings
+
+
+def require_plugin(group: Group, kind: str, load: Callable[..., Any] = load_plugin) -> Any:
+    """As `load`, for a kind that no config named."""
     try:
-        return load_plugin(group, kind)
+        return load(group, kind)
     except ValueError as error:
         raise InputError(str(error)) from error
 
@@ -47,6 +54,6 @@ def plugin_settings(group: Group, table: Any, default_kind: str | None = None) -
         return table
     if not isinstance(table, dict):
         raise ValueError("this must be a table of keys and values")
-    settings = load_plugin(group, table.get("kind", default_kind)).Settings
+    settings = settings_class(group, table.get("kind", default_kind))
     unstated = {"kind": default_kind} if settings.model_fields["kind"].is_required() else {}
     return settings.model_validate({**unstated, **table})

@@ -116,22 +116,19 @@ class Decoder:
     def __init__(self, settings: DecoderSettings, context: Context) -> None:
         self.settings, self.name, self.space = settings, settings.name, context.space
         self.step_s: float = getattr(settings, "step_ms", 20) / 1000
+        self.lag_s = max([self.lag_s, *(each.lag_s for each in context.members.values())])
 
     def step(self, step: Step) -> Estimate | None:
         """Decode one step, or return None if there is nothing to say yet."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method called step")
 
     def learn(self, lesson: Lesson) -> None:
         """Take in a quarter second of running. Needed if it can "learn"."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method called learn")
 
     def save(self) -> Learnt | None:
         """All that it has learnt, or None while that is nothing. Needed if it can "save"."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method called save")
 
     def push(self, block: Block) -> None:
         """Take signal, which may reach beyond the next step. Needed if it needs signal."""
-        raise NotImplementedError(f"{type(self).__name__} needs a method called push")
 
     def reset(self) -> None:
         """Forget where the animal was, but nothing that was learnt."""
@@ -161,16 +158,16 @@ class Decoder:
             fields: Others of `Estimate`, such as `position` (cm) or `targets`.
         """
         space, posterior = self.space, np.array(posterior, np.float32)
-        if posterior.shape != (bins := len(space.centers),):
+        bins, dims = space.centers.shape
+        if posterior.shape != (bins,) or ("position" in fields and len(fields["position"]) != dims):
             raise RunError(
-                f'decoder "{self.name}" gave a posterior of shape {posterior.shape}; it must have '
-                f"one value for each of the space's {bins} bins."
+                f'decoder "{self.name}" gave an estimate of the wrong shape. It needs a weight for '
+                f"each of the space's {bins} bins, and any position needs {dims} coordinate(s)."
             )
         members = step.estimates.values()
         trained = normalise(posterior) and trained and all(each.trained for each in members)
         level, count = credible_region(posterior, CREDIBLE_MASS)
-        if "position" not in fields:
-            fields["position"] = space.median(posterior)
+        position = fields.pop("position") if "position" in fields else space.median(posterior)
         usual = {
             "spikes": len(step.spikes),
             "jump_probability": max([0.0, *(each.jump_probability for each in members)]),
@@ -180,6 +177,7 @@ class Decoder:
         return Estimate(
             time=step.time,
             decoder=self.name,
+            position=tuple(map(float, position)),
             posterior=posterior,
             credible_level=level,
             credible_size=count * space.bin_size,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
 import msgspec
@@ -33,6 +34,11 @@ class NetworkSettings(DecoderSettings):
     lags_s: list[Lag]
     updates: Annotated[int, Field(ge=1)] | None = None
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """None, since training takes them into the model."""
+        return {}
 
     def with_lags(self, lags_s: list[float]) -> Self:
         return revised(self, {"lags_s": sorted(set(lags_s)), "lag_s": lags_s[0]}, "--lag")

@@ -55,6 +55,7 @@ class DecoderSettings(Section):
     model_config = ConfigDict(ignored_types=(Needs,))  # so that `needs` needs no annotation
     can: ClassVar[Set[Ability]] = frozenset()
     run_keys: ClassVar[set[str]] = {"name", "model"}  # no model holds these
+    steps_in_training: ClassVar[bool] = True  # as live; off if it learns from lessons alone
     tied_to_bins: ClassVar[bool] = True  # a model suits only the space that it was trained in
 
     kind: str
@@ -77,8 +78,13 @@ class DecoderSettings(Section):
 
     @property
     def fixed_keys(self) -> set[str]:
-        """Those that must stay as they were when its model was saved."""
-        return set(type(self).model_fields) - self.run_keys
+        """Those that must stay as they were when its model was saved. A file may move."""
+        return set(type(self).model_fields) - self.run_keys - self.files.keys()
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """The paths among its own keys."""
+        return {key: each for key, each in self if isinstance(each, Path) and key != "model"}
 
     @property
     def candidates(self) -> Mapping[str, Sequence[float]]:

@@ -9,9 +9,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from placeloop.core.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError, located
 from placeloop.core.learnt import Learnt
-from placeloop.core.plugins import load_plugin
+from placeloop.core.plugins import load_plugin, settings_class
 from placeloop.core.settings import Section, revised, validate
 from placeloop.decoders.decoder import Context, Decoder
 from placeloop.decoders.settings import DecoderSettings
@@ -49,6 +49,8 @@ class Assembly:
         config, settings = self.config, decoder.settings
         if not (config.space and "save" in settings.can and (learnt := decoder.save())):
             return None
+        if not isinstance(learnt, Learnt):
+            raise RunError(f'decoder "{decoder.name}": its save must return a Learnt, or None.')
         facts = {
             "decoder": settings.model_dump(mode="json", exclude=settings.run_keys),
             "space": config.space.model_dump(mode="json", exclude_none=True),
@@ -91,19 +93,28 @@ def assemble(
 
 
 def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
+    """A plugin's mistakes are refused here, and not in the middle of a run."""
+    kind, opening = load_plugin("decoders", settings.kind), f'decoder "{settings.name}"'
+    declared = {"step": True, "push": settings.needs.signal}
+    for method, needed in (
+        declared | {key: key in settings.can for key in ("learn", "save")}
+    ).items():
+        written = getattr(kind, method, None) not in (None, getattr(Decoder, method))
+        if needed and not written:
+            raise InputError(f"{opening}: its class needs a method called {method}; add one.")
+        if written and not needed and method == "learn":
+            raise InputError(f"{opening}: to learn, its Settings must extend LearningSettings.")
     try:
-        decoder: Decoder = load_plugin("decoders", settings.kind)(settings, context)
-    except (LookupError, TypeError, ValueError, MemoryError, msgspec.ValidationError) as error:
-        if settings.model:
-            cause = f"the model is damaged ({error!r}); copy or train it again"
+        decoder: Decoder = kind(settings, context)
+    except (LookupError, TypeError, ValueError, OSError, MemoryError, msgspec.DecodeError) as error:
+        if settings.model and not isinstance(error, OSError):
+            cause = f"the model is damaged ({located(error)}); copy or train it again"
             raise InputError(f"{settings.model}: {cause}.") from error
-        if isinstance(error, ValueError):
-            raise InputError(f'decoder "{settings.name}": {error}.') from error
-        raise
+        raise InputError(f"{opening}: {located(error)}.") from error
+    if not hasattr(decoder, "settings"):
+        raise InputError(f"{opening}: its __init__ must call super().__init__(settings, context).")
     if not (step_ms := decoder.step_s * 1000) > 0.5 or abs(step_ms - round(step_ms)) > 1e-6:
-        raise InputError(
-            f'decoder "{decoder.name}": its step of {step_ms:g} ms must be a whole number.'
-        )
+        raise InputError(f"{opening}: its step of {step_ms:g} ms must be a whole number.")
     return decoder
 
 
@@ -112,7 +123,7 @@ def saved_settings(facts: Mapping[str, Any], path: Path) -> DecoderSettings:
     if not isinstance(table := facts.get("decoder"), dict):
         raise InputError(f'{path}: holds no decoder; give a model made by "placeloop train".')
     try:
-        return validate(load_plugin("decoders", table.get("kind")).Settings, table, path)
+        return validate(settings_class("decoders", table.get("kind")), table, path)
     except ValueError as error:
         raise InputError(f"{path}: needs a decoder that is not installed: {error}") from error
 

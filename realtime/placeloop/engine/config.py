@@ -1,12 +1,17 @@
 """A whole config, and the checks that span its tables."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
-from placeloop.core.plugins import plugin_settings
+from placeloop.core.errors import InputError
+from placeloop.core.learnt import MAX_MANIFEST_BYTES
+from placeloop.core.plugins import plugin_settings, settings_class
 from placeloop.core.settings import Section, suggest, validate
+from placeloop.core.text_files import read_text
 from placeloop.core.toml_files import load_toml
 from placeloop.decoders.settings import DEFAULT_KINDS, DecoderSettings
 from placeloop.engine.access import ControlConfig, PublishConfig
@@ -22,6 +27,15 @@ _DETECTORS = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConf
 
 
 def decoder_settings(table: Any) -> Any:
+    """A key that has no default may be left to the table's model."""
+    if isinstance(table, dict) and table.get("model") and "kind" in table:
+        fields = settings_class("decoders", table["kind"]).model_fields
+        if absent := [key for key in fields if fields[key].is_required() and key not in table]:
+            with suppress(InputError, ValueError, LookupError, TypeError):
+                saved = json.loads(
+                    read_text(Path(table["model"], "model.json"), MAX_MANIFEST_BYTES)
+                )
+                table = {**table, **{key: saved["decoder"][key] for key in absent}}
     return plugin_settings("decoders", table, DEFAULT_KINDS["marks"])
 
 
@@ -123,4 +137,11 @@ class Config(Section):
 
 
 def load_config(path: Path) -> Config:
-    return validate(Config, load_toml(path), path)
+    """A decoder's own files are made absolute, since its runs and models will name them."""
+    config = validate(Config, load_toml(path), path)
+    for index, table in enumerate(config.decoders):
+        files = {
+            key: (path.parent / each.expanduser()).resolve() for key, each in table.files.items()
+        }
+        config.decoders[index] = table.model_copy(update=files)
+    return config

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
+from placeloop.core.errors import RunError
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import (
     Block,
@@ -236,9 +237,14 @@ class Engine:
                 seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
                 if hidden_s:
                     seen = seen[np.flatnonzero(self._hidden.excludes(seen.times))]
-                if estimate := decoder.step(Step(time, seen, hidden_s, members)):
+                estimate = decoder.step(Step(time, seen, hidden_s, members))
+                if isinstance(estimate, Estimate):
                     moment.estimates[decoder.name] = estimate
                     products.append(estimate)
+                elif estimate is not None:
+                    raise RunError(
+                        f'decoder "{decoder.name}": step must return self.estimate(...).'
+                    )
         if self.detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
             products += self.detectors.tick(time, spikes.times, blanked, moment.tracked)

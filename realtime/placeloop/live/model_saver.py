@@ -2,10 +2,11 @@
 
 import shutil
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, located
 from placeloop.core.learnt import Learnt
 from placeloop.engine.assembly import Assembly
 from placeloop.storage.model import write_model
@@ -15,19 +16,27 @@ Models = dict[str, Learnt]
 
 
 class ModelSaver:
-    """A folder of models gets its name only once it is whole. `fault` is the last failure."""
+    """A model gets its name only once it is whole. One that fails costs the others nothing."""
 
     def __init__(self, assembly: Assembly, run: Path) -> None:
-        self.fault: str | None = None
         self._assembly, self._run = assembly, run
+        self._faults = dict.fromkeys((each.name for each in assembly.decoders), "")
         self._thread = ThreadPoolExecutor(1, "model saver")
         self._saves, self._checkpoints = count(1), count(1)
         self._next_s = FIRST_CHECKPOINT_S
         self._writing: Future[None] | None = None
 
+    @property
+    def fault(self) -> str | None:
+        """The latest failure of each decoder that has not been saved since."""
+        faults = (
+            f'"{name}" could not be saved ({why})' for name, why in self._faults.items() if why
+        )
+        return "; ".join(faults) or None
+
     def keep(self) -> Path:
         if not (models := self._snapshot()):
-            raise InputError("no decoder has learnt anything yet, so there is nothing to save.")
+            raise InputError(self.fault or "no decoder has learnt anything yet to save.")
         folder = self._run / "saved-models" / str(next(self._saves))
         self._thread.submit(self._write, models, folder)
         return folder
@@ -42,29 +51,34 @@ class ModelSaver:
 
     def finish(self) -> None:
         self._thread.shutdown()
-        self.fault = None
-        if models := self._snapshot():
-            self._write(models, self._run / "models", compress=True)
+        self._write(self._snapshot(), self._run / "models", compress=True)
         if not self.fault:
             shutil.rmtree(self._run / "checkpoints", ignore_errors=True)
 
     def _snapshot(self) -> Models:
-        learners = (each for each in self._assembly.decoders if each.settings.learns)
-        return {each.name: model for each in learners if (model := self._assembly.model_of(each))}
+        models = {}
+        for decoder in (each for each in self._assembly.decoders if each.settings.learns):
+            try:
+                if model := self._assembly.model_of(decoder):
+                    models[decoder.name] = model
+            except Exception as error:  # a lab's own plugin may raise anything
+                self._faults[decoder.name] = located(error)
+        return models
 
     def _write(
         self, models: Models, folder: Path, replaces: bool = False, compress: bool = False
     ) -> None:
-        partial = folder.with_name(f"{folder.name}.partial")
-        try:
-            for name, model in models.items():
-                write_model(model, partial / name, False, compress)
-            partial.rename(folder)
-            self.fault = None
-        except (OSError, InputError) as error:
-            self.fault = f"a model could not be saved ({error})"
-            shutil.rmtree(partial, ignore_errors=True)
-            return
-        for earlier in folder.parent.iterdir() if replaces else ():
-            if earlier != folder:
-                shutil.rmtree(earlier, ignore_errors=True)
+        for name, model in models.items():
+            partial = folder / f"{name}.partial"
+            try:
+                write_model(model, partial, False, compress)
+                partial.rename(folder / name)
+                self._faults[name] = ""
+            except (OSError, InputError, TypeError, ValueError) as error:
+                self._faults[name] = str(error)
+                shutil.rmtree(partial, ignore_errors=True)
+                continue
+            for earlier in set(folder.parent.iterdir()) - {folder} if replaces else ():
+                shutil.rmtree(earlier / name, ignore_errors=True)
+                with suppress(OSError):
+                    earlier.rmdir()

@@ -100,7 +100,7 @@ class Session:
                 f"{self.out}: {log.dropped} writes were lost, so the run has holes; check the disk."
             )
         if fault := decoding.saver.fault:
-            raise RunError(f"{self.out}: {fault}; its last checkpoint is kept.")
+            raise RunError(f"{self.out}: {fault}; any checkpoint of it is kept.")
         return status
 
     def _check_out(self) -> None:

@@ -47,6 +47,7 @@ class FoldResult:
     config: Config
     decoded: dict[str, Array]  # every target, position among them
     true: dict[str, Array]  # NaN where the estimate is not scored
+    ever_trained: bool
     linear: dict[str, Array] | None = None  # the same targets by ridge regression
 
 
@@ -77,13 +78,14 @@ def score_span(
     space = assembly.decoders[0].space
     # Only what each estimate needs is kept: an hour of posteriors would fill a gigabyte.
     regions: list[bytes] = []
-    rows, others, sampled = [], [], []
+    rows, others, sampled, trained = [], [], [], False
     every = max(round(_SAMPLE_S / assembly.decoders[0].step_s), 1)
     for estimate in decode(recording, assembly, span):
         if len(regions) % every == 0:
             sampled.append(estimate.posterior)
         rows.append((estimate.time, *estimate.position))
         others.append(estimate.targets)
+        trained |= estimate.trained
         regions.append(_credible_bits(estimate))
     table = np.array(rows).reshape(-1, 1 + space.centers.shape[1])
     times, positions = table[:, 0] - scoring.lag_s, table[:, 1:]
@@ -100,7 +102,7 @@ def score_span(
         for name, values in decoded.items()
     }
     return FoldResult(
-        times, positions, truth, errors, covered, masses, assembly.config, decoded, true
+        times, positions, truth, errors, covered, masses, assembly.config, decoded, true, trained
     )
 
 

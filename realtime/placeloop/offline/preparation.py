@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from placeloop.core.errors import InputError
-from placeloop.core.plugins import installed_in, require_plugin
+from placeloop.core.plugins import installed_in, require_plugin, settings_class
 from placeloop.core.settings import suggest, validate
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.config import Config
@@ -24,10 +24,11 @@ def choose_decoder(
     listed |= {each.name: each for each in config.decoders}
     if name not in (known := {*listed, *installed_in("decoders")}):
         raise InputError(f'unknown --decoder "{name}"; {suggest(name, known)}')
-    table = type(listed[name]) if name in listed else require_plugin("decoders", name).Settings
+    kind = listed[name].kind if name in listed else name
+    table = require_plugin("decoders", kind, settings_class)
     stated = listed[name].model_dump(exclude_unset=True) if name in listed else {"kind": name}
     if misplaced := set(changes) - set(table.model_fields):
-        raise InputError(f"{min(misplaced)} does not apply to {name}; leave it out.")
+        raise InputError(f"{min(misplaced)} does not apply to {kind}; leave it out.")
     learning = {"learn": True} if "learn" in table.can else {}
     stated = {**stated, **changes, **learning, "model": None}
     decoder = validate(
@@ -35,7 +36,8 @@ def choose_decoder(
     )
     if decoder.needs.decoders:
         raise InputError(
-            f'"{name}" rests on other decoders; fit and score it with "placeloop fuse".'
+            f'"{name}" rests on other decoders, so it cannot be fitted alone. Try it with '
+            '"placeloop replay --config", or give those others to "placeloop fuse".'
         )
     return decoder.with_lags(lags_s) if lags_s else decoder
 

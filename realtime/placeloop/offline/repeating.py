@@ -58,11 +58,8 @@ def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
         distances = space.distance(points[own], others[other]) if len(own) else np.array([np.inf])
         shares.append(float((distances <= _SAME_PLACE_BINS * space.bin_cm).mean()))
         median = float(np.median(distances)) if len(own) else None
-        result[f"decoder {name}"] = {
-            "compared": len(own),
-            "median_cm": median,
-            "share_close": shares[-1],
-        }
+        figures = {"compared": len(own), "median_cm": median, "share_close": shares[-1]}
+        result[f"decoder {name}"] = figures
     before, after = (_trigger_times(run, start, end) for run in (original, repeat))
     matched = sum(
         int((np.abs(after[name][:, None] - times).min(axis=0) <= _SAME_TIME_S).sum())

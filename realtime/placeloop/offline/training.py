@@ -24,13 +24,9 @@ def with_detected_spikes(recording: Recording, config: Config) -> Recording:
     if config.source.spikes != "detect":
         return recording
     intake = Intake(config, Detectors(config.detectors), [], [])
-    products = [
-        product
-        for messages in play(recording, *recording.span(), _BLOCK_S, with_signal=True)
-        for message in messages
-        if isinstance(message, Block)
-        for product in intake.push(message)
-    ]
+    played = play(recording, *recording.span(), _BLOCK_S, with_signal=True)
+    blocks = (each for messages in played for each in messages if isinstance(each, Block))
+    products = [product for block in blocks for product in intake.push(block)]
     spikes = Spikes.join([each for each in products if isinstance(each, Spikes)]).in_order()
     changes = [*recording.changes, *(each for each in products if isinstance(each, Gap))]
     return replace(recording, spikes=spikes, changes=sorted(changes, key=lambda each: each.time))
@@ -64,7 +60,8 @@ def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly
     recording = only_positions_in(recording, spans)
     assembly = load_assembly(config.with_spikes("stream"), lambda: space_of(recording))
     for start, end in spans:
-        engine = assembly.engine(decode=False)
+        assembly.decoders[0].reset()
+        engine = assembly.engine(decode=config.decoders[0].steps_in_training)
         # The last lessons are learnt only once the clock has moved on.
         for messages in play(recording, start, end + 2, _BLOCK_S, assembly.config.needs_signal):
             for message in messages:
@@ -77,9 +74,9 @@ def require_learnt(assembly: Assembly, recording: Recording) -> None:
     decoder = assembly.decoders[0]
     if decoder.settings.learns and "save" in decoder.settings.can and not decoder.save():
         raise InputError(
-            f"{recording.path}: the training data has no spike fired while the animal ran faster "
-            f"than {decoder.settings.learns_above_cm_s:g} cm/s inside the space. Check that "
-            "positions are in cm and times in seconds, or lower min_speed_cm_s."
+            f'{recording.path}: "{decoder.name}" has learnt nothing to save. It is taught while '
+            f"the animal runs above {decoder.settings.learns_above_cm_s:g} cm/s inside the space, "
+            "so check that positions are in cm and times in seconds, or lower min_speed_cm_s."
         )
 
 

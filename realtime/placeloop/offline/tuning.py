@@ -47,13 +47,9 @@ def dry_run(recording: Recording, config: Config) -> list[Decision]:
     engine = load_assembly(config, lambda: recording.space).engine()
     start, end = recording.span()
     engine.push(Command(start, "arm"))
-    return [
-        product
-        for messages in play(recording, start, end, 0.5, config.needs_signal)
-        for message in messages
-        for product in engine.push(message)
-        if isinstance(product, Decision) and product.outcome != "held"
-    ]
+    blocks = play(recording, start, end, 0.5, config.needs_signal)
+    products = (each for block in blocks for message in block for each in engine.push(message))
+    return [each for each in products if isinstance(each, Decision) and each.outcome != "held"]
 
 
 def first_hits(times: Array, events: Array) -> tuple[Array, int]:

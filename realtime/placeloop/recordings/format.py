@@ -50,11 +50,13 @@ def beside(suffix: str) -> Callable[[Path], Path | None]:
 def installed_formats() -> tuple[list[Format], list[str]]:
     """By rank; and what is wrong with the others, since they must not spoil the rest."""
     formats, faults = [], []
-    for name in sorted(installed_in("formats")):
+    for name in sorted({name.lower() for name in installed_in("formats")}):
         try:
-            formats.append(load_plugin("formats", name))
+            if not isinstance(loaded := load_plugin("formats", name), Format):
+                raise ValueError(f'kind "{name}" is no Format; make its entry point name one')
+            formats.append(loaded)
         except ValueError as error:
-            faults.append(f"the format of {error}.")
+            faults.append(f"a plugin for reading files is left out, as {error}.")
     return sorted(formats, key=lambda each: each.rank), faults
 
 

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.format import identify, installed_formats
 from placeloop.recordings.formats.phy import with_phy_units
 from placeloop.recordings.formats.run import recording_of
@@ -77,7 +77,9 @@ def _read(path: Path, reading: Reading) -> Recording:
         return recording_of(Run(path))
     formats, faults = installed_formats()
     if found := identify(path, formats):
-        return found[0].read(path, found[1], reading).noting(*faults)
+        if not isinstance(recording := found[0].read(path, found[1], reading), Recording):
+            raise RunError(f"{found[1]}: its plugin gave no Recording; build one with from_arrays.")
+        return recording.noting(*faults)
     cause = "holds no recording" if path.is_dir() else "not a recording in any format"
     raise InputError(
         " ".join([f"{path}: {cause} that docs/files.md lists; check the path.", *faults])

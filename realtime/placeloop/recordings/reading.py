@@ -10,7 +10,7 @@ from placeloop.core.errors import InputError
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of a command that takes a recording. Each field is described beside it.
+    """The options of a command that takes a recording. `placeloop info --help` lists them.
 
     A reader needs only `stream`, the name that the user chose among several.
 

@@ -104,34 +104,51 @@ class Markers:
 
 @dataclass(frozen=True)
 class Recording:
-    """What a file holds, on one clock and in order of time. Build one with `from_arrays`.
+    """What a file holds, on one clock and in order of time. See also `from_arrays`.
 
-    Times are in s, positions in cm and NaN where lost. Each field is described beside it.
+    Args:
+        path: As the user gave it, for messages.
+        signal, spikes: What it has of each.
+        waveform: Gives a spike's (channels, samples) in µV, by its row.
+        electrodes: The groups' names.
+        position_times, position, heading: In s; in cm, and NaN where lost; in radians.
+        columns: Other variables by name, each as times and values.
+        changes: TTL edges, gaps and an operator's controls.
+        space, stated_span: The maze, and the start and end in s, if the file states them.
+        truth: What a simulation knows.
+        geometry: The channels' places in µm, as (channels, 2).
+        in_pixels: Whether the positions' scale is unknown, which only `info` accepts.
+        epoch: The Unix time at which its clock read 0.
+        notes: What the reader found missing or had to leave out.
+        markers: What a tracker saw, if that has yet to become `position`.
 
     Example:
         >>> walk = from_arrays(Path("walk"), {"position_times": [0, 0.4], "position": [10, 30]})
         >>> walk.position_at(np.array([0.1]))
         array([[15.]])
+        >>> lfp = Signal(np.zeros((500, 1)), 1000.0, 0.0, np.ones(1), (0,))
+        >>> Recording(Path("lfp"), lfp).span()
+        (0.0, 0.5)
     """
 
-    path: Path  # as the user gave it, for messages
+    path: Path
     signal: Signal | None = None
     spikes: Spikes = field(default_factory=Spikes.of)
-    waveform: Callable[[int], Array] | None = None  # a spike's (channels, samples), by its row
-    electrodes: dict[int, str] = field(default_factory=dict)  # names, by group
+    waveform: Callable[[int], Array] | None = None
+    electrodes: dict[int, str] = field(default_factory=dict)
     position_times: Array = field(default_factory=lambda: np.zeros(0))
     position: Array = field(default_factory=lambda: np.zeros((0, 2)))
-    heading: Array | None = None  # of the head at each position, in radians
-    columns: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # times and values
-    changes: Sequence[Event] = field(default_factory=list)  # TTL edges, gaps and controls
-    space: SpaceConfig | None = None  # the maze, if the file describes it
-    stated_span: tuple[float, float] | None = None  # its start and end, likewise
-    truth: dict[str, Array] = field(default_factory=dict)  # of a simulation
-    geometry: Array | None = None  # (channels, 2), µm
-    in_pixels: bool = False  # positions whose scale is unknown, which only `info` accepts
-    epoch: float | None = None  # the Unix time at which its clock read 0
-    notes: tuple[str, ...] = ()  # what the reader found missing or had to leave out
-    markers: Markers | None = None  # what its own tracker saw, before that becomes `position`
+    heading: Array | None = None
+    columns: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    changes: Sequence[Event] = field(default_factory=list)
+    space: SpaceConfig | None = None
+    stated_span: tuple[float, float] | None = None
+    truth: dict[str, Array] = field(default_factory=dict)
+    geometry: Array | None = None
+    in_pixels: bool = False
+    epoch: float | None = None
+    notes: tuple[str, ...] = ()
+    markers: Markers | None = None
 
     @property
     def tracked(self) -> Array:

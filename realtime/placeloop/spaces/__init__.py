@@ -10,17 +10,6 @@ from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space
 from placeloop.spaces.track import Track, orient
 
-__all__ = [
-    "OpenField",
-    "Space",
-    "Track",
-    "along",
-    "along_axis",
-    "along_marginal",
-    "build_space",
-    "space_around",
-]
-
 
 def build_space(config: SpaceConfig) -> Space:
     bin_cm, reach_cm = config.bin_width_cm, config.reach_cm

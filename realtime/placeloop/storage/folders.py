@@ -16,10 +16,10 @@ from typing import Any, Literal
 import numpy as np
 
 from placeloop.core.errors import InputError
+from placeloop.core.learnt import MAX_MANIFEST_BYTES
 
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}
-_MAX_MANIFEST_BYTES = 50_000_000
 DAMAGE = (  # libraries report a damaged file in any of these ways
     *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
     *(AssertionError, MemoryError, RuntimeError, SyntaxError, tokenize.TokenError),
@@ -29,7 +29,9 @@ DAMAGE = (  # libraries report a damaged file in any of these ways
 
 def as_plain(value: Any) -> Any:
     """For JSON: a lab's own plugin may put NumPy values into its evidence or its model."""
-    return np.asarray(value).tolist()
+    if (plain := np.asarray(value).tolist()) is value:
+        raise TypeError(f"a {type(value).__name__} cannot be written as JSON")
+    return plain
 
 
 def kind_of(path: Path) -> Kind | None:
@@ -103,7 +105,7 @@ def read_manifest(path: Path, kind: Kind) -> dict[str, Any]:
     if not file.is_file():
         raise InputError(f"{path}: not a {kind}, as it holds no {file.name}; check the path.")
     try:
-        manifest = json.loads(read_inside(path, file.name, _MAX_MANIFEST_BYTES))
+        manifest = json.loads(read_inside(path, file.name, MAX_MANIFEST_BYTES))
         if manifest["format"] != f"placeloop-{kind}":
             raise ValueError("it belongs to another program")
         newer = manifest["format_version"] > FORMAT_VERSIONS[kind]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_serializer, model_validator
 
-from placeloop.core.plugins import load_plugin, plugin_settings
+from placeloop.core.plugins import plugin_settings, settings_class
 from placeloop.core.settings import Fraction, NonNegative, Section, suggest
 
 
@@ -58,7 +58,7 @@ def split_trigger(table: Any) -> Any:
     if not isinstance(table, dict):
         return table
     own = TriggerPolicy.model_fields
-    known = {*own, *load_plugin("conditions", table.get("kind")).Settings.model_fields}
+    known = {*own, *settings_class("conditions", table.get("kind")).model_fields}
     if unknown := [key for key in table if key not in known]:
         raise ValueError(f'unknown key "{unknown[0]}"; {suggest(unknown[0], known)}')
     policy = {key: value for key, value in table.items() if key in own}

@@ -1,4 +1,5 @@
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from placeloop.decoders._kernels import credible_region
 from placeloop.decoders.decoder import Decoder
 from placeloop.decoders.settings import DecoderSettings, LearningSettings, Needs
 from placeloop.recordings.playback import play
-from tests.helpers import of_type, registered
+from tests.helpers import cli, of_type, registered, write_config
 
 
 @given(st.integers(0, 1000))
@@ -185,3 +186,76 @@ def test_a_recording_without_what_it_needs_is_refused():
         pytest.raises(api.InputError, match=r'no amplitudes.*"mua"'),
     ):
         api.train(bare, "mine")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "words"),
+    [
+        ({"Settings": LearningSettings, "learn": print}, "needs a method called save"),
+        ({"learn": print}, "must extend LearningSettings"),
+        ({"__init__": lambda *_: None}, "must call super"),
+        ({"__init__": lambda *_: np.ones(2) + np.ones(3)}, "test_decoder.py, line"),
+        ({"step": lambda *_: np.ones(50)}, "must return self.estimate"),
+        (
+            {"step": lambda self, at: self.estimate(at, np.ones(50), True, position=[1, 2])},
+            "1 coord",
+        ),
+    ],
+)
+def test_a_newcomers_mistake_is_named(attributes, words):
+    with pytest.raises((api.InputError, RunError), match=words):
+        armed_second(answering(flat, **attributes))
+
+
+def test_training_steps_it_as_a_run_does(track_file):
+    class Pairing(Noting):
+        stepped = -np.inf
+
+        def step(self, step):
+            self.stepped = step.time
+
+        def learn(self, lesson):
+            self.learnt = Learnt(facts={"ahead_s": self.stepped - lesson.times[-1]})
+
+    with registered("decoders", mine=Pairing):
+        model = api.train(api.open_recording(track_file), "mine", (0, 5))
+    assert 0.5 <= model._assembly.decoders[0].learnt.facts["ahead_s"] < 0.8
+
+
+def test_evaluate_warns_of_a_lag_and_of_estimates_that_are_never_trained(track_file):
+    logs = answering(lambda self, step: self.estimate(step, -np.ones(100), True), lag_s=0.2)
+    with registered("decoders", mine=logs):
+        said = cli("evaluate", track_file, "--decoder", "mine", "--fold", 4).err
+        assert (
+            "nothing to save"
+            in cli("train", track_file, "--decoder", "mine", "--out", track_file.with_name("m")).err
+        )
+    assert "describe 0.2 s ago" in said and "no trained estimate" in said
+
+
+def test_a_model_supplies_required_keys_and_its_files_may_move(track_file, tmp_path):
+    class WithFile(LearningSettings):
+        alpha: float
+        maps: Path
+
+    kind = type("Mine", (Noting,), {"Settings": WithFile, "save": lambda _: Learnt()})
+    config = tmp_path / "c.toml"
+    with registered("decoders", mine=kind):
+        config.write_text("[[decoders]]\nkind = 'mine'\nalpha = 3\nmaps = 'a.npy'")
+        api.train(api.open_recording(track_file), "mine", (0, 2), config).save(tmp_path / "m")
+        for line, name in (("", "a.npy"), ("maps = 'b.npy'", "b.npy")):
+            config.write_text(f"[[decoders]]\nkind = 'mine'\nmodel = 'm'\n{line}")
+            (settings,) = api.engine(config).config.decoders
+            assert (settings.alpha, settings.maps) == (3, tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "saved", [{"not": "a Learnt"}, Learnt({"a": np.array([{}])}), Learnt(facts={"a": {1}})]
+)
+def test_one_that_cannot_save_costs_the_others_nothing(saved, track_file, tmp_path):
+    write_config(tmp_path / "c.toml", "[[decoders]]\nkind = 'mine'\n[[decoders]]\nkind = 'mua'")
+    options = ("--speed", "max", "--duration", 5, "--headless", "--out", tmp_path / "run")
+    with registered("decoders", mine=type("Mine", (Noting,), {"save": lambda _: saved})):
+        result = cli("replay", track_file, "--config", tmp_path / "c.toml", *options)
+    assert result.code == 1 and '"mine" could not be saved' in result.err
+    assert [each.name for each in (tmp_path / "run/models").iterdir()] == ["mua"]

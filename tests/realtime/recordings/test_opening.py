@@ -71,9 +71,12 @@ def test_an_open_ephys_folder_with_a_position_table(data, tmp_path):
     assert "several recordings" in cli("info", data / "open-ephys/gui-0.6.7/binary").err
 
 
-def test_a_format_that_cannot_be_loaded_is_mentioned_and_spoils_no_other(track_file, tmp_path):
-    broken = EntryPoint("mine", "absent_package:FORMAT", "placeloop.formats")
-    (tmp_path / "day.mine").write_text("?")
-    with mock.patch.dict(installed_in("formats"), mine=broken):
-        assert "absent_package" in open_recording(track_file).notes[0]
-        assert "absent_package" in cli("info", tmp_path / "day.mine").err
+@pytest.mark.parametrize("target", ["absent_package:FORMAT", "unfinished:FORMAT", "json:loads"])
+def test_a_broken_format_is_mentioned_and_spoils_no_other(
+    target, track_file, tmp_path, monkeypatch
+):
+    (tmp_path / "unfinished.py").write_text("def read(")
+    monkeypatch.syspath_prepend(tmp_path)
+    with mock.patch.dict(installed_in("formats"), mine=EntryPoint("mine", target, "formats")):
+        assert 'kind "mine"' in open_recording(track_file).notes[0]
+        assert 'kind "mine"' in cli("info", tmp_path / "unfinished.py").err

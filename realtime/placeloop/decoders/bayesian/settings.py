@@ -42,6 +42,8 @@ _POSITION_BANDWIDTHS_CM = (3.5, 5.0, 7.0, 10.0, 14.0)
 
 
 class BayesianSettings(LearningSettings):
+    steps_in_training = False
+
     kind: Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"] = "clusterless"
     name: FileName = "clusterless"
     cells: Cells | None = None

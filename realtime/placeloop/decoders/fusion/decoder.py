@@ -47,9 +47,8 @@ class FusionDecoder(Decoder):
         super().__init__(settings, context)
         members, self._weights = context.members.values(), list(settings.weights.values())
         self.step_s = min(each.step_s for each in members)
-        self.lag_s, *others = {each.lag_s for each in members}
-        if others:
-            raise InputError(f'the members of "{self.name}" differ in lag; give them one lag_s.')
+        if any(each.lag_s != self.lag_s for each in members):
+            raise InputError(f'the members of "{self.name}" differ in lag; fuse only equal lags.')
 
     def step(self, step: Step) -> Estimate:
         members = step.estimates.values()

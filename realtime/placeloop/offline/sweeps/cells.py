@@ -50,6 +50,9 @@ class Cell:
         config, decoder = self.decoder()
         stated = sorted(decoder.model_fields_set)
         settings = [config.model_dump_json(), decoder.model_dump_json(), stated]
+        settings += (
+            str(each.stat().st_mtime_ns) for each in decoder.files.values() if each.exists()
+        )
         place = [self.folds, self.fold, vars(self.scoring), self.searching]
         return Job([version("placeloop"), self.source.stamp, settings, place], score, (self,))
 
