@@ -48,6 +48,8 @@ def test_each_public_name_explains_its_parameters_with_an_example_that_runs(
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
 
+    methods = [each for name, each in vars(thing).items() if not name.startswith(("_", "model_"))]
+    assert all(map(inspect.getdoc, filter(inspect.isfunction, methods)))
     if thing in (extend.Reading, extend.Decoder):  # these describe each field beside it
         return
     given = (

@@ -74,6 +74,7 @@ class DecoderSettings(Section):
 
     @property
     def learns(self) -> bool:
+        """Whether it is given lessons in this run."""
         return self.learns_above_cm_s < math.inf
 
     @property

@@ -53,6 +53,7 @@ class Signal:
         return self.samples.stored if isinstance(self.samples, Stitched) else len(self.samples)
 
     def gaps(self) -> list[Gap]:
+        """Where samples are missing."""
         holes = self.samples.holes() if isinstance(self.samples, Stitched) else []
         return [
             Gap(self.start + first / self.rate, self.start + last / self.rate, "samples skipped")
@@ -66,6 +67,7 @@ class Signal:
 
     @property
     def end(self) -> float:
+        """The time just after its last sample, in s."""
         return self.start + len(self.samples) / self.rate
 
     def index(self, time: float) -> int:
@@ -78,6 +80,7 @@ class Signal:
         return (self.block(first, first + rows) for first in range(0, len(self.samples), rows))
 
     def block(self, first: int, last: int) -> Block:
+        """The samples from row `first` up to `last`, in µV."""
         raw = np.asarray(self.samples[first:last])
         if len(self.channels) < raw.shape[1]:
             raw = raw[:, self.channels]
@@ -157,6 +160,7 @@ class Recording:
 
     @property
     def gaps(self) -> list[Gap]:
+        """Where input is missing."""
         return [change for change in self.changes if isinstance(change, Gap)]
 
     @property
@@ -179,9 +183,11 @@ class Recording:
         return self.signal
 
     def noting(self, *remarks: str) -> "Recording":
+        """A copy with these further notes for the user."""
         return replace(self, notes=(*self.notes, *remarks))
 
     def neural_span(self) -> tuple[float, float] | None:
+        """The first and last time of anything but position, in s."""
         ends = self.spikes.times[[0, -1]].tolist() if len(self.spikes) else []
         ends += [change.time for change in self.changes]
         if self.signal:
@@ -189,6 +195,7 @@ class Recording:
         return (min(ends), max(ends)) if ends else None
 
     def position_span(self) -> tuple[float, float]:
+        """The first and last tracked time in s, or else an InputError."""
         times = self.position_times[self.tracked]
         if len(times) < 2:
             raise InputError(
@@ -217,6 +224,7 @@ class Recording:
         return min(ends), max(ends)
 
     def counts(self) -> dict[str, int]:
+        """How many channels, samples, spikes, TTL edges and positions it has."""
         return {
             "channels": len(self.signal.channels) if self.signal else 0,
             "samples": self.signal.stored if self.signal else 0,

@@ -36,7 +36,7 @@ def answering(answer, **attributes):
 
 
 def flat(decoder, step):
-    return decoder.estimate(step, np.ones(50), trained=True)
+    return decoder.estimate(step, np.ones(len(decoder.space.centers)), trained=True)
 
 
 def armed_second(kind, *earlier, trigger=EVERYWHERE):

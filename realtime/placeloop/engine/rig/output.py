@@ -52,14 +52,17 @@ class Output(Protocol):
 
     self_timed: bool
 
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Connect."""
 
     def pulse(self, stimulus: Stimulus) -> None:
         """Start the pulse now or raise. It must never be queued for later."""
 
-    def low(self) -> None: ...
+    def low(self) -> None:
+        """End any pulse now."""
 
     def probe(self) -> None:
         """Raise if the device cannot be reached. Called about once a second while idle."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release what `open` took."""

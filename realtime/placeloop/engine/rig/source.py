@@ -60,7 +60,8 @@ class Source(Protocol):
     def read(self) -> list[Message] | None:
         """What has arrived, up to the end of one block, without waiting. None once it has ended."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release what `open` took."""
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,11 @@ class Tracker(Protocol):
 
     invalid: int
 
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Connect."""
 
     def read(self) -> list[tuple[float, ...] | None]:
         """The positions in cm that have arrived, without waiting; None for a lost frame."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release what `open` took."""
