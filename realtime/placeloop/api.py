@@ -26,8 +26,9 @@ from placeloop.engine.engine import Engine
 from placeloop.offline import evaluation, replaying, training
 from placeloop.offline.preparation import choose_decoder, prepare
 from placeloop.offline.suitability import suit_to_recording
-from placeloop.recordings import Recording, open_recording
 from placeloop.recordings.formats.npz import from_arrays
+from placeloop.recordings.opening import open_recording
+from placeloop.recordings.recording import Recording
 from placeloop.storage.model import load_assembly, save_decoder
 
 __all__ = [

@@ -15,7 +15,7 @@ from pythonosc.udp_client import SimpleUDPClient
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Clock, Gap, Spikes, Ttl
 from placeloop.core.settings import split_address
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.open_ephys.server import WireBlocks
 from placeloop_plugins.open_ephys.source import (

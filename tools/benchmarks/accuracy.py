@@ -11,8 +11,8 @@ from placeloop.decoders.bayesian.stores import KernelStore
 from placeloop.engine.config import Config
 from placeloop.offline.evaluation import Scoring, score_span, split, summarise, train
 from placeloop.offline.training import Span, fit
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.recording import Recording
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces.scoring import errors_cm, true_positions
 from placeloop.storage.model import load_assembly

@@ -14,7 +14,8 @@ import numpy as np
 import psutil
 
 from placeloop.engine.config import Config
-from placeloop.recordings import Recording, open_recording
+from placeloop.recordings.opening import open_recording
+from placeloop.recordings.recording import Recording
 
 DATA = Path(os.environ.get("PLACELOOP_DATA", Path(__file__).parents[3] / "shared" / "data"))
 

@@ -17,7 +17,7 @@ import zmq
 from placeloop.cli.demo import free_port
 from placeloop.core.plugins import load_plugin
 from placeloop.engine.config import Config
-from placeloop.recordings import Recording
+from placeloop.recordings.recording import Recording
 from placeloop_plugins.serving import Messages
 
 STEP_S = 0.02

@@ -14,8 +14,8 @@ from ripple_detection import Kay_ripple_detector, filter_ripple_band
 from placeloop.core.messages import Array, Detection
 from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
+from placeloop.recordings.recording import Recording
 from placeloop.spaces.tracking import velocity
 from tools.benchmarks.common import print_table, shared_recording
 

@@ -14,8 +14,8 @@ from placeloop import api
 from placeloop.core.messages import Block
 from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
+from placeloop.recordings.recording import Recording
 from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
 from placeloop.simulator.simulation import simulate

@@ -17,7 +17,7 @@ import numpy as np
 import zmq
 
 from placeloop.engine.config import load_config
-from placeloop.recordings import Recording
+from placeloop.recordings.recording import Recording
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from placeloop_plugins.open_ephys.server import WireBlocks

@@ -13,7 +13,7 @@ from placeloop.recordings.reading import Reading
 if TYPE_CHECKING:
     from placeloop.engine.config import Config
     from placeloop.offline.study import Study
-    from placeloop.recordings import Recording
+    from placeloop.recordings.recording import Recording
 
 _AS_GIVEN = ("preset", "inputs", "cells", "spiking_model", "bands", "updates", "seed")
 KINDS = (

@@ -15,7 +15,7 @@ from placeloop.recordings.reading import Reading
 if TYPE_CHECKING:
     from placeloop.engine.assembly import Assembly
     from placeloop.engine.config import Config
-    from placeloop.recordings import Recording
+    from placeloop.recordings.recording import Recording
 
 
 def finite(value: float | None) -> float | None:
@@ -92,7 +92,7 @@ def optional_config(path: Path | None) -> "Config":
 
 def open_noting(path: Path, reading: Reading, allow_pixels: bool = False) -> "Recording":
     """Open a recording, and say what was missing or assumed."""
-    from placeloop.recordings import read_recording
+    from placeloop.recordings.opening import read_recording
 
     recording = read_recording(path, reading, allow_pixels)
     for remark in recording.notes:

@@ -5,8 +5,8 @@ import time
 
 from placeloop.core.messages import Clock, Message
 from placeloop.engine.rig.source import SourceCounts
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import play
+from placeloop.recordings.recording import Recording
 
 _PACED_BLOCK_S = 0.02
 _FAST_BLOCK_S = 0.2

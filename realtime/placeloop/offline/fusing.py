@@ -12,7 +12,7 @@ from placeloop.decoders.fusion.decoder import FusionSettings, evidence, pooled
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.offline.evaluation import Scoring, require_scored, split
 from placeloop.offline.training import Span, decode
-from placeloop.recordings import Recording
+from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import errors_cm
 
 _SAMPLE_S = 0.2

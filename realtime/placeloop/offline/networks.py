@@ -16,9 +16,8 @@ from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
 from placeloop.offline.training import Span, only_positions_in
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import space_of
-from placeloop.recordings.recording import Signal
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space

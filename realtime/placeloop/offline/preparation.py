@@ -12,8 +12,8 @@ from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.config import Config
 from placeloop.offline.suitability import suit_to_recording
 from placeloop.offline.training import with_detected_spikes
-from placeloop.recordings import Recording
 from placeloop.recordings.position.table import read_columns
+from placeloop.recordings.recording import Recording
 
 
 def choose_decoder(

@@ -24,7 +24,7 @@ from placeloop.offline.evaluation import (
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.training import Span, only_positions_in
 from placeloop.offline.workers import Job, Workers
-from placeloop.recordings import Recording
+from placeloop.recordings.recording import Recording
 
 
 @dataclass(frozen=True)

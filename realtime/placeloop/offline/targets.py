@@ -6,7 +6,7 @@ import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.settings import DecoderSettings
-from placeloop.recordings import Recording
+from placeloop.recordings.recording import Recording
 from placeloop.spaces.tracking import interpolate
 
 _MOVING_CM_S = 5.0  # below this, the direction of travel is tracking noise

@@ -10,8 +10,8 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Command, Decision
 from placeloop.core.settings import validate
 from placeloop.engine.config import Config
-from placeloop.recordings import Recording
 from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.recording import Recording
 from placeloop.spaces import build_space
 from placeloop.storage.model import load_assembly
 from placeloop.triggers.regions import Region

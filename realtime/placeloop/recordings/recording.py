@@ -10,7 +10,7 @@ import numpy as np
 from placeloop.core.errors import InputError
 from placeloop.core.messages import MAX_CHANNELS, Array, Block, Event, Gap, Spikes, Ttl
 from placeloop.recordings.rows import Stitched
-from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.signal.settings import MIN_RATE_HZ
 from placeloop.spaces.scoring import true_positions
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.tracking import velocity

@@ -8,7 +8,7 @@ from placeloop.core.compiled import f32, strict_kernel
 from placeloop.core.messages import Array, Block, Gap
 from placeloop.signal._spike_kernels import MAX_SAMPLE_UV
 from placeloop.signal.continuity import Continuity
-from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.signal.settings import MIN_RATE_HZ
 
 GAP_S = 0.1  # long enough for the filters to stop ringing
 _SATURATED_UV = 2000.0

@@ -8,6 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 from placeloop.core.settings import Channel, NonNegative, Positive, Section
 from placeloop.signal.probes import read_probe
 
+MIN_RATE_HZ = 10_000  # of a signal in which spikes can be seen
+
 
 def _check_band(band: tuple[float, float]) -> tuple[float, float]:
     if band[0] >= band[1]:

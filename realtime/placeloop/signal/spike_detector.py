@@ -10,9 +10,8 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Spikes
 from placeloop.signal._spike_kernels import Layout, State, detect
 from placeloop.signal.continuity import Continuity, rows_of
-from placeloop.signal.settings import DetectionConfig
+from placeloop.signal.settings import MIN_RATE_HZ, DetectionConfig
 
-MIN_RATE_HZ = 10_000
 _TROUGH_SEARCH_S = 0.0003
 _PEAK_SEARCH_S = 0.0008
 _COINCIDENCE_S = 0.0002

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from placeloop.core.messages import Spikes
-from placeloop.recordings import Recording, Signal
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.simulator.behaviour import MAZES, STEP_S, walk
 from placeloop.simulator.brain import Brain
 from placeloop.simulator.probe import CHANNELS_A_TETRODE, on_probe, probe_geometry

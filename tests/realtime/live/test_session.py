@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from placeloop.storage.run import Run
 from tests.helpers import NetworkEvents, Subscriber, cli, cli_json, eventually, finish, tcp, udp
 

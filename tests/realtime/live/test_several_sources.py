@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from placeloop.core.messages import Spikes
-from placeloop.recordings import Recording
 from placeloop.recordings.formats.npz import write_npz
+from placeloop.recordings.recording import Recording
 from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.storage.run import Run
 from tests.helpers import TRACK, eventually, finish, tcp, write_config

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from placeloop import recordings
 from placeloop.offline import preparation
+from placeloop.recordings import opening
 from tests.helpers import cli, cli_json, spy
 
 SECOND_HALF = ("--folds", 2, "--fold", 1, "--min-speed", 10)
@@ -62,7 +62,7 @@ def test_several_decoders_share_one_reading_and_one_detection(command, wide_band
     (tmp_path / "c.toml").write_text("".join(tables))
     options = ("--decoder", "a", "--decoder", "b", "--fold", 4, "--config", tmp_path / "c.toml")
     with (
-        spy(recordings, "read_recording") as read,
+        spy(opening, "read_recording") as read,
         spy(preparation, "with_detected_spikes") as found,
     ):
         assert {"a", "b"} <= cli_json(command, wide_band, *options).keys()

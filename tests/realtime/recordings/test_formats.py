@@ -16,7 +16,7 @@ from open_ephys.analysis import Session
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Gap, Ttl
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from tests.helpers import cli, cli_json, of_type
 from tests.open_ephys_files import write_binary
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from placeloop.core.plugins import installed_in
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from placeloop.storage.run import Run
 from tests.helpers import cli, cli_json
 

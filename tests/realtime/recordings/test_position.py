@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop.core.errors import InputError
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from tests.helpers import cli
 from tests.open_ephys_files import write_binary
 

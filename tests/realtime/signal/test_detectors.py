@@ -8,7 +8,8 @@ from scipy.signal import butter, hilbert, sosfiltfilt
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Decision, Detection
 from placeloop.offline.tuning import first_hits
-from placeloop.recordings import Recording, Signal, open_recording
+from placeloop.recordings.opening import open_recording
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.spaces.tracking import velocity
 from tests.helpers import of_type, run_engine
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop.core.messages import Block
-from placeloop.recordings import open_recording
+from placeloop.recordings.opening import open_recording
 from placeloop.signal.wavelets import WaveletBank, band_frequencies
 from tests.wavelet_reference import agreement
 

@@ -19,7 +19,7 @@ from placeloop.live.output_worker import OutputWorker
 from placeloop.live.publisher import Publisher
 from placeloop.live.setup.listening import Heard
 from placeloop.live.setup.proposal import DEAD_SHARE, NOISY_SHARE, noise_uv, spike_band
-from placeloop.signal.spike_detector import MIN_RATE_HZ
+from placeloop.signal.settings import MIN_RATE_HZ
 
 Level = Literal["ok", "warning", "problem"]
 _LEAST_BLOCK = 200

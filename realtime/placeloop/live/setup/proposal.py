@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from placeloop.core.messages import Array
 from placeloop.engine.rig.source import RigFacts
-from placeloop.recordings import Recording, Signal
 from placeloop.recordings.playback import space_of
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 
