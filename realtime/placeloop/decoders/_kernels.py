@@ -27,14 +27,17 @@ def credible_region(posterior: Array, mass: float) -> tuple[float, int]:
 
 
 @strict_kernel
-def normalise(weights: Array) -> bool:
-    """Scale to a sum of 1. Weights that are no distribution are made flat, and give False."""
+def normalise(weights: Array, mass: float) -> tuple[bool, float, int]:
+    """Scale to a sum of 1. Returns whether that was possible, and the credible region.
+
+    Weights that are no distribution are made flat.
+    """
     total = 0.0
     for weight in weights:
         total += weight if weight >= 0 else np.nan
-    if not 0 < total < np.inf:
+    valid = 0 < total < np.inf
+    if not valid:
         weights[:] = 1 / len(weights)
-        return False
-    if abs(total - 1) > 1e-4:  # rounding is left alone
+    elif abs(total - 1) > 1e-4:  # rounding is left alone
         weights /= total
-    return True
+    return (valid, *credible_region(weights, mass))

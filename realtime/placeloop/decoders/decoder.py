@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from placeloop.core.errors import RunError
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Estimate, Spikes
-from placeloop.decoders._kernels import credible_region, normalise
+from placeloop.decoders._kernels import normalise
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.spaces.space import Space
 
@@ -157,31 +157,25 @@ class Decoder:
             trained: Whether the model may be relied on. No trigger fires on it otherwise.
             fields: Others of `Estimate`, such as `position` (cm) or `targets`.
         """
-        space, posterior = self.space, np.array(posterior, np.float32)
+        space, posterior = self.space, np.array(posterior)
+        if (
+            posterior.dtype != np.float32
+        ):  # scaled first, as likelihoods can be far too small for it
+            with np.errstate(invalid="ignore"):
+                posterior = (posterior / np.abs(posterior).max(initial=0)).astype(np.float32)
         bins, dims = space.centers.shape
         if posterior.shape != (bins,) or ("position" in fields and len(fields["position"]) != dims):
             raise RunError(
                 f'decoder "{self.name}" gave an estimate of the wrong shape. It needs a weight for '
                 f"each of the space's {bins} bins, and any position needs {dims} coordinate(s)."
             )
-        members = step.estimates.values()
-        trained = normalise(posterior) and trained and all(each.trained for each in members)
-        level, count = credible_region(posterior, CREDIBLE_MASS)
-        position = fields.pop("position") if "position" in fields else space.median(posterior)
-        usual = {
-            "spikes": len(step.spikes),
-            "jump_probability": max([0.0, *(each.jump_probability for each in members)]),
-            "blanked": step.hidden_s > 0 or any(each.blanked for each in members),
-            "behind": any(each.behind for each in members),
-        }
-        return Estimate(
-            time=step.time,
-            decoder=self.name,
-            position=tuple(map(float, position)),
-            posterior=posterior,
-            credible_level=level,
-            credible_size=count * space.bin_size,
-            trained=bool(trained),
-            lag_s=self.lag_s,
-            **(usual | fields),
-        )
+        valid, level, count = normalise(posterior, CREDIBLE_MASS)
+        trained, blanked, behind, jumping = valid and trained, step.hidden_s > 0, False, 0.0
+        for each in step.estimates.values():
+            trained, blanked = trained and each.trained, blanked or each.blanked
+            behind, jumping = behind or each.behind, max(jumping, each.jump_probability)
+        place = tuple(map(float, fields.pop("position", ()))) or space.median(posterior)
+        size, spikes = count * space.bin_size, len(step.spikes)
+        figures = place, posterior, level, size, jumping, spikes, bool(trained), blanked
+        estimate = Estimate(step.time, self.name, *figures, lag_s=self.lag_s, behind=behind)
+        return structs.replace(estimate, **fields) if fields else estimate

@@ -55,9 +55,10 @@ def outcomes(products):
     return {each.reason or each.outcome for each in of_type(Decision, products)}
 
 
-def test_weights_of_any_scale_become_a_posterior():
+@pytest.mark.parametrize("scale", [7, 1e-200, 1e200])
+def test_weights_of_any_scale_become_a_posterior(scale):
     products = armed_second(
-        answering(lambda self, step: self.estimate(step, 7 * np.eye(50)[10], True))
+        answering(lambda self, step: self.estimate(step, scale * np.eye(50)[10], True))
     )
     estimate = of_type(Estimate, products)[0]
     assert (estimate.posterior.sum(), estimate.position, estimate.credible_size) == (1, (21.0,), 2)
