@@ -158,9 +158,8 @@ class Decoder:
             fields: Others of `Estimate`, such as `position` (cm) or `targets`.
         """
         space, posterior = self.space, np.array(posterior)
-        if (
-            posterior.dtype != np.float32
-        ):  # scaled first, as likelihoods can be far too small for it
+        if posterior.dtype != np.float32:
+            # Scaled first, as likelihoods can be far too small for float32.
             with np.errstate(invalid="ignore"):
                 posterior = (posterior / np.abs(posterior).max(initial=0)).astype(np.float32)
         bins, dims = space.centers.shape

@@ -96,9 +96,8 @@ def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
     """A plugin's mistakes are refused here, and not in the middle of a run."""
     kind, opening = load_plugin("decoders", settings.kind), f'decoder "{settings.name}"'
     declared = {"step": True, "push": settings.needs.signal}
-    for method, needed in (
-        declared | {key: key in settings.can for key in ("learn", "save")}
-    ).items():
+    declared |= {key: key in settings.can for key in ("learn", "save")}
+    for method, needed in declared.items():
         written = getattr(kind, method, None) not in (None, getattr(Decoder, method))
         if needed and not written:
             raise InputError(f"{opening}: its class needs a method called {method}; add one.")

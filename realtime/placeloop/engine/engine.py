@@ -231,8 +231,10 @@ class Engine:
         self._mark_overdue(time)
 
         for decoder, step_ms, names in self._steps:
+            if tick_ms % step_ms:
+                continue
             members = {name: moment.estimates[name] for name in names if name in moment.estimates}
-            if tick_ms % step_ms == 0 and len(members) == len(names):
+            if len(members) == len(names):
                 start = (tick_ms - step_ms) / 1000
                 seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
                 if hidden_s:
