@@ -18,6 +18,7 @@ def open_session(graph: bytes, device: str, threads: int = 1) -> Any:
         raise InputError("the network refers to other files, which are not read; train it again.")
     import onnxruntime  # only here, since a run without networks should not pay for it
 
+    onnxruntime.disable_telemetry_events()
     onnxruntime.set_default_logger_severity(_FATAL_ONLY)
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
