@@ -18,8 +18,8 @@ def pulse(
     """Fire one real test pulse. With loopback_line set, also measure the loop's delay."""
     from placeloop.core.settings import suggest
     from placeloop.engine.config import load_config
-    from placeloop.live.session import on_stop_signals
     from placeloop.live.setup.bench_pulse import fire_test_pulse
+    from placeloop.live.signals import on_stop_signals
 
     def interrupt() -> None:
         raise KeyboardInterrupt

@@ -173,8 +173,10 @@ class Ttl(Struct, frozen=True, tag="ttl"):
         return [cls(time, source, bit + 1, bool(after >> bit & 1)) for bit in bits]
 
 
-class Gap(Struct, frozen=True, tag="gap"):
+class Gap(Struct, frozen=True, tag="gap", omit_defaults=True):
     """The input from `time` to `end` (s) is missing or incomplete. `reason` is for the log.
+
+    Unless `edges_kept`, a TTL edge may have been lost in it, and the lines become unknown.
 
     Example:
         >>> lost = Gap(12.0, 12.1, "messages lost")
@@ -183,6 +185,7 @@ class Gap(Struct, frozen=True, tag="gap"):
     time: float
     end: float
     reason: str
+    edges_kept: bool = False
 
 
 class Command(Struct, frozen=True, tag="command"):

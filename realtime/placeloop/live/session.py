@@ -1,8 +1,6 @@
 """Setting a run up, and taking it down with every line low."""
 
 import gc
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -23,12 +21,11 @@ from placeloop.live.playback_source import PlaybackSource
 from placeloop.live.publisher import Publisher
 from placeloop.live.reporter import Reporter
 from placeloop.live.runner import Runner
+from placeloop.live.signals import on_stop_signals
 from placeloop.live.status import Status
 from placeloop.live.warm_up import warm_up
 from placeloop.storage.folders import check_free
 from placeloop.storage.run_log import RunLog
-
-_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 @dataclass(frozen=True)
@@ -111,19 +108,6 @@ class Session:
         ]
         if self.force and any(each.resolve().is_relative_to(self.out.resolve()) for each in inputs):
             raise InputError(f"{self.out}: holds this run's own input; choose another --out.")
-
-
-@contextmanager
-def on_stop_signals(stop: Callable[[], object]) -> Iterator[None]:
-    """Call `stop` on Ctrl-C and its kin, in place of dying with a line still high."""
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]
-    previous = {number: signal.signal(number, lambda *_: stop()) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

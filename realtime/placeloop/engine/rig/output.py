@@ -25,6 +25,15 @@ class OutputSettings(Section):
     pulse_ms: Annotated[float, Field(ge=0.1, le=10_000)] = 10.0
     loopback_line: Line | None = None
 
+    @property
+    def software_line(self) -> int | None:
+        """The TTL line on which its own pulses appear in the stream without any wire."""
+        return None
+
+    def cautions(self) -> list[str]:
+        """What the user should be warned of before the device is opened, each with its remedy."""
+        return []
+
 
 @dataclass(frozen=True)
 class Stimulus:

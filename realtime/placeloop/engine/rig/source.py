@@ -20,6 +20,8 @@ class SourceSettings(Section):
     """
 
     sends_signal: ClassVar[bool] = True
+    ttl_lines: ClassVar[int] = 256  # the highest line that it carries
+    names_ttl_sources: ClassVar[bool] = True  # whether an edge says which node made it
 
     kind: str
     spikes: Literal["stream", "detect"] = "stream"
