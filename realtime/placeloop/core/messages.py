@@ -208,6 +208,14 @@ class Change(Struct, frozen=True, tag="change"):
     values: dict[str, Any]
 
 
+class Hold(Struct, frozen=True, tag="hold"):
+    """After `time`, the last gate would refuse this trigger for `reason`; or, with None, not."""
+
+    time: float
+    trigger: str
+    reason: str | None
+
+
 class Note(Struct, frozen=True, tag="note"):
     time: float
     text: str
@@ -249,6 +257,7 @@ class Estimate(Struct, frozen=True):
         lag_s: It describes the moment `time - lag_s`.
         targets: Whatever else was decoded, by name.
         behind: Whether its decoder has failed to keep up, so that a newer one is overdue.
+        fault: What is wrong with its input, such as that most electrode groups are silent.
 
     Example:
         >>> one = Estimate(1.0, "mine", (3.0,), np.array([0.05, 0.95]), 0.95, 2, 0, 4, True, False)
@@ -269,6 +278,7 @@ class Estimate(Struct, frozen=True):
     lag_s: float = 0.0
     targets: dict[str, float] = {}
     behind: bool = False
+    fault: str | None = None
 
     def summary(self) -> dict[str, Any]:
         """Everything but the posterior, as it is published and logged."""
@@ -319,6 +329,6 @@ class Decision(Struct, frozen=True, tag="decision"):
     evidence: dict[str, Any]
 
 
-Event = Ttl | Gap | Command | Change | Note
+Event = Ttl | Gap | Command | Change | Hold | Note
 Message = Clock | Block | Spikes | Position | Event | Estimate
 Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Gap

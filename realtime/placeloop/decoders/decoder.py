@@ -28,6 +28,7 @@ class Step(Struct, frozen=True):
         spikes: Those of the step, in order.
         hidden_s: How much of the step a gap or a stimulus hid. Those spikes are left out.
         estimates: The newest of each decoder that it needs. It is not stepped until all have one.
+        silent: The electrode groups that seem to be dead, whose silence is evidence of nothing.
 
     Example:
         >>> step = Step(1.02, Spikes.of([1.013], units=[3]))
@@ -37,6 +38,7 @@ class Step(Struct, frozen=True):
     spikes: Spikes
     hidden_s: float = 0.0
     estimates: Mapping[str, Estimate] = {}
+    silent: frozenset[int] = frozenset()
 
 
 class Lesson(Struct, frozen=True):

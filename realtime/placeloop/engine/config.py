@@ -100,6 +100,15 @@ class Config(Section):
         return any(decoder.needs.spikes for decoder in self.decoders)
 
     @property
+    def decoders_on_spikes(self) -> frozenset[str]:
+        """The names of those that use spikes, themselves or through others."""
+        names: set[str] = set()
+        for decoder in self.decoders:
+            if decoder.needs.spikes or names.intersection(decoder.needs.decoders):
+                names.add(decoder.name)
+        return frozenset(names)
+
+    @property
     def needs_signal(self) -> bool:
         return (
             self.source.spikes == "detect"

@@ -19,6 +19,7 @@ from placeloop.core.messages import (
     Detection,
     Estimate,
     Gap,
+    Hold,
     Message,
     Position,
     Product,
@@ -28,6 +29,7 @@ from placeloop.core.messages import (
 from placeloop.decoders.decoder import Decoder, Step
 from placeloop.engine.changes import changed
 from placeloop.engine.config import Config
+from placeloop.engine.health import SpikeWatch, TrackerWatch
 from placeloop.engine.intake import Intake
 from placeloop.engine.learner import Learner
 from placeloop.signal.band import TICK_MS, TICK_S
@@ -80,19 +82,21 @@ class Engine:
         self._streamed = config.source.spikes == "stream"
         self.detectors = Detectors(config.detectors)
         listeners = [each for each in decoders if each.settings.needs.signal]
+        self._tracker = TrackerWatch(self._path, space, config.position.frozen_after_s)
+        self._groups = SpikeWatch(decoders, self._hidden)
         self._intake = Intake(config, self.detectors, listeners, stages)
         self._learner = Learner(self.decoders, self.spikes, self._path, self._hidden)
 
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}
         pulses_s = {name: output.pulse_ms / 1000 for name, output in config.outputs.items()}
-        setting = Setting(space, steps_s, self.detectors)
-        self._triggers = TriggerBank(config.interlock, pulses_s, setting, self._hidden)
-        self._triggers.install(map(self._triggers.build, config.triggers))
-        self._moment = Moment()
+        setting = Setting(space, steps_s, self.detectors, config.decoders_on_spikes)
+        self._on_spikes, self._moment = setting.on_spikes, Moment(hidden=self._hidden)
+        self.triggers = TriggerBank(config.interlock, pulses_s, setting, self._moment)
+        self.triggers.install(map(self.triggers.build, config.triggers))
         self._steps = [
             (each, round(each.step_s * 1000), each.settings.needs.decoders) for each in decoders
         ]
-        self._changes: list[Ttl | Command | Gap | _Retuning] = []
+        self._changes: list[Ttl | Command | Gap | Hold | _Retuning] = []
         self._in_artefact = False
         self._periods_ms = {step_ms for _, step_ms, _ in self._steps}
         if self.detectors or not decoders:
@@ -115,7 +119,7 @@ class Engine:
             case Position():
                 tracked = self._path.add(message)
                 return [tracked] if tracked else []
-            case Ttl() | Command() | Gap():
+            case Ttl() | Command() | Gap() | Hold():
                 insort(self._changes, message, key=_TIME)
                 self.interruptions += isinstance(message, Gap)
             case Change():
@@ -130,9 +134,18 @@ class Engine:
         self._path.forget(horizon)
         self._hidden.forget(horizon)
 
+    def faults(self) -> dict[str, str]:
+        """What is wrong with each input that is unwell."""
+        found = {
+            "tracker": self._tracker.fault(self.time - self._camera_delay_s),
+            "spikes": self._groups.fault,
+            **{f"group {group}": "silent" for group in sorted(self._groups.silent)},
+        }
+        return {name: fault for name, fault in found.items() if fault}
+
     def _retune(self, change: Change) -> None:
         config, kept = changed(self.config, change.values), set(map(id, self.config.triggers))
-        triggers = [self._triggers.build(each) for each in config.triggers if id(each) not in kept]
+        triggers = [self.triggers.build(each) for each in config.triggers if id(each) not in kept]
         self.config = config
         self._intake.retune(change.time, config.detection)
         insort(self._changes, _Retuning(change.time, config, triggers), key=_TIME)
@@ -153,6 +166,7 @@ class Engine:
         if self.time == -math.inf:
             self._hidden.add(-math.inf, time)
             self._learner.start(time)
+            self._groups.restart(time)
             self._tick_ms = self._tick_after(math.floor(time * 1000 + 1e-6))
         elif self._learner.pending or self.time - self.spikes.horizon > 2 * self._history_s:
             self.prepare()
@@ -177,17 +191,19 @@ class Engine:
         while self._changes and self._changes[0].time < time:
             change = self._changes.pop(0)
             if isinstance(change, Ttl):
-                self._moment.lines[change.source, change.line] = change.high
+                self.triggers.lines.take(change)
+            elif isinstance(change, Hold):
+                self.triggers.interlock.holds[change.trigger] = change.reason
             elif isinstance(change, Command):
-                self._triggers.interlock.obey(change.action)
+                self.triggers.obey(change.action)
                 if change.action in ("freeze", "resume"):
                     self.frozen = change.action == "freeze"
             elif isinstance(change, _Retuning):
                 self.detectors.retune(change.config.detectors)
-                self._triggers.install(change.triggers)
+                self.triggers.install(change.triggers)
             else:
                 self._hide(change)
-                self._moment.lines.clear()  # an edge may have been lost
+                self.triggers.lines.take(change)
                 if change.end - change.time > _LONG_GAP_S:
                     resume = change.end
                     self._start_afresh(resume)
@@ -195,7 +211,7 @@ class Engine:
 
     def _hide(self, gap: Gap) -> None:
         self._hidden.add(gap.time, gap.end)
-        self._triggers.interlock.note_gap(gap)
+        self.triggers.interlock.note_gap(gap)
 
     def _watch_for_artefacts(self, time: float, spikes: Spikes, products: list[Product]) -> None:
         """Hide a stretch with more unsorted spikes on each group than neurons can fire."""
@@ -214,20 +230,24 @@ class Engine:
 
     def _start_afresh(self, time: float) -> None:
         self._learner.start(time)
+        self._groups.restart(time)
         self._moment.estimates.clear()
         for decoder in self.decoders:
             decoder.reset()
 
     def _tick(self, tick_ms: int, products: list[Product]) -> None:
-        moment, spikes = self._moment, self.spikes.in_order()
+        moment, groups = self._moment, self._groups
+        moment.spikes = spikes = self.spikes.in_order()
         moment.time = time = tick_ms / 1000
         # Later positions may or may not have arrived yet, so they must not be looked at.
         tracked_until = time - self._camera_delay_s
         self._watch_for_artefacts(time, spikes, products)
-        self._learner.schedule(tracked_until, self.frozen or self._triggers.interlock.backlog)
+        paused = self.frozen or self.triggers.interlock.backlog or groups.fault is not None
+        self._learner.schedule(tracked_until, paused)
         if not self._decode:
             return
-        moment.tracked = self._path.latest(tracked_until)
+        moment.tracked = self._tracker.latest(tracked_until)
+        groups.advance(time, spikes)
         self._mark_overdue(time)
 
         for decoder, step_ms, names in self._steps:
@@ -239,8 +259,10 @@ class Engine:
                 seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
                 if hidden_s:
                     seen = seen[np.flatnonzero(self._hidden.excludes(seen.times))]
-                estimate = decoder.step(Step(time, seen, hidden_s, members))
+                estimate = decoder.step(Step(time, seen, hidden_s, members, groups.silent))
                 if isinstance(estimate, Estimate):
+                    if groups.fault and decoder.name in self._on_spikes:
+                        estimate = structs.replace(estimate, fault=groups.fault)
                     moment.estimates[decoder.name] = estimate
                     products.append(estimate)
                 elif estimate is not None:
@@ -250,7 +272,7 @@ class Engine:
         if self.detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
             products += self.detectors.tick(time, spikes.times, blanked, moment.tracked)
-        products += self._triggers.check(moment)
+        products += self.triggers.check()
 
     def _mark_overdue(self, time: float) -> None:
         """An estimate stands until its successor is `max_delay_ms` late."""

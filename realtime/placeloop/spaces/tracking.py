@@ -39,6 +39,8 @@ class Path:
         self._dims = dims
         self._times: list[float] = []
         self._samples: list[Tracked] = []
+        self._moved: list[float] = []  # when each sample's position was first reported
+        self._newest = (math.nan, tuple[float, ...]())
 
     def add(self, sample: Position) -> Tracked | None:
         """Keep a sample, unless it is lost, out of order or an impossible jump."""
@@ -52,6 +54,9 @@ class Path:
             if elapsed <= 0 or (jumped and elapsed < MAX_DROPOUT_S):
                 return None
         tracked = Tracked(sample.time, point, *self._movement(sample.time, point))
+        if point != self._newest[1]:
+            self._newest = sample.time, point
+        self._moved.append(self._newest[0])
         self._times.append(sample.time)
         self._samples.append(tracked)
         return tracked
@@ -63,6 +68,10 @@ class Path:
             return None
         return self._samples[index]
 
+    def repeated_s(self, sample: Tracked) -> float:
+        """For how long the tracker had reported exactly this sample's position."""
+        return sample.time - self._moved[bisect_left(self._times, sample.time)]
+
     def between(self, start: float, end: float) -> tuple[Array, Array]:
         span = slice(bisect_left(self._times, start), bisect_left(self._times, end))
         points = np.array([sample.position for sample in self._samples[span]])
@@ -70,7 +79,7 @@ class Path:
 
     def forget(self, before: float) -> None:
         count = bisect_left(self._times, before)
-        del self._times[:count], self._samples[:count]
+        del self._times[:count], self._samples[:count], self._moved[:count]
 
     def _movement(self, time: float, point: tuple[float, ...]) -> tuple[float | None, float | None]:
         index = bisect_left(self._times, time - SPEED_WINDOW_S - 1e-6)

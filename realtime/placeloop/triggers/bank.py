@@ -5,17 +5,29 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from placeloop.core.errors import InputError
-from placeloop.core.intervals import Intervals
-from placeloop.core.messages import Decision
-from placeloop.triggers.condition import Condition, Moment, Setting, build_condition
+from placeloop.core.messages import Action, Decision, Ttl
+from placeloop.triggers.condition import (
+    Condition,
+    Moment,
+    Setting,
+    Verdict,
+    build_condition,
+    obstacle_of,
+    successor,
+)
 from placeloop.triggers.interlock import Interlock
+from placeloop.triggers.lines import LineWatch, Veto, vetoes_of
 from placeloop.triggers.settings import InterlockConfig, TriggerConfig
+
+SPENT = "has fired for this visit"
 
 
 @dataclass
 class Trigger:
     config: TriggerConfig
     condition: Condition
+    vetoes: list[Veto]
+    verdict: Verdict | None = None  # the latest
     spent: bool = False  # it has acted since its condition last failed
     reasons: set[str | None] = field(default_factory=set)  # why it was held in that time
 
@@ -28,32 +40,72 @@ class TriggerBank:
         config: InterlockConfig,
         pulses_s: Mapping[str, float],
         setting: Setting,
-        hidden: Intervals,
+        moment: Moment,
     ) -> None:
+        self._moment, self.lines = moment, LineWatch(moment)
         self._setting, self._output_pulses_s = setting, pulses_s
         self._triggers: dict[str, Trigger] = {}
         self._pulses_s: dict[str, float] = {}
-        self.interlock = Interlock(config, self._pulses_s, hidden)
+        self.interlock = Interlock(config, self._pulses_s, moment.hidden)
         self._decisions = 0
 
     def build(self, config: TriggerConfig) -> Trigger:
         try:
-            return Trigger(config, build_condition(config.condition, self._setting))
+            return Trigger(
+                config,
+                build_condition(config.condition, self._setting),
+                vetoes_of(config.condition),
+            )
         except ValueError as error:
             raise InputError(f'trigger "{config.name}": {error}.') from error
 
     def install(self, triggers: Iterable[Trigger]) -> None:
-        """Each takes the place of its namesake. Lock-outs and caps run on."""
+        """Each takes the place of its namesake. Lock-outs, caps and visits run on."""
         for trigger in triggers:
             name, outputs = trigger.config.name, trigger.config.outputs
-            trigger.spent = name in self._triggers and self._triggers[name].spent
+            if earlier := self._triggers.get(name):
+                same = trigger.config.condition == earlier.config.condition
+                trigger.condition = successor(trigger.condition, earlier.condition, same)
+                trigger.spent = earlier.spent
             self._triggers[name] = trigger
             self._pulses_s[name] = max((self._output_pulses_s[each] for each in outputs), default=0)
 
-    def check(self, moment: Moment) -> list[Decision]:
-        decisions = []
+    def obey(self, action: Action) -> None:
+        self.interlock.obey(action)
+        self.lines.missed &= action != "arm"
+
+    def vetoed_by(self, edge: Ttl) -> dict[str, str]:
+        """The triggers that this edge forbids, each with the reason."""
+        return {
+            name: veto.reason
+            for name, trigger in self._triggers.items()
+            for veto in trigger.vetoes
+            if veto.begins_with(edge)
+        }
+
+    def obstacles(self) -> dict[str, list[str]]:
+        """For each trigger, all that keeps it from firing besides what the animal does."""
+        found, moment = {}, self._moment
+        for name, trigger in self._triggers.items():
+            verdict = trigger.verdict
+            doubt = obstacle_of(trigger.condition, verdict) if verdict else "no data"
+            reasons = [
+                *self.interlock.reasons_to_hold(trigger.config, moment.time, doubt),
+                self._unseen_veto(trigger),
+                *(
+                    each.reason
+                    for each in trigger.vetoes
+                    if each.ttl.state_at(moment) == each.state
+                ),
+                SPENT if trigger.spent and not trigger.config.repeat else None,
+            ]
+            found[name] = [each for each in dict.fromkeys(reasons) if each]
+        return found
+
+    def check(self) -> list[Decision]:
+        decisions, moment = [], self._moment
         for trigger in self._triggers.values():
-            verdict = trigger.condition.check(moment)
+            trigger.verdict = verdict = trigger.condition.check(moment)
             if not verdict.holds:
                 trigger.reasons.clear()
                 trigger.spent &= verdict.doubt is not None
@@ -62,7 +114,7 @@ class TriggerBank:
                 continue
             doubt = verdict.doubt if 0 <= verdict.lead_s < math.inf else "non-finite estimate"
             outcome, reason, due = self.interlock.request(
-                trigger.config, moment.time, verdict.lead_s, doubt
+                trigger.config, moment.time, verdict.lead_s, doubt or self._unseen_veto(trigger)
             )
             if outcome != "held":
                 trigger.spent = True
@@ -76,3 +128,10 @@ class TriggerBank:
                 Decision(moment.time, self._decisions, name, outcome, reason, due, evidence)
             )
         return decisions
+
+    def _unseen_veto(self, trigger: Trigger) -> str | None:
+        """A veto's first edge may be the very message that was lost, so `initial` ends there."""
+        for ttl, _ in trigger.vetoes if self.lines.missed else ():
+            if ttl.state_at(self._moment, trust_initial=False) == "unknown":
+                return ttl.unknown
+        return None

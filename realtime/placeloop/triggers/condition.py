@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from placeloop.core.messages import Estimate, Tracked
+from placeloop.core.intervals import Intervals
+from placeloop.core.messages import Estimate, Spikes, Tracked
 from placeloop.core.plugins import load_plugin
 from placeloop.core.settings import suggest
 from placeloop.signal.detectors import Detectors
@@ -21,6 +22,7 @@ class Setting:
         space: As in `Context`, or None if the run has none.
         steps_s: Each decoder's step in s, by name.
         detectors: Its `ripples`, `bursts` and `theta`; each is None unless it is in use.
+        on_spikes: The names of the decoders that use spikes.
 
     Example:
         >>> Setting(None, {"lstm": 0.2}, detectors=None).decoder(None)
@@ -30,6 +32,7 @@ class Setting:
     space: Space | None
     steps_s: Mapping[str, float]
     detectors: Detectors
+    on_spikes: frozenset[str] = frozenset()
 
     def need_space(self) -> Space:
         """The space, or else a ValueError."""
@@ -55,6 +58,9 @@ class Moment:
         tracked: The animal's latest movement, or None if tracking is lost.
         estimates: Each decoder's newest, by name.
         lines: Whether each TTL line is high, by (source node, line).
+        lost_lines: Those that were known until a gap.
+        spikes: The last few seconds', in order. Some may lie after `time`, and must not be used.
+        hidden: The stretches that gaps and stimuli hid; `excludes(times)` marks what is usable.
 
     Example:
         >>> Moment(3.0, lines={(100, 1): True}).lines.get((100, 1))
@@ -65,6 +71,9 @@ class Moment:
     tracked: Tracked | None = None
     estimates: dict[str, Estimate] = field(default_factory=dict)
     lines: dict[tuple[int, int], bool] = field(default_factory=dict)
+    lost_lines: set[tuple[int, int]] = field(default_factory=set)
+    spikes: Spikes = field(default_factory=Spikes.of)
+    hidden: Intervals = field(default_factory=Intervals)
 
 
 @dataclass(slots=True)
@@ -74,7 +83,7 @@ class Verdict:
     Args:
         holds: Whether it is met.
         evidence: What it saw, for the log.
-        doubt: Why it only may hold. No stimulus then follows.
+        doubt: Why it cannot tell. No stimulus follows, and the operator is shown this reason.
         lead_s: Asks for the stimulus this long after the moment.
 
     Example:
@@ -103,6 +112,20 @@ def build_condition(settings: ConditionSettings, setting: Setting) -> Condition:
     return load_plugin("conditions", settings.kind)(settings, setting)
 
 
+def successor(condition: Any, earlier: Any, same_settings: bool) -> Condition:
+    """What takes the place of `earlier` when settings change, with all the state that it can."""
+    if same_settings:
+        return earlier
+    if hasattr(condition, "inherit"):
+        condition.inherit(earlier)
+    return condition
+
+
+def obstacle_of(condition: Any, verdict: Verdict) -> str | None:
+    """Why a condition could not surely hold, whatever the animal did. `verdict` is its latest."""
+    return condition.obstacle() if hasattr(condition, "obstacle") else verdict.doubt
+
+
 def doubt_about(estimate: Estimate) -> str | None:
     """Why `estimate` must not be acted on, or None if it may be.
 
@@ -112,6 +135,8 @@ def doubt_about(estimate: Estimate) -> str | None:
     """
     if not math.isfinite(sum(estimate.position) + estimate.posterior.sum()):
         return "non-finite estimate"
+    if estimate.fault:
+        return estimate.fault
     if estimate.behind:
         return "decoder behind"
     if not estimate.trained:

@@ -1,8 +1,8 @@
-"""The one gate that every stimulus passes through. When unsure, it holds."""
+"""Which triggers may fire, decided in stream time so that a replay repeats it."""
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import numpy as np
@@ -27,11 +27,13 @@ class Interlock:
         self.armed = False
         self._config, self._pulses_s, self._hidden = config, pulses_s, hidden
         self.backlog = self._unsaved = False
+        self.holds: dict[str, str | None] = {}  # the last gate's, by trigger
         self._gaps = Intervals()
         self._locked_until: dict[str, float] = {}
         self._recent: list[float] = []
         self._fired = 0
         self._random: dict[str, np.random.Generator] = {}
+        self._drawn: dict[str, list[float]] = {}
 
     def obey(self, action: Action) -> None:
         if action in ("arm", "disarm"):
@@ -49,14 +51,14 @@ class Interlock:
         self, trigger: TriggerPolicy, time: float, lead_s: float, doubt: str | None
     ) -> tuple[Outcome, str | None, float]:
         """The outcome, the reason if it is held, and the stream time at which it is due."""
-        if reason := self._reason_to_hold(trigger, time, doubt):
+        if reason := next(self.reasons_to_hold(trigger, time, doubt), None):
             return "held", reason, time
-        if trigger.name not in self._random:
-            seed = [trigger.seed, zlib.crc32(trigger.name.encode())]
-            self._random[trigger.name] = np.random.default_rng(seed)
-        sham, delay = self._random[trigger.name].random(2).tolist()
+        sham, delay = self._draw(trigger)
         shortest, longest = trigger.delay_ms
         due = time + lead_s + (shortest + delay * (longest - shortest)) / 1000
+        if self._hidden.touches(due):
+            return "held", "blanked", time
+        del self._drawn[trigger.name]
         self._locked_until[trigger.name] = due + trigger.lockout_s
         if trigger.detect_only:
             return "detect-only", None, due
@@ -71,25 +73,41 @@ class Interlock:
         self._fired += 1
         return "fire", None, due
 
-    def _reason_to_hold(self, trigger: TriggerPolicy, time: float, doubt: str | None) -> str | None:
+    def is_resting(self, trigger: TriggerPolicy, time: float) -> bool:
+        """Whether a stimulus that was decided already still holds it at `time`."""
+        return time < self._locked_until.get(trigger.name, -math.inf) or self._hidden.touches(time)
+
+    def reasons_to_hold(
+        self, trigger: TriggerPolicy, time: float, doubt: str | None
+    ) -> Iterator[str]:
         live = not trigger.detect_only
         if live and not self.armed:
-            return "disarmed"
+            yield "disarmed"
         if self.backlog:
-            return "backlog"
+            yield "backlog"
         if live and self._unsaved:
-            return "not saving"
+            yield "not saving"
         if self._gaps.touches(time):
-            return "gap"
+            yield "gap"
         if time < self._locked_until.get(trigger.name, -math.inf):
-            return "lock-out"
+            yield "lock-out"
         if doubt:
-            return doubt
+            yield doubt
         if self._hidden.touches(time):
-            return "blanked"
+            yield "blanked"
         if live and self._fired >= self._config.max_per_run:
-            return "run cap"
+            yield "run cap"
         self._recent = [due for due in self._recent if time - due <= _MINUTE_S + 1e-9]
         if live and len(self._recent) >= self._config.max_per_minute:
-            return "rate cap"
-        return None
+            yield "rate cap"
+        if hold := self.holds.get(trigger.name):
+            yield hold
+
+    def _draw(self, trigger: TriggerPolicy) -> list[float]:
+        """Two uniform numbers, which are kept until used: a hold must not bias the controls."""
+        name = trigger.name
+        if name not in self._random:
+            self._random[name] = np.random.default_rng([trigger.seed, zlib.crc32(name.encode())])
+        if name not in self._drawn:
+            self._drawn[name] = self._random[name].random(2).tolist()
+        return self._drawn[name]

@@ -1,11 +1,18 @@
 """all, any and not. Doubt passes through them, so that "not unknown" never fires."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator
 
-from placeloop.triggers.condition import Moment, Setting, Verdict, build_condition
+from placeloop.triggers.condition import (
+    Moment,
+    Setting,
+    Verdict,
+    build_condition,
+    obstacle_of,
+    successor,
+)
 from placeloop.triggers.settings import AnyCondition, ConditionSettings
 
 
@@ -28,10 +35,24 @@ class _Combination:
 
     def __init__(self, settings: LogicSettings, setting: Setting) -> None:
         self._parts = [build_condition(part, setting) for part in settings.of]
+        self._settings = settings
+        self._verdicts: list[Verdict] = []
+
+    def inherit(self, earlier: Self) -> None:
+        for index, part in enumerate(self._settings.of):
+            same = part == earlier._settings.of[index]
+            self._parts[index] = successor(self._parts[index], earlier._parts[index], same)
+
+    def obstacle(self) -> str | None:
+        return next(filter(None, self._obstacles()), None)
+
+    def _obstacles(self) -> list[str | None]:
+        return list(map(obstacle_of, self._parts, self._verdicts))
 
     def _check_parts(self, moment: Moment) -> list[Verdict]:
         # Every part sees every moment, because some keep time.
-        return [part.check(moment) for part in self._parts]
+        self._verdicts = [part.check(moment) for part in self._parts]
+        return self._verdicts
 
 
 def _join(holds: bool, verdicts: list[Verdict]) -> Verdict:
@@ -56,6 +77,9 @@ class All(_Combination):
 
 
 class AnyOf(_Combination):
+    def obstacle(self) -> str | None:
+        return super().obstacle() if all(self._obstacles()) else None
+
     def check(self, moment: Moment) -> Verdict:
         return _settle(self._check_parts(moment), deciding=True)
 

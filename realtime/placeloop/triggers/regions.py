@@ -55,8 +55,12 @@ class Region:
         left = ((x2 - x1) * (y - y1) - (x - x1) * (y2 - y1)) * (y2 - y1) > 0
         return (((y1 > y) != (y2 > y)) & left).sum(axis=1) % 2 == 1
 
+    def is_off_maze(self, point: tuple[float, ...]) -> bool:
+        return bool(self._space.locate(np.array([point]))[0] < 0)
+
     def distance_from(self, point: tuple[float, ...]) -> float:
-        """How far the animal would have to walk to the region's nearest bin, in cm."""
-        return float(
-            self._space.distance(self._space.centers[self.mask > 0], np.array([point])).min()
-        )
+        """The cm to the region's nearest bin: along the maze or, from off it, in a line."""
+        bins, points = self._space.centers[self.mask > 0], np.array([point])
+        if self.is_off_maze(point):
+            return float(np.linalg.norm(bins - points, axis=1).min())
+        return float(self._space.distance(bins, points).min())

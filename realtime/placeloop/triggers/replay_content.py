@@ -11,11 +11,12 @@ from placeloop.core.messages import Array, Estimate
 from placeloop.core.settings import Fraction, Positive, suggest
 from placeloop.spaces import Space, Track
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
+from placeloop.triggers.evidence import EvidenceSettings
 from placeloop.triggers.regions import Region, RegionSettings
 from placeloop.triggers.settings import ConditionSettings
 
 
-class ReplaySettings(ConditionSettings):
+class ReplaySettings(ConditionSettings, EvidenceSettings):
     detectors: ClassVar = ("bursts",)
     decoder: str | None = None
     arms: Annotated[dict[str, RegionSettings], Field(min_length=1)] | None = None
@@ -81,8 +82,15 @@ class ReplayContent:
         if not self._burst.active:
             return Verdict(False, doubt=self._burst.doubt)
         if self._judged is None or self._judged[0] is not estimate:
-            self._judged = estimate, self._judge()
+            span = recent[0].time - self._step_s, estimate.time
+            self._judged = estimate, self._settings.weighed(self._judge(), moment, *span)
         return self._judged[1]
+
+    def obstacle(self) -> str | None:
+        """Between bursts, `check` does not look at the estimates."""
+        return self._burst.doubt or (
+            doubt_about(self._recent[-1]) if self._recent else "no estimate"
+        )
 
     def _judge(self) -> Verdict:
         settings = self._settings

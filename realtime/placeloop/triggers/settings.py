@@ -12,6 +12,8 @@ from placeloop.core.settings import Fraction, NonNegative, Section, suggest
 class ConditionSettings(Section):
     """The keys of one `kind` of condition. `detectors` names the tables that it relies on.
 
+    With `needs_tracker`, a config that has no tracker is told that it can never hold.
+
     Example:
         >>> class Mine(ConditionSettings):
         ...     detectors = ("ripples",)
@@ -20,6 +22,7 @@ class ConditionSettings(Section):
 
     kind: str
     detectors: ClassVar[tuple[str, ...]] = ()
+    needs_tracker: ClassVar[bool] = False
 
     def walk(self) -> Iterator["ConditionSettings"]:
         """This condition and all within it."""

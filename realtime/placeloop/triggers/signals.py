@@ -1,11 +1,11 @@
-"""Conditions on ripples, bursts, theta phase, speed and TTL lines."""
+"""Conditions on ripples, bursts, theta phase and speed."""
 
 import math
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from placeloop.core.settings import Line, NonNegative
+from placeloop.core.settings import NonNegative
 from placeloop.signal.band import TICK_S
 from placeloop.triggers.condition import Moment, Setting, Verdict
 from placeloop.triggers.settings import ConditionSettings
@@ -56,6 +56,9 @@ class ThetaPhase:
         self._target_rad, self._lead_s = math.radians(settings.phase_deg), settings.lead_ms / 1000
         self._quiet_until = -math.inf
 
+    def inherit(self, earlier: Self) -> None:
+        self._quiet_until = earlier._quiet_until
+
     def check(self, moment: Moment) -> Verdict:
         theta = self._theta
         if theta.doubt or not theta.present or moment.time < self._quiet_until:
@@ -75,6 +78,7 @@ class ThetaPhase:
 
 
 class SpeedSettings(ConditionSettings):
+    needs_tracker: ClassVar = True
     min_cm_s: NonNegative = 0.0
     max_cm_s: NonNegative | None = None
 
@@ -97,33 +101,3 @@ class Speed:
         if speed is None:
             return Verdict(True, doubt="tracking lost")
         return Verdict(self._low <= speed <= self._high, {"speed_cm_s": speed})
-
-
-class TtlSettings(ConditionSettings):
-    line: Line
-    source_node: int | None = None
-    state: Literal["high", "low"] = "high"
-    initial: Literal["unknown", "high", "low"] = "unknown"
-
-
-class TtlLine:
-    """The stream carries only edges, so a line's state is unknown until its first one."""
-
-    Settings = TtlSettings
-
-    def __init__(self, settings: TtlSettings, setting: Setting) -> None:
-        self._settings = settings
-        self._had_edges = False
-
-    def check(self, moment: Moment) -> Verdict:
-        settings = self._settings
-        states = [
-            high
-            for (source, line), high in moment.lines.items()
-            if line == settings.line and settings.source_node in (None, source)
-        ]
-        self._had_edges |= bool(states)
-        if not states and (settings.initial == "unknown" or self._had_edges):
-            return Verdict(True, doubt=f"state of line {settings.line} unknown")
-        state = ("high" if any(states) else "low") if states else settings.initial
-        return Verdict(state == settings.state, {f"line_{settings.line}": state})

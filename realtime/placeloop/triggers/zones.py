@@ -1,6 +1,6 @@
 """Conditions on where the decoded or tracked position is."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -8,11 +8,15 @@ from pydantic import Field, model_validator
 from placeloop.core.messages import Estimate, Tracked
 from placeloop.core.settings import NonNegative, Positive
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
+from placeloop.triggers.evidence import EvidenceSettings
 from placeloop.triggers.regions import Region, RegionSettings
 from placeloop.triggers.settings import ConditionSettings
 
+_EVIDENCE_S = 0.1
+_REMOTE_SPIKES = 3  # a filter can stay in a far place for a while with no spike at all
 
-class MassSettings(ConditionSettings, RegionSettings):
+
+class MassSettings(ConditionSettings, RegionSettings, EvidenceSettings):
     decoder: str | None = None
     probability: Annotated[float, Field(gt=0, le=1)] = 0.5
     exit_probability: Positive | None = None
@@ -29,8 +33,13 @@ class ZoneSettings(MassSettings):
     on: Literal["decoded", "tracked"] = "decoded"
     exit_margin_cm: NonNegative = 0.0
 
+    @property
+    def needs_tracker(self) -> bool:  # type: ignore[override]
+        return self.on == "tracked"
+
 
 class RemoteSettings(MassSettings):
+    needs_tracker: ClassVar = True
     min_distance_cm: Positive = 30.0
 
 
@@ -52,12 +61,13 @@ class _Dwell:
 class _DecodedZone:
     """Entered at `probability` of posterior mass, and left below `exit_probability`."""
 
-    def __init__(self, settings: MassSettings, setting: Setting) -> None:
+    def __init__(self, settings: MassSettings, setting: Setting, usual_spikes: int = 0) -> None:
         self._settings = settings
         self.region = Region(settings, setting.need_space())
         self._decoder = setting.decoder(settings.decoder)
         self._step_s = setting.steps_s[self._decoder]
-        self._dwell = _Dwell(settings.dwell_ms)
+        self._usual_spikes = usual_spikes if self._decoder in setting.on_spikes else 0
+        self.dwell = _Dwell(settings.dwell_ms)
         self._seen: Estimate | None = None
 
     def check(self, moment: Moment) -> Verdict:
@@ -66,19 +76,21 @@ class _DecodedZone:
             return Verdict(False, doubt="no estimate")
         if estimate is self._seen:
             return self._verdict
-        if self._seen is None or estimate.time - self._seen.time > 1.5 * self._step_s:
-            self._dwell.since = None
+        if self._seen and estimate.time - self._seen.time > 1.5 * self._step_s:
+            self.dwell.since = None
         self._seen = estimate
         mass, doubt = float(estimate.posterior @ self.region.mask), doubt_about(estimate)
-        staying = self._dwell.since is not None and settings.exit_probability
+        staying = self.dwell.since is not None and settings.exit_probability
         inside = not mass < (staying or settings.probability)  # NaN may be inside
         # A stimulus blanks the steps after it, which must neither end nor begin a visit.
         if doubt == "blanked":
-            holds = self._dwell.update(estimate.time, self._dwell.since is not None)
+            holds = self.dwell.update(estimate.time, self.dwell.since is not None)
         else:
-            holds = self._dwell.update(estimate.time, inside and not doubt)
+            holds = self.dwell.update(estimate.time, inside and not doubt)
             holds = inside if doubt else holds
-        self._verdict: Verdict = Verdict(holds, {"mass": mass, "decoded": estimate.position}, doubt)
+        verdict = Verdict(holds, {"mass": mass, "decoded": estimate.position}, doubt)
+        span = estimate.time - max(self._step_s, _EVIDENCE_S), estimate.time
+        self._verdict: Verdict = settings.weighed(verdict, moment, *span, self._usual_spikes)
         return self._verdict
 
 
@@ -87,49 +99,69 @@ class _TrackedZone:
 
     def __init__(self, settings: ZoneSettings, setting: Setting) -> None:
         self._margin_cm = settings.exit_margin_cm
-        self._region = Region(settings, setting.need_space())
-        self._dwell = _Dwell(settings.dwell_ms)
+        self.region = Region(settings, setting.need_space())
+        self.dwell = _Dwell(settings.dwell_ms)
         self._seen: Tracked | None = None
-        self._inside = False
+        self._inside = self._off_maze = False
 
     def check(self, moment: Moment) -> Verdict:
         tracked = moment.tracked
         if tracked is None:
-            self._inside = self._dwell.update(moment.time, False)
-            return Verdict(True, doubt="tracking lost")
+            return self._doubting(moment, "tracking lost")
         if tracked is not self._seen:
-            self._seen = tracked
-            self._inside = bool(self._region.contains(np.array([tracked.position]))[0]) or (
-                self._inside
+            self._seen, self._off_maze = tracked, self.region.is_off_maze(tracked.position)
+            self._inside = bool(self.region.contains(np.array([tracked.position]))[0]) or (
+                self.dwell.since is not None
                 and self._margin_cm > 0
-                and self._region.distance_from(tracked.position) <= self._margin_cm
+                and self.region.distance_from(tracked.position) <= self._margin_cm
             )
-        return Verdict(self._dwell.update(moment.time, self._inside), {"tracked": tracked.position})
+        if self._off_maze:
+            return self._doubting(moment, "off the maze")
+        return Verdict(self.dwell.update(moment.time, self._inside), {"tracked": tracked.position})
+
+    def _doubting(self, moment: Moment, doubt: str) -> Verdict:
+        self.dwell.update(moment.time, False)
+        return Verdict(True, doubt=doubt)
 
 
-class Zone:
+class _Visits:
+    _zone: _DecodedZone | _TrackedZone
+
+    def inherit(self, earlier: Self) -> None:
+        """A visit goes on, unless the region has moved."""
+        if np.array_equal(self._zone.region.mask, earlier._zone.region.mask):
+            self._zone.dwell.since = earlier._zone.dwell.since
+
+
+class Zone(_Visits):
     Settings = ZoneSettings
 
     def __init__(self, settings: ZoneSettings, setting: Setting) -> None:
         kind = _DecodedZone if settings.on == "decoded" else _TrackedZone
-        self.check = kind(settings, setting).check
+        self._zone = kind(settings, setting)
+        self.check = self._zone.check
 
 
-class Remote:
+class Remote(_Visits):
     """The decoded place is in the region while the animal is at least `min_distance_cm` away."""
 
     Settings = RemoteSettings
 
     def __init__(self, settings: RemoteSettings, setting: Setting) -> None:
-        self._zone = _DecodedZone(settings, setting)
+        self._zone = _DecodedZone(settings, setting, _REMOTE_SPIKES)
         self._min_distance_cm = settings.min_distance_cm
 
     def check(self, moment: Moment) -> Verdict:
         zone = self._zone.check(moment)
+        self._lost = "tracking lost" if moment.tracked is None else None
+        self._doubt = zone.doubt
         if not zone.holds:
             return zone
         if moment.tracked is None:
-            return Verdict(True, zone.evidence, "tracking lost")
+            return Verdict(True, zone.evidence, self._lost)
         away = self._zone.region.distance_from(moment.tracked.position)
         evidence = {**zone.evidence, "tracked": moment.tracked.position, "distance_cm": away}
         return Verdict(away >= self._min_distance_cm, evidence, zone.doubt)
+
+    def obstacle(self) -> str | None:
+        return self._lost or self._doubt

@@ -80,6 +80,7 @@ class PoissonDecoder(Decoder):
         scratch.step(Step(0.0, spikes))
 
     def step(self, step: Step) -> Estimate:
+        self.model.leave_out(step.silent)
         if self.model.log_likelihood(step.spikes, self.step_s - step.hidden_s, self._likelihood):
             self._last_recognised = step.time
         posterior, fields = self._infer(self._likelihood)

@@ -36,6 +36,7 @@ class EncodingModel:
         self.spike_counts = np.zeros(self.grid.size)
         self.speed_sums = np.zeros(2)  # of speed and of its square
         self._cells = set(config.cells or ())
+        self._silent: frozenset[int] = frozenset()
         self._neighbours = space.neighbours()
         self._histogram = np.zeros(self.grid.size, np.float32)
         self._smoothed = np.zeros(self.grid.size, np.float32)
@@ -84,8 +85,7 @@ class EncodingModel:
 
         self.smoothed_occupancy_s = occupancy = grid.smoothed(self.occupancy_s)
         self._per_second = 1 / np.maximum(occupancy + np.float32(shrinkage), np.float32(1e-6))
-        extra = np.float32(self.spike_counts.sum() * self._shrinkage_share)
-        self._total_rate = (grid.smoothed(self.spike_counts) + extra) * self._per_second
+        self._sum_rates()
 
         entered = self.occupancy_s.reshape(grid.headings, -1).sum(axis=0)
         # A fast animal can cross a bin between two samples, so touching bins count as well.
@@ -95,6 +95,12 @@ class EncodingModel:
         if allowed.any():
             weights = (occupancy + _PRIOR_FLOOR * occupancy.mean()) * allowed
         self.prior = weights / weights.sum()
+
+    def leave_out(self, groups: frozenset[int]) -> None:
+        """Take these groups out of λ(x), or their silence would point to where they fire least."""
+        if groups != self._silent:
+            self._silent = groups
+            self._sum_rates()
 
     def log_likelihood(self, spikes: Spikes, seconds: float, out: Array) -> int:
         """ln P(spikes | x) = Σ_i ln λ(a_i, x) - Δt λ(x) + constant (eq. 2 and 3), into `out`.
@@ -116,6 +122,13 @@ class EncodingModel:
         self.grid.smooth_into(self._histogram, self._smoothed)
         extra = alike * self._shrinkage_share
         add_log_rate(self._smoothed, extra, self._per_second, self.config.rate_offset_hz, out)
+
+    def _sum_rates(self) -> None:
+        counts = self.spike_counts
+        for key in [key for key in self.stores if key[0] in self._silent]:
+            counts = np.maximum(counts - self.stores[key].by_state(), 0)
+        extra = np.float32(counts.sum() * self._shrinkage_share)
+        self._total_rate = (self.grid.smoothed(counts) + extra) * self._per_second
 
     def _keys(self, spikes: Spikes) -> list[Key]:
         """The group, with the number of marks (clusterless), 0 (mua) or else the unit."""

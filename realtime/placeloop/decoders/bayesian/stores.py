@@ -25,6 +25,9 @@ class Store(Protocol):
     def weigh(self, mark: Array, histogram: Array) -> float:
         """Add to each state the spikes seen there that resemble `mark`; return their total."""
 
+    def by_state(self) -> Array:
+        """The spikes seen in each state, whatever their marks."""
+
     def fade(self, factor: float) -> None:
         """Scale down everything learnt."""
 
@@ -47,6 +50,9 @@ class CountStore:
     def weigh(self, mark: Array, histogram: Array) -> float:
         histogram += self._counts
         return float(self._counts.sum())
+
+    def by_state(self) -> Array:
+        return self._counts
 
     def fade(self, factor: float) -> None:
         fade(self._counts, factor)
@@ -92,6 +98,11 @@ class KernelStore:
 
     def weigh(self, mark: Array, histogram: Array) -> float:
         return add_mark_weights(mark, self._scale, self._cutoff, histogram, *self._tables)
+
+    def by_state(self) -> Array:
+        *_, filled, states, weights = self._tables
+        used = np.arange(CHUNK) < filled[:, None]
+        return np.bincount(states[used], weights[used], len(self._places))
 
     def fade(self, factor: float) -> None:
         _, masses, owners, filled, _, weights = self._tables

@@ -5,7 +5,7 @@ from typing import Annotated, Protocol
 
 from pydantic import Field
 
-from placeloop.core.settings import Line, Section
+from placeloop.core.settings import Line, NonNegative, Section
 
 
 class OutputSettings(Section):
@@ -15,6 +15,8 @@ class OutputSettings(Section):
         kind: The name of its entry point.
         pulse_ms: How long a stimulus lasts.
         loopback_line: The TTL line that it is wired back to, counted from 1.
+        min_gap_ms: The least time from one pulse's end to the next; by default `blank_after_ms`.
+        max_duty: The largest share of the time for which it may be on.
 
     Example:
         >>> class Mine(OutputSettings):
@@ -24,6 +26,17 @@ class OutputSettings(Section):
     kind: str
     pulse_ms: Annotated[float, Field(ge=0.1, le=10_000)] = 10.0
     loopback_line: Line | None = None
+    min_gap_ms: NonNegative | None = None
+    max_duty: Annotated[float, Field(gt=0, le=1)] | None = None
+
+    @property
+    def device_name(self) -> str | None:
+        """What it drives, which only one run may own: by default its address or port, and line."""
+        keys = {key: each for key, each in self if key in ("address", "port", "line")}
+        if not keys.keys() - {"line"}:
+            return None
+        place = str(keys.pop("address", "")).replace("//localhost:", "//127.0.0.1:")
+        return " ".join([place, *(f"{key} {each}" for key, each in keys.items())]).strip()
 
     @property
     def software_line(self) -> int | None:

@@ -4,7 +4,7 @@ from typing import Annotated, Protocol
 
 from pydantic import Field
 
-from placeloop.core.settings import Section
+from placeloop.core.settings import NonNegative, Section
 
 
 class TrackerSettings(Section):
@@ -13,6 +13,7 @@ class TrackerSettings(Section):
     Args:
         kind: The name of its entry point.
         camera_delay_ms: How old a position is when it arrives.
+        frozen_after_s: A position that repeats exactly for this long counts as lost; 0 for never.
 
     Example:
         >>> class Mine(TrackerSettings):
@@ -21,6 +22,7 @@ class TrackerSettings(Section):
 
     kind: str
     camera_delay_ms: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    frozen_after_s: NonNegative = 2.0
 
 
 class Tracker(Protocol):

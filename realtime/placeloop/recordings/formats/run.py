@@ -13,7 +13,8 @@ def recording_of(run: Run) -> Recording:
     """The logged input, which gives the same estimates again."""
     if not (progress := run.events(Progress)):
         raise InputError(f"{run.path}: this run received no data, so there is none to use.")
-    changes = msgspec.convert(run.logged("ttl", "gap", "command", "change", "note"), list[Event])
+    logged = run.logged("ttl", "gap", "command", "change", "hold", "note")
+    changes = msgspec.convert(logged, list[Event])
     times, points = run.positions()
     return Recording(
         run.path,

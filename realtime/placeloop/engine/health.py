@@ -1,0 +1,70 @@
+"""The state of the engine's inputs. It belongs to no condition, and so outlives any change."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from placeloop.core.intervals import Intervals
+from placeloop.core.messages import Spikes, Tracked
+from placeloop.decoders.decoder import Decoder
+from placeloop.signal.groups import GroupWatch
+from placeloop.spaces import Space
+from placeloop.spaces.tracking import Path
+
+_ABSURD_CM = 500.0  # from the maze: beyond any rest box, so the units must be wrong
+_GROUPS_STEP_S = 0.02
+
+
+class TrackerWatch:
+    """A position that is frozen or absurd counts as lost. One that is off the maze does not."""
+
+    def __init__(self, path: Path, space: Space | None, frozen_after_s: float) -> None:
+        self._path, self._space, self._frozen_after_s = path, space, frozen_after_s or math.inf
+        self._middle, self._reach_cm = [], math.inf
+        if space:
+            middle = space.centers.mean(axis=0)
+            self._middle = middle.tolist()
+            self._reach_cm = np.linalg.norm(space.centers - middle, axis=1).max() + _ABSURD_CM
+
+    def latest(self, before: float) -> Tracked | None:
+        tracked = self._path.latest(before)
+        return None if self._flaw(tracked) else tracked
+
+    def fault(self, before: float) -> str | None:
+        tracked = self._path.latest(before)
+        if (flaw := self._flaw(tracked)) or not (tracked and self._space):
+            return flaw
+        return "off the maze" if self._space.locate(np.array([tracked.position]))[0] < 0 else None
+
+    def _flaw(self, tracked: Tracked | None) -> str | None:
+        if tracked is None:
+            return "lost"
+        if self._middle and math.dist(tracked.position, self._middle) > self._reach_cm:
+            return "absurd; check image_size_cm"
+        if self._path.repeated_s(tracked) > self._frozen_after_s:
+            return "frozen; if a still animal repeats its position, set frozen_after_s = 0"
+        return None
+
+
+class SpikeWatch(GroupWatch):
+    """Follows the spikes that no gap or stimulus hid. It expects the groups of saved models."""
+
+    def __init__(self, decoders: Sequence[Decoder], hidden: Intervals) -> None:
+        models = [each.knowledge() for each in decoders if each.settings.model]
+        super().__init__({group for known in models if known for group in known.groups})
+        self._hidden, self._seen_until = hidden, -math.inf
+
+    def restart(self, time: float) -> None:
+        self._seen_until = time
+
+    def advance(self, time: float, spikes: Spikes) -> None:
+        start = self._seen_until
+        if time - start < _GROUPS_STEP_S - 1e-9:
+            return
+        self._seen_until = time
+        rows = slice(*spikes.times.searchsorted((start, time)).tolist())
+        groups, hidden_s = spikes.groups[rows], self._hidden.overlap(start, time)
+        if hidden_s:
+            groups = groups[self._hidden.excludes(spikes.times[rows])]
+        self.observe(groups, time - start - hidden_s)

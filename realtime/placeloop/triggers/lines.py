@@ -1,0 +1,97 @@
+"""TTL lines: what is known of each, and the conditions on them."""
+
+import math
+from typing import Literal, NamedTuple
+
+from placeloop.core.messages import Gap, Ttl
+from placeloop.core.settings import Line
+from placeloop.triggers.condition import Moment, Setting, Verdict
+from placeloop.triggers.settings import ConditionSettings
+
+
+class LineWatch:
+    """Keeps a moment's `lines` and `lost_lines`. The stream carries only edges.
+
+    `missed` says that an edge may have been lost since the operator last armed.
+    """
+
+    def __init__(self, moment: Moment) -> None:
+        self.missed = False
+        self._moment, self._lossy_until = moment, -math.inf
+
+    def take(self, change: Ttl | Gap) -> None:
+        known, lost = self._moment.lines, self._moment.lost_lines
+        if isinstance(change, Gap):
+            if not change.edges_kept:
+                self.missed, self._lossy_until = True, max(self._lossy_until, change.end)
+                lost.update(known)
+                known.clear()
+        elif change.time < self._lossy_until:  # a later edge in the same gap may be missing
+            lost.add((change.source, change.line))
+        else:
+            lost.discard((change.source, change.line))
+            known[change.source, change.line] = change.high
+
+
+class TtlSettings(ConditionSettings):
+    line: Line
+    source_node: int | None = None
+    state: Literal["high", "low"] = "high"
+    initial: Literal["unknown", "high", "low"] = "unknown"
+
+    def watches(self, source: int, line: int) -> bool:
+        return line == self.line and self.source_node in (None, source)
+
+    def state_at(self, moment: Moment, trust_initial: bool = True) -> str:
+        """High if any source's line is high. Each source has lines of its own."""
+        states = [high for key, high in moment.lines.items() if self.watches(*key)]
+        if any(states):
+            return "high"
+        if any(self.watches(*key) for key in moment.lost_lines):
+            return "unknown"
+        return "low" if states else self.initial if trust_initial else "unknown"
+
+    @property
+    def unknown(self) -> str:
+        return f"state of line {self.line} unknown"
+
+
+class TtlLine:
+    Settings = TtlSettings
+
+    def __init__(self, settings: TtlSettings, setting: Setting) -> None:
+        self._settings = settings
+
+    def check(self, moment: Moment) -> Verdict:
+        settings = self._settings
+        if (state := settings.state_at(moment)) == "unknown":
+            return Verdict(True, doubt=settings.unknown)
+        return Verdict(state == settings.state, {f"line_{settings.line}": state})
+
+
+class Veto(NamedTuple):
+    """A line that forbids its trigger whenever it has `state`, whatever else holds."""
+
+    ttl: TtlSettings
+    state: str
+
+    @property
+    def reason(self) -> str:
+        return f"vetoed by line {self.ttl.line}"
+
+    def begins_with(self, edge: Ttl) -> bool:
+        return self.ttl.watches(edge.source, edge.line) and edge.high == (self.state == "high")
+
+
+def vetoes_of(condition: ConditionSettings, negated: bool = False) -> list[Veto]:
+    """Lines under "not", and those that "all" wants low."""
+    if isinstance(condition, TtlSettings):
+        return [Veto(condition, condition.state)] if negated else []
+    parts, kind = getattr(condition, "of", ()), condition.kind
+    if kind == ("any" if negated else "not"):
+        return [veto for part in parts for veto in vetoes_of(part, negated=True)]
+    if kind == "all" and not negated:
+        low = [part for part in parts if isinstance(part, TtlSettings) and part.state == "low"]
+        nested = [veto for part in parts for veto in vetoes_of(part)]
+        return [*(Veto(part, "high") for part in low), *nested]
+    return []
