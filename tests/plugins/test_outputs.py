@@ -18,7 +18,8 @@ from pythonosc.osc_message import OscMessage
 import placeloop_plugins
 from placeloop.core.plugins import plugin_settings
 from placeloop.engine.rig.output import Stimulus
-from placeloop.live.output_worker import Order, OutputWorker
+from placeloop.live.gate import Order
+from placeloop.live.output_worker import OutputWorker
 from tests.helpers import Background, NetworkEvents, Subscriber, eventually, tcp
 
 posix = pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")

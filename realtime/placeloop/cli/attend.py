@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
@@ -11,10 +12,12 @@ import numpy as np
 
 from placeloop.cli.options import note
 from placeloop.cli.progress import Progress
+from placeloop.live.operator import Operator
 from placeloop.live.session import Session
 from placeloop.live.status import Status
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import has_display
+from placeloop.reports.readiness import in_words, readiness
 from placeloop.spaces.scoring import errors_cm, true_positions
 from placeloop.storage.run import Run
 
@@ -29,7 +32,7 @@ def attend(session: Session, headless: bool) -> None:
     """Run the session to its end, and print what came of it."""
     with ExitStack() as stack:
 
-        def on_ready(address: str) -> None:
+        def on_ready(address: str, operator: Operator) -> None:
             note(f"Publishing on {address}; writing {session.out}. Ctrl-C ends the run.")
             if session.drive_outputs and session.assembly.config.triggers and not session.armed:
                 note(
@@ -42,12 +45,17 @@ def attend(session: Session, headless: bool) -> None:
                 note("There is no display, so no window opens; progress follows here.")
                 return
             command = [sys.executable, "-m", "placeloop", "monitor", address]
-            windows.append(subprocess.Popen(command, stdin=subprocess.DEVNULL))
-            stack.callback(windows[0].wait)
-            stack.callback(windows[0].terminate)
+            # In a session of its own, so that Ctrl-Z in this terminal does not freeze it.
+            window = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
+            stack.callback(window.wait)
+            stack.callback(window.terminate)
+            threading.Thread(target=watch, args=(window, operator), daemon=True).start()
 
-        windows: list[subprocess.Popen[bytes]] = []
-        progress = Progress(lambda: any(window.poll() for window in windows))
+        def watch(window: subprocess.Popen[bytes], operator: Operator) -> None:
+            if window.wait() and session.drive_outputs:  # whoever watched has lost Esc
+                operator.interrupt("the monitor has failed")
+
+        progress = Progress()
         stack.callback(progress.finish)
         note("Preparing the kernels; the first time takes up to a minute.")
         status = session.run(on_ready, progress.update)
@@ -56,6 +64,8 @@ def attend(session: Session, headless: bool) -> None:
 
 def _summarise(session: Session, status: Status) -> None:
     print(f"Run: {session.out}, {status.elapsed_s:.1f} s, {status.estimates} estimates")
+    if status.rehearsal:
+        print("This was a rehearsal: no stimulus was sent.")
     if status.time is None:
         note("WARNING: no data arrived. Check the address under [source], and start acquisition.")
         return
@@ -80,6 +90,9 @@ def _summarise(session: Session, status: Status) -> None:
     for key, count in status.decisions.items():
         if key != "fire":
             others[key if key in ("sham", "detect-only") else f"held ({key})"] = count
+    delivered = len({each.number for each in run.deliveries() if each.outcome == "delivered"})
     rest = "".join(f", {count} {key}" for key, count in others.items())
-    print(f"Triggers: {status.triggers} delivered{rest}")
+    print(f"Triggers: {delivered} delivered{rest}")
+    for name, shares in readiness(run).items():
+        print(f"Trigger {name}: {in_words(shares)}")
     print(f"Messages: {status.figures()['Messages']}")

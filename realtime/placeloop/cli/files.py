@@ -68,7 +68,7 @@ def info(
     elif kind == "run":
         run = Run(path)
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}
-        facts.update(run.counts())
+        facts.update(rehearsal=run.rehearsal, **run.counts())
     else:
         recording = opt.open_noting(path, reading, allow_pixels=True)
         spikes, (start, end) = recording.spikes, recording.span()

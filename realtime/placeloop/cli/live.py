@@ -35,8 +35,16 @@ def live_session(config: "Config", origin: str, out: Path | None, **settings: An
     from placeloop.core.plugins import load_plugin
     from placeloop.live.inlet import source_of, tracker_of
     from placeloop.live.session import Session
+    from placeloop.live.setup.review import refuse_blind_vetoes, review
 
     assembly = assemble_from(origin, config)
+    refuse_blind_vetoes(config)
+    for each in review(config):
+        if each.level != "ok":
+            opt.note(f"WARNING: {each.subject}: {each.fact}. {each.remedy}")
+    for name, output in config.driven_outputs.items():
+        for caution in output.cautions():
+            opt.note(f"WARNING: Output {name}: {caution}")
     source, tracker = source_of(config), tracker_of(config)
     if getattr(config.source, "record", False):
         settings["recording"] = load_plugin("rigs", "open-ephys")(config.source).recording(opt.note)
@@ -61,19 +69,26 @@ def run(
     """Decode a live stream, and drive the outputs."""
     from placeloop.cli.attend import attend
     from placeloop.engine.config import load_config
-    from placeloop.live.resuming import next_part, resumed, run_to_resume
+    from placeloop.live.resuming import resumed, run_to_resume
 
-    settings = load_config(config)
+    settings, resumption = load_config(config), None
     if resume:
-        earlier = earlier or run_to_resume(out)
-        settings = resumed(settings, earlier, opt.note)
-        out = next_part(out) if out and out.resolve() == earlier.resolve() else out
+        earlier = earlier or run_to_resume(out, settings, str(config))
+        resumption = resumed(settings, earlier, opt.note)
+        settings, out = resumption.config, out and resumption.free_name(out)
     elif earlier:
         raise InputError(
             f"{earlier}: add --resume to go on from this run, or write --out before it."
         )
     session = live_session(
-        settings, str(config), out, armed=arm, drive_outputs=True, duration_s=duration, force=force
+        settings,
+        str(config),
+        out,
+        armed=arm,
+        drive_outputs=True,
+        duration_s=duration,
+        force=force,
+        resumption=resumption,
     )
     attend(session, headless)
 
@@ -137,7 +152,11 @@ def control(
     elif action == "set":
         details["values"] = dict(map(_assignment, words))
     client = ControlClient(address, key, rig_key)
-    print(f"Done: {client.send(client.find_run(), action, **details) or action}")
+    found = client.find_run()
+    print(f"Done: {client.send(found, action, **details) or action}")
+    print(f"In the {'REHEARSAL' if found.rehearsal else 'live run'} {found.run} on {address}.")
+    if found.rehearsal and not has_address:
+        opt.note("WARNING: a live run may be going on at another address; give that address last.")
 
 
 def _assignment(word: str) -> tuple[str, Any]:

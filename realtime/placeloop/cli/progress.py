@@ -2,7 +2,6 @@
 
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from rich.console import Console
@@ -20,8 +19,7 @@ _PANEL_S, _LINE_S = 0.5, 2.0
 class Progress:
     """Prints from its own thread, since a paused or full terminal would block the loop."""
 
-    def __init__(self, window_failed: Callable[[], bool]) -> None:
-        self._window_failed = window_failed
+    def __init__(self) -> None:
         self._status: Status | None = None
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._print, daemon=True)
@@ -41,10 +39,7 @@ class Progress:
             while not self._done.wait(_PANEL_S):
                 if (status := self._status) is None:
                     continue
-                raised = (
-                    status.alarms()
-                    + ["the window has failed; the run goes on"] * self._window_failed()
-                )
+                raised = status.alarms()
                 for alarm in (each for each in raised if each not in warned):
                     note(f"WARNING: {alarm}")
                 warned = raised

@@ -109,6 +109,12 @@ class Config(Section):
         return frozenset(names)
 
     @property
+    def driven_outputs(self) -> dict[str, OutputSettings]:
+        """Those that some trigger can fire."""
+        names = {name for each in self.triggers if not each.detect_only for name in each.outputs}
+        return {name: self.outputs[name] for name in sorted(names)}
+
+    @property
     def needs_signal(self) -> bool:
         return (
             self.source.spikes == "detect"

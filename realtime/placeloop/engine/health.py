@@ -10,7 +10,7 @@ from placeloop.core.messages import Spikes, Tracked
 from placeloop.decoders.decoder import Decoder
 from placeloop.signal.groups import GroupWatch
 from placeloop.spaces import Space
-from placeloop.spaces.tracking import Path
+from placeloop.spaces.tracking import OFF_MAZE, Path
 
 _ABSURD_CM = 500.0  # from the maze: beyond any rest box, so the units must be wrong
 _GROUPS_STEP_S = 0.02
@@ -35,7 +35,7 @@ class TrackerWatch:
         tracked = self._path.latest(before)
         if (flaw := self._flaw(tracked)) or not (tracked and self._space):
             return flaw
-        return "off the maze" if self._space.locate(np.array([tracked.position]))[0] < 0 else None
+        return OFF_MAZE if self._space.locate(np.array([tracked.position]))[0] < 0 else None
 
     def _flaw(self, tracked: Tracked | None) -> str | None:
         if tracked is None:

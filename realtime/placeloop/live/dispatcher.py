@@ -2,72 +2,85 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from time import perf_counter
 
 from placeloop.core.messages import Decision, Ttl
 from placeloop.engine.config import Config
 from placeloop.engine.rig.output import Stimulus
-from placeloop.live.output_worker import Order, OutputWorker, WriteAhead
-from placeloop.storage.events import Delivery, Echo
+from placeloop.live.gate import Gate, Order
+from placeloop.live.output_worker import OutputWorker
+from placeloop.storage.events import Delivery, Echo, Fate
+from placeloop.triggers.settings import TriggerPolicy
 
 _CONNECT_S = 5.0
 _CLOSE_S = 5.0
+_HANDOVER_S = 0.001
 _MAX_ECHO_S = 1.0
 
 
 class Dispatcher:
-    """Without `drive_outputs` no device is opened, and stimuli end as "simulated"."""
+    """Without `drive_outputs` no device is opened, and stimuli end as "simulated".
 
-    def __init__(self, config: Config, drive_outputs: bool, write_ahead: WriteAhead) -> None:
-        self._config, self.drives_outputs, self._write_ahead = config, drive_outputs, write_ahead
-        self._outputs_of = {trigger.name: trigger.outputs for trigger in config.triggers}
+    Without `real_time` as well, the wall clock means nothing, and they do not meet the gate.
+    """
+
+    def __init__(self, config: Config, gate: Gate, drive_outputs: bool, real_time: bool) -> None:
+        self._config, self.gate, self.drives_outputs = config, gate, drive_outputs
+        self._real_time = real_time
         self._reports: deque[Delivery] = deque()
-        self._announcements: list[tuple[Order, Decision]] = []
+        self._orders: list[Order] = []  # until they are too late for any output
+        self._unpublished: list[tuple[Order, Decision]] = []
         self._unechoed: dict[str, deque[Decision]] = {
             name: deque(maxlen=16)
-            for name, settings in config.outputs.items()
-            if settings.loopback_line and drive_outputs
+            for name, each in config.outputs.items()
+            if drive_outputs and each.loopback_line not in (None, each.software_line)
         }
-        driven = {name for each in config.triggers if not each.detect_only for name in each.outputs}
         self.workers = {
-            name: OutputWorker(name, config.outputs[name], self._reports.append, write_ahead)
-            for name in sorted(driven if drive_outputs else ())
+            name: OutputWorker(name, settings, gate, self._reports.append)
+            for name, settings in (config.driven_outputs if drive_outputs else {}).items()
         }
+        gate.faults.append(self._output_fault)
 
     def await_devices(self) -> None:
         deadline = perf_counter() + _CONNECT_S
         for worker in self.workers.values():
             worker.tried.wait(max(deadline - perf_counter(), 0))
 
-    def submit(self, decision: Decision, earliest: float) -> None:
-        """`earliest` is the reading of `perf_counter` at which the stimulus is due."""
+    def submit(
+        self, decision: Decision, trigger: TriggerPolicy, due: float, objection: str | None
+    ) -> None:
+        """`due` is a reading of `perf_counter`. With an `objection` it is only put on record."""
         stimulus = Stimulus(decision.number, decision.trigger, decision.due)
-        order = Order(stimulus, earliest, earliest + self._config.interlock.max_delay_ms / 1000)
-        for name in self._outputs_of[decision.trigger]:
-            if name in self.workers:
-                self.workers[name].submit(order)
-            else:
-                self._reports.append(order.ends_as(name, "simulated"))
+        order = self.gate.order(stimulus, trigger, due)
+        if objection:
+            self._end(order, "cancelled", objection)
+            return
+        now = perf_counter()
+        self._orders = [*(each for each in self._orders if each.latest >= now), order]
+        self._unpublished.append((order, decision))
+        for name in trigger.outputs if self.drives_outputs else ():
+            self.workers[name].submit(order)
             if name in self._unechoed:
                 self._unechoed[name].append(decision)
-        self._announcements.append((order, decision))
+        if self._is_driven(order) and order.earliest <= now:
+            order.sent.wait(_HANDOVER_S)
 
     @property
     def next_due(self) -> float:
-        return min((order.earliest for order, _ in self._announcements), default=math.inf)
+        return min((order.earliest for order, _ in self._unpublished), default=math.inf)
 
     def announcements(self) -> Iterator[Decision]:
-        """The stimuli to publish now. The published stream is the output of last resort."""
+        """The stimuli to publish now: those that an output was sent, or that have none."""
         now = perf_counter()
-        for order, decision in [each for each in self._announcements if each[0].earliest <= now]:
-            self._announcements.remove((order, decision))
-            in_time = now <= order.latest
-            if not self._outputs_of[decision.trigger]:
-                refusal = order.refusal(None, self._write_ahead)
-                self._reports.append(refusal or order.ends_as(None, "delivered", now))
-                in_time = not refusal
-            if in_time:
+        for each in [each for each in self._unpublished if each[0].earliest <= now]:
+            order, decision = each
+            if not self._is_driven(order):
+                self._pass_gate(order)
+            elif not (order.sent.is_set() or order.withdrawn or now > order.latest):
+                continue
+            self._unpublished.remove(each)
+            if order.sent.is_set() and not order.withdrawn and self._is_current(order):
                 yield decision
 
     def deliveries(self) -> Iterator[Delivery]:
@@ -85,21 +98,55 @@ class Dispatcher:
                 if cause and edge.time - cause.due <= _MAX_ECHO_S:
                     yield Echo(edge.time, cause.number, name, (edge.time - cause.due) * 1000)
 
-    def cancel(self, reason: str, abort: bool = False) -> None:
-        """Drop every stimulus that is still waiting. With `abort`, end running pulses too."""
+    def cancel(self, reason: str, trigger: str | None = None, abort: bool = False) -> None:
+        """Withdraw what is still waiting, or only a `trigger`'s. With `abort`, lower every line."""
+        now = perf_counter()
+        for order in self._orders:
+            if trigger in (None, order.trigger.name) and not order.withdrawn:
+                order.withdrawn, order.earliest = reason, min(order.earliest, now)
         for worker in self.workers.values():
-            worker.cancel(reason, abort)
-        while self._announcements:
-            order, decision = self._announcements.pop(0)
-            if not self._outputs_of[decision.trigger]:
-                self._reports.append(order.ends_as(None, "cancelled", detail=reason))
+            worker.drop_withdrawn(abort)
 
     def close(self) -> list[str]:
         """Set every line low. Returns the outputs whose line could not be confirmed low."""
+        self.gate.armed = False
         self.cancel("the run ended")
+        for _ in self.announcements():  # so that those without an output are put on record
+            pass
         for worker in self.workers.values():
             worker.begin_closing()
         deadline = perf_counter() + _CLOSE_S
         for worker in self.workers.values():
             worker.join(max(deadline - perf_counter(), 0))
         return [name for name, worker in self.workers.items() if worker.may_be_high]
+
+    def _is_driven(self, order: Order) -> bool:
+        return self.drives_outputs and bool(order.trigger.outputs)
+
+    def _is_current(self, order: Order) -> bool:
+        """Whether the loop has not stalled since an output was sent it."""
+        return not self._is_driven(order) or perf_counter() <= order.latest
+
+    def _pass_gate(self, order: Order) -> None:
+        """The published stream is the output of last resort."""
+        if self._real_time and (refusal := self.gate.admit(order, None)):
+            self._reports.append(refusal)
+        elif order.withdrawn:
+            self._end(order, "cancelled", order.withdrawn)
+        else:
+            order.sent.set()
+            if self.drives_outputs:
+                self._reports.append(order.ends_as(None, "delivered", perf_counter()))
+            else:
+                self._end(order, "simulated")
+
+    def _end(self, order: Order, fate: Fate, detail: str | None = None) -> None:
+        names: Sequence[str | None] = order.trigger.outputs or [None]
+        for name in names:
+            self._reports.append(order.ends_as(name, fate, detail=detail))
+
+    def _output_fault(self, trigger: TriggerPolicy, now: float) -> str | None:
+        down = (
+            name for name in trigger.outputs if name in self.workers and self.workers[name].fault
+        )
+        return next((f"output {name} is down" for name in down), None)

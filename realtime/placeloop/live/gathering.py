@@ -4,18 +4,18 @@ import math
 from time import perf_counter
 from typing import Any
 
-from msgspec import structs
-
 from placeloop.decoders.decoder import Decoder
 from placeloop.engine.changes import thresholds_of
+from placeloop.engine.engine import Engine
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
-from placeloop.live.inlet import Inlet
+from placeloop.live.gate import Gate
+from placeloop.live.inlet import PACE_FAULTS, Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
 from placeloop.live.status import DecoderStatus, Pace, Status
 from placeloop.live.tally import Tally
-from placeloop.spaces.tracking import MAX_DROPOUT_S
+from placeloop.spaces.tracking import OFF_MAZE
 
 
 def gather_status(
@@ -28,8 +28,19 @@ def gather_status(
 ) -> Status:
     engine, tally, playback = decoding.engine, reporter.tally, operator.playback
     config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
+    announcement, now, unwell = operator.control.announcement, perf_counter(), engine.faults()
+    tracker = unwell.pop("tracker", None)
+    expects_position = inlet.tracker is not None or tally.last_position > -math.inf
+    if expects_position and tracker not in (None, "lost"):
+        unwell["tracker"] = str(tracker)
+    if inlet.recording_fault:
+        unwell["recording"] = inlet.recording_fault
+    if (pace := inlet.fault(now)) in PACE_FAULTS:
+        unwell["stream"] = str(pace).removeprefix("stream ")
     return Status(
-        **structs.asdict(operator.control.announcement),
+        id=announcement.id,
+        control=announcement.control,
+        remote_control_port=announcement.remote_control_port,
         **dict[str, Any](**inlet.counts(engine.spikes), **tally.totals),
         run=str(reporter.log.path),
         rehearsal=not dispatcher.drives_outputs,
@@ -38,13 +49,13 @@ def gather_status(
         thresholds=thresholds_of(config),
         time=None if inlet.start is None else engine.time,
         elapsed_s=0.0 if inlet.start is None else engine.time - inlet.start,
-        stream="ended" if ended else inlet.state(perf_counter()),
+        stream="ended" if ended else inlet.state(now),
         lag_ms=inlet.lag_s * 1000,
         playback=Pace(playback.speed, playback.paused) if playback else None,
         armed=operator.armed and not ended,
         frozen=engine.frozen,
-        tracking=engine.time - tally.last_position < 2 * MAX_DROPOUT_S,
-        expects_position=inlet.tracker is not None or tally.last_position > -math.inf,
+        tracking=tracker in (None, OFF_MAZE),
+        expects_position=expects_position,
         positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
         decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
         decoders_behind=decoding.lanes.behind(config.interlock.max_delay_ms / 1000),
@@ -56,7 +67,26 @@ def gather_status(
         log_flushes_lost=reporter.log.dropped,
         latency_ms=tally.latency_ms.summary(),
         loop_delay_ms=tally.loop_delay_ms.summary(),
+        unwell=unwell,
+        held=_held(engine, dispatcher.gate, now, inlet.real_time),
+        disarmed_by=operator.disarmed_by,
+        last_gap=tally.last_gap,
     )
+
+
+def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, list[str]]:
+    """The engine knows only what held at its last tick, which a silent stream leaves behind."""
+    held = engine.triggers.obstacles()
+    for trigger in engine.config.triggers:
+        reasons: list[str | None] = [*held.get(trigger.name, ["no data"])]
+        if not trigger.detect_only:
+            reasons = [each for each in reasons if each != "disarmed"]
+            reasons.insert(0, None if gate.armed else "disarmed")
+            if real_time:
+                reasons += gate.fault(trigger, now), gate.limit(trigger, now)
+            reasons.append("every stimulus is a sham" if trigger.sham_fraction == 1 else None)
+        held[trigger.name] = [each for each in dict.fromkeys(reasons) if each]
+    return held
 
 
 def _decoder_status(decoder: Decoder, tally: Tally) -> DecoderStatus:

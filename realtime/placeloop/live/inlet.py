@@ -4,29 +4,39 @@ import math
 from collections.abc import Iterator
 from dataclasses import fields
 from time import perf_counter
+from typing import Any
 
-from placeloop.core.messages import Block, Clock, Message, Position
+from placeloop.core.messages import Block, Clock, Gap, Hold, Message, Position, Ttl
 from placeloop.core.plugins import load_plugin
 from placeloop.engine.config import Config
 from placeloop.engine.rig.source import Source, SourceCounts
 from placeloop.engine.rig.tracker import Tracker
 from placeloop.live.shedding import Shedder
-from placeloop.live.status import StreamState
+from placeloop.live.status import STARTING, StreamState
 from placeloop.live.stream_clock import StreamClock
 from placeloop.signal.spike_buffer import SpikeBuffer
 
+_FAST, _SLOW = PACE_FAULTS = "stream runs fast", "stream paused or slow"
 _SILENCE_S = 0.5
+_LEAST_PATIENCE_S = 0.05
+_LONGEST_READ_S = 5.0
 
 
 class Inlet:
     """The source and the tracker. With `real_time` off, the wall clock decides nothing.
 
-    `start` is the stream's first time, and `backlog` says that its data is too old to act on.
+    `start` is the stream's first time, and `backlog` says that old data is being caught up on.
     """
 
     def __init__(
-        self, source: Source, tracker: Tracker | None, config: Config, real_time: bool
+        self,
+        source: Source,
+        tracker: Tracker | None,
+        config: Config,
+        real_time: bool,
+        recorder: Any = None,
     ) -> None:
+        self._recorder = recorder
         self.source, self.tracker, self.real_time = source, tracker, real_time
         self.start: float | None = None
         self.backlog = False
@@ -35,7 +45,7 @@ class Inlet:
         self._max_delay_s = config.interlock.max_delay_ms / 1000
         self._camera_delay_s = config.position.camera_delay_ms / 1000
         self._shedder = Shedder(self._max_delay_s / 2)
-        self._waited_s, self._last_stamp = 0.0, -math.inf
+        self._waited_s, self._last_stamp, self._complete = 0.0, -math.inf, -math.inf
 
     def wait(self, timeout_s: float) -> None:
         before = perf_counter()
@@ -45,28 +55,60 @@ class Inlet:
     def admit(self, messages: list[Message], arrival: float, decoded_to: float) -> list[Message]:
         """Time what was read at `arrival`, and return what is not too old to be decoded."""
         waited_s, self._waited_s = self._waited_s, 0.0
+        if self.real_time:  # a replayed run's gate is not this run's
+            messages = [each for each in messages if not isinstance(each, Hold)]
         if not (clocks := [each.time for each in messages if isinstance(each, Clock)]):
             return messages
         newest = max(clocks[-1:] + [each.end for each in messages if isinstance(each, Block)])
-        self.clock.observe(newest, arrival, waited_s)
+        clock = self.clock
+        clock.observe(newest, arrival, waited_s)
         if self.start is None:
-            self.start, self.began = clocks[0], arrival
-        self.backlog = self.lag_s > self._max_delay_s
-        return self._shedder.filter(messages, self.lag_s, max(decoded_to, self.start))
+            self.start, self.began, self._complete = clocks[0], arrival, clocks[0]
+        if not self.real_time:
+            return messages
+        if newest - self._complete > _LONGEST_READ_S:  # ticking through it would stall the loop
+            messages = [each for each in messages if isinstance(each, Ttl | Gap)]
+            messages += [Gap(self._complete, newest, "stream time leapt", True), Clock(newest)]
+        self._complete = newest
+        self.backlog = clock.lag_s > self._max_delay_s and clock.draining
+        decoded_to = max(decoded_to, self.start)
+        return self._shedder.filter(messages, clock.lag_s, clock.queued_s, decoded_to)
 
     def positions(self, now: float) -> Iterator[Position]:
-        """The tracker's, stamped in stream time; so they are dropped while there is no stream."""
+        """The tracker's, stamped in stream time; so they need a stream that is current."""
+        clock = self.clock
         for point in self.tracker.read() if self.tracker else ():
-            if self.clock.running and now - self.clock.arrival < _SILENCE_S:
-                self._last_stamp = max(self.clock.stream_time(now), self._last_stamp + 1e-6)
+            if clock.running and now - clock.arrival < _SILENCE_S and not self.backlog:
+                after_pause_s = clock.lag_s if clock.lag_s > self._max_delay_s else 0.0
+                stamp = clock.stream_time(now - after_pause_s)
+                self._last_stamp = max(stamp, self._last_stamp + 1e-6)
                 yield Position(self._last_stamp - self._camera_delay_s, point)
 
     @property
     def lag_s(self) -> float:
         return self.clock.lag_s if self.real_time else 0.0
 
-    def is_stale(self, now: float) -> bool:
-        return self.real_time and now - self.clock.arrival > max(self._max_delay_s, 0.05)
+    def fault(self, now: float) -> str | None:
+        """Why nothing may be sent on the newest data. Any thread may ask."""
+        clock = self.clock
+        if not self.real_time:
+            return None
+        if not clock.running or now - clock.arrival > _SILENCE_S:
+            return "no stream"
+        if self.backlog:
+            return "backlog"
+        if clock.ahead:
+            return _FAST
+        if clock.lag_s > self._max_delay_s:
+            return _SLOW
+        if not clock.timed:
+            return STARTING
+        age_s = now - clock.wall_time(clock.newest)
+        return "stale data" if age_s > max(self._max_delay_s, _LEAST_PATIENCE_S) else None
+
+    @property
+    def recording_fault(self) -> str | None:
+        return self._recorder.fault if self._recorder else None
 
     def state(self, now: float) -> StreamState:
         if self.start is None:

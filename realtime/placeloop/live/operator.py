@@ -5,7 +5,7 @@ import math
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Action, Change, Command, Event, Note
+from placeloop.core.messages import Action, Change, Command, Event, Message, Note
 from placeloop.live.control import ControlServer, Request
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
@@ -25,16 +25,47 @@ class Operator:
         dispatcher: Dispatcher,
         playback: PlaybackSource | None,
     ) -> None:
-        self.armed = self.stopping = False
+        self.stopping = self._overrules = False
         self.control, self.playback = control, playback
         self._decoding, self._dispatcher = decoding, dispatcher
         self._unlogged: list[Event] = []
+        self._interruptions: list[str] = []
+        self.disarmed_by: str | None = None
+
+    @property
+    def armed(self) -> bool:
+        return self._dispatcher.gate.armed
+
+    def stop(self) -> None:
+        """A signal's handler may call this, and it takes effect even if the loop is stuck."""
+        self.stopping = True
+        self._shut("the run ended")
+
+    def interrupt(self, why: str) -> None:
+        """Disarm, from a signal's handler or another thread. The loop logs it when it can."""
+        self._interruptions.append(why)
+        self._shut("disarmed")
+
+    def screen(self, messages: list[Message]) -> list[Message]:
+        """A replayed run arms and disarms as it did, but never against this run's operator."""
+        kept = []
+        for each in messages:
+            if isinstance(each, Command) and each.action in ("arm", "disarm"):
+                if self._overrules or self.stopping:
+                    continue
+                self._dispatcher.gate.armed = each.action == "arm"
+            kept.append(each)
+        return kept
 
     def listen(self) -> None:
+        while self._interruptions:
+            self.disarmed_by = why = self._interruptions.pop()
+            self.tell(Note(self._decoding.engine.time, f"disarmed, as {why}"))
+            self.obey(Request("disarm"))
         self.control.serve(self.obey)
 
     def command(self, action: Action) -> None:
-        self._tell(Command(self._decoding.engine.time, action))
+        self.tell(Command(self._decoding.engine.time, action))
 
     def take_events(self, start: float) -> list[Event]:
         """Those since the last call. One from before the stream is placed at its `start`."""
@@ -47,21 +78,23 @@ class Operator:
         time, playback = self._decoding.engine.time, self.playback
         match request.action:
             case "stop":
-                self.stopping = True
-            case "arm" | "disarm" as action:
-                self.armed = action == "arm"
-                self.command(action)
-                if not self.armed:
-                    self._dispatcher.cancel("disarmed", abort=True)
+                self.stop()
+            case "arm":
+                self._overrules, self._dispatcher.gate.armed = False, not self.stopping
+                self.command("arm")
+                self.disarmed_by = None
+            case "disarm":
+                self._shut("disarmed")
+                self.command("disarm")
             case "freeze" | "resume" as action:
                 self.command(action)
             case "note":
-                self._tell(Note(time, request.text))
+                self.tell(Note(time, request.text))
             case "set":
-                self._tell(Change(time, request.values))
+                self.tell(Change(time, request.values))
             case "save":
                 remark = f"saved the model in {self._decoding.saver.keep()}"
-                self._tell(Note(time, remark))
+                self.tell(Note(time, remark))
                 return remark
             case action if playback:
                 playback.pace(
@@ -71,6 +104,10 @@ class Operator:
                 raise InputError(f'"{action}" is for a replay that drives no output.')
         return None
 
-    def _tell(self, event: Event) -> None:
+    def tell(self, event: Event) -> None:
         self._decoding.engine.push(event)
         self._unlogged.append(event)
+
+    def _shut(self, reason: str) -> None:
+        self._overrules, self._dispatcher.gate.armed = True, False
+        self._dispatcher.cancel(reason, abort=True)

@@ -1,78 +1,54 @@
 """One thread for each output, so that no device can stall decoding or another device."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
 
 from placeloop.core.plugins import load_plugin
-from placeloop.engine.rig.output import Output, OutputSettings, Stimulus
+from placeloop.engine.rig.output import Output, OutputSettings
+from placeloop.live.gate import Gate, Order
 from placeloop.storage.events import Delivery, Fate
 
 _PROBE_S = 1.0
+_HUNG_S = 1.0
 _RETRY_S = 0.25
 _MAX_WAITING = 64
-
-WriteAhead = Callable[[dict[str, Any]], None]
-
-
-@dataclass
-class Order:
-    """A stimulus to be sent between two readings of `perf_counter`, or not at all."""
-
-    stimulus: Stimulus
-    earliest: float
-    latest: float
-
-    def refusal(self, output: str | None, write_ahead: WriteAhead) -> Delivery | None:
-        """Put the stimulus on record, and say so if it must then not be sent."""
-        try:
-            if perf_counter() <= self.latest:
-                write_ahead({**vars(self.stimulus), "output": output})
-        except OSError as error:
-            return self.ends_as(output, "cancelled", detail=f"it could not be logged: {error}")
-        now = perf_counter()
-        return self.ends_as(output, "late", now) if now > self.latest else None
-
-    def ends_as(
-        self, output: str | None, fate: Fate, at: float | None = None, detail: str | None = None
-    ) -> Delivery:
-        stimulus = self.stimulus
-        delay_ms = None if at is None else (at - self.earliest) * 1000
-        return Delivery(
-            stimulus.time, stimulus.number, stimulus.trigger, output, fate, delay_ms, detail
-        )
 
 
 class OutputWorker:
     """`fault` is None while the device works. Every order gets exactly one `report`.
 
-    `write_ahead` puts a stimulus on record first. If it raises, the stimulus is not sent.
+    Nothing is sent unless the `gate` admits it.
     """
 
     def __init__(
         self,
         name: str,
         settings: OutputSettings,
+        gate: Gate,
         report: Callable[[Delivery], None],
-        write_ahead: WriteAhead = lambda _: None,
     ) -> None:
         self.name = name
         self.fault: str | None = "not connected yet"
-        self.may_be_high = False
         self.tried = threading.Event()
         self._device: Output = load_plugin("outputs", settings.kind)(settings)
         self._pulse_s = settings.pulse_ms / 1000
-        self._report, self._write_ahead = report, write_ahead
+        self._gate, self._report = gate, report
         self._changed = threading.Condition()
         self._orders: list[Order] = []
         self._sending: Order | None = None
+        self._pulse_began: float | None = None
         self._pulse_ends: float | None = None
+        self._busy_since = math.inf
         self._closing = self._aborting = False
         self._thread = threading.Thread(target=self._run, name=f"output {name}", daemon=True)
         self._thread.start()
+
+    @property
+    def may_be_high(self) -> bool:
+        return self._pulse_began is not None
 
     def submit(self, order: Order) -> None:
         with self._changed:
@@ -83,29 +59,39 @@ class OutputWorker:
             self._orders.sort(key=lambda each: each.earliest)
             self._changed.notify()
 
-    def cancel(self, reason: str, abort: bool = False, fate: Fate = "cancelled") -> None:
-        """Drop what has not been sent. With `abort`, also end a pulse that is under way."""
+    def drop_withdrawn(self, abort: bool = False) -> None:
+        """With `abort`, also set the line low, whatever it is thought to be."""
         with self._changed:
-            while self._orders:
-                self._report(self._orders.pop(0).ends_as(self.name, fate, detail=reason))
+            for order in [each for each in self._orders if each.withdrawn]:
+                self._orders.remove(order)
+                self._report(order.ends_as(self.name, "cancelled", detail=order.withdrawn))
             self._aborting |= abort
             self._changed.notify()
 
     def watch(self, now: float) -> None:
         """Notice a device that hangs without a timeout of its own."""
-        order = self._sending
-        if order and now > order.latest + _PROBE_S and not self.fault:
-            self.fault = "not answering"
-            self.cancel(self.fault, fate="failed")
+        if now > self._busy_since + _HUNG_S and not self.fault:
+            self._fail("not answering")
 
     def begin_closing(self) -> None:
-        self._closing = True
-        self.cancel("the run ended", abort=True)
+        with self._changed:
+            self._closing = True
+            self._drop_all("cancelled", "the run ended")
+            self._changed.notify()
 
     def join(self, timeout_s: float) -> None:
         self._thread.join(timeout_s)
         if order := self._sending:
             self._report(order.ends_as(self.name, "unconfirmed", detail="not answering"))
+
+    def _drop_all(self, fate: Fate, reason: str) -> None:
+        while self._orders:
+            self._report(self._orders.pop(0).ends_as(self.name, fate, detail=reason))
+
+    def _fail(self, fault: str) -> None:
+        with self._changed:
+            self.fault = fault
+            self._drop_all("failed", fault)
 
     def _run(self) -> None:
         while True:
@@ -113,15 +99,13 @@ class OutputWorker:
             try:
                 self._device.open()
                 self._lower()
-                self.fault = None
-                self.tried.set()
                 self._serve()
                 self._lower()
                 return
             except Exception as error:  # a lab's own plugin may raise anything
-                was_working, self.fault = self.fault is None, str(error) or type(error).__name__
+                was_working = self.fault is None
+                self._fail(str(error) or type(error).__name__)
                 self.tried.set()
-                self.cancel(self.fault, fate="failed")
             finally:
                 with contextlib.suppress(Exception):
                     self._device.close()
@@ -134,30 +118,32 @@ class OutputWorker:
     def _serve(self) -> None:
         next_probe = perf_counter() + _PROBE_S
         while True:
+            self.fault, self._busy_since = None, math.inf
+            self.tried.set()
             order = self._next_order(next_probe)
+            self._busy_since = perf_counter()
             if order:
                 self._send(order)
             elif self._closing:
                 return  # the caller lowers the line, and tries again if that fails
+            elif self._aborting:
+                self._lower()
             elif self._pulse_ends is not None:
-                if self._aborting or not self._device.self_timed:
-                    self._lower()
-                self._pulse_ends, self.may_be_high = None, False
-            elif perf_counter() >= next_probe:
+                self._end_pulse() if self._device.self_timed else self._lower()
+            else:
                 if not self._orders:
                     self._device.probe()
                 next_probe = perf_counter() + _PROBE_S
 
     def _next_order(self, next_probe: float) -> Order | None:
-        """Wait for an order that is due; None when a pulse must end, or it is time to probe."""
+        """Wait for an order that is due; None when the line must go low, or it is time to probe."""
         with self._changed:
-            while not self._closing:
+            while not (self._closing or self._aborting):
                 now, until = perf_counter(), next_probe
                 if self._pulse_ends is not None:
-                    until = now if self._aborting else self._pulse_ends
+                    until = self._pulse_ends
                 elif self._orders:
                     if self._orders[0].earliest <= now:
-                        self._aborting = False
                         return self._orders.pop(0)
                     until = self._orders[0].earliest
                 if until <= now:
@@ -166,12 +152,11 @@ class OutputWorker:
         return None
 
     def _send(self, order: Order) -> None:
-        refusal = order.refusal(self.name, self._write_ahead)
-        if refusal or self._aborting:  # a disarm may have come while the disk was waited for
-            self._report(refusal or order.ends_as(self.name, "cancelled", detail="disarmed"))
+        if refusal := self._gate.admit(order, self.name):
+            self._report(refusal)
             return
-        now = perf_counter()
-        self._sending, self.may_be_high = order, True
+        self._sending, self._pulse_began = order, (now := perf_counter())
+        order.sent.set()
         try:
             self._device.pulse(order.stimulus)
         except Exception as error:
@@ -179,9 +164,16 @@ class OutputWorker:
             raise
         finally:
             self._sending = None
-        self.fault, self._pulse_ends = None, now + self._pulse_s
+            self._gate.answered(order, self.name)
+        self._pulse_ends = now + self._pulse_s
         self._report(order.ends_as(self.name, "delivered", now))
 
     def _lower(self) -> None:
+        self._aborting = False
         self._device.low()
-        self._pulse_ends, self.may_be_high = None, False
+        self._end_pulse()
+
+    def _end_pulse(self) -> None:
+        on_s = 0.0 if self._pulse_began is None else perf_counter() - self._pulse_began
+        self._gate.lowered(self.name, min(on_s, self._pulse_s) if self._device.self_timed else on_s)
+        self._pulse_began = self._pulse_ends = None

@@ -13,6 +13,7 @@ from placeloop.core.messages import (
     Decision,
     Estimate,
     Features,
+    Gap,
     Message,
     Position,
     Product,
@@ -31,9 +32,11 @@ from placeloop.storage.events import (
     Counts,
     Echo,
     End,
+    Health,
     OutputChange,
     Progress,
     Provider,
+    Readiness,
     StateChange,
     Watched,
 )
@@ -61,6 +64,8 @@ class Reporter:
         self._marks_until = -math.inf
         self._states: dict[Watched, object] = {}
         self._faults: dict[str, str | None] = {}
+        self._unwell: dict[str, str] = {}
+        self._held: dict[str, list[str]] = {}
         for decoder in assembly.decoders:
             if decoder.provider:
                 log.add("events", Provider(decoder.name, decoder.provider))
@@ -119,6 +124,9 @@ class Reporter:
         self._publisher.send(b"event", event)
         if isinstance(event, Echo):
             self.tally.loop_delay_ms.add(event.delay_ms)
+        elif isinstance(event, Gap):
+            self.tally.totals["gaps"] += 1
+            self.tally.last_gap = event.reason
         elif isinstance(event, Decision):
             self.tally.decisions[event.reason or event.outcome] += 1
             if event.outcome != "held":
@@ -146,6 +154,7 @@ class Reporter:
                 if ((state := getattr(status, key)) or None) != self._states.get(key):
                     self._states[key] = state or None
                     self.record_event(StateChange(key, status.time, state))
+            self._record_health(status, status.time)
             counts = {key: getattr(status, key) for key in Counts.__struct_fields__}
             self.record_progress(status.time, counts)
             self._publish_marks(status.time)
@@ -157,6 +166,15 @@ class Reporter:
         self.log.add(
             "events", End(last.time, last.latency_ms, last.loop_delay_ms, last.log_flushes_lost)
         )
+
+    def _record_health(self, status: Status, time: float) -> None:
+        for name in {**self._unwell, **status.unwell}:
+            if status.unwell.get(name) != self._unwell.get(name):
+                self.record_event(Health(time, name, status.unwell.get(name)))
+        for name, reasons in status.held.items():
+            if reasons != self._held.get(name) and status.stream != "ended":
+                self.record_event(Readiness(time, name, reasons))
+        self._unwell, self._held = status.unwell, status.held
 
     def _publish_marks(self, time: float) -> None:
         spikes = self._engine.spikes.in_order().between(self._marks_until, time)

@@ -1,43 +1,149 @@
-"""Going on from an earlier run, as a new run that begins with its models."""
+"""Going on from an earlier run, as a new run that begins with its models and its counts."""
 
-from collections.abc import Callable
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
 from itertools import count
 from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Change
 from placeloop.engine.config import Config
-from placeloop.storage.folders import kind_of
+from placeloop.live.gate import MINUTE_S
+from placeloop.storage.events import SENT
+from placeloop.storage.folders import check_unowned, kind_of
+from placeloop.storage.journal import MAX_UNSYNCED, Entry, Past, append, open_to_append, sync_paths
 from placeloop.storage.run import Run
 
 
-def run_to_resume(out: Path | None) -> Path:
-    """The run at `out`, or else the newest in runs/."""
+@dataclass(frozen=True)
+class Resumption:
+    """`chain` has the run that was named, and those that went on from it, in order."""
+
+    chain: list[Path]
+    config: Config
+    past: Past
+
+    def free_name(self, out: Path) -> Path:
+        """`out`, or NAME-2 and so on if that is one of the chain."""
+        if (path := out.resolve()) not in [each.resolve() for each in self.chain]:
+            return out
+        names = (path.with_name(f"{path.name}-{number}") for number in count(2))
+        return next(name for name in names if not name.exists())
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For the new run's manifest."""
+        return {"resumes": self.chain[-1].resolve().name, "past": msgspec.to_builtins(self.past)}
+
+    def link(self, out: Path) -> None:
+        """Leave word of the new run, so that a second resume cannot leave out its stimuli."""
+        last = self.chain[-1].resolve()
+        try:
+            place = os.path.relpath(out.resolve(), last)
+        except ValueError:  # another drive
+            place = str(out.resolve())
+        with open_to_append(last / "resumed.jsonl") as file:
+            append(file, json.dumps({"run": place}).encode() + b"\n")
+        sync_paths(last / "resumed.jsonl", last)
+
+
+def run_to_resume(out: Path | None, config: Config, origin: str) -> Path:
+    """The run at `out`, or else this rig's newest in runs/, from this config file if any is."""
     if out and kind_of(out) == "run":
         return out
-    manifests = sorted(Path("runs").glob("*/run.json"), key=lambda file: file.stat().st_mtime)
-    if not manifests:
-        raise InputError("there is no run in runs/ to resume; name one after --resume.")
-    return manifests[-1].parent
+    found = []
+    for file in Path("runs").glob("*/run.json"):
+        with suppress(InputError):
+            _check_same_rig(run := Run(file.parent), config)
+            same_file = Path(str(run.manifest.get("origin"))).name == Path(origin).name
+            found.append((same_file, file.stat().st_mtime, file.parent))
+    if not found:
+        raise InputError("runs/ has no live run of this rig to resume; name one after --resume.")
+    return max(found)[-1]
 
 
-def next_part(run: Path) -> Path:
-    names = (run.resolve().with_name(f"{run.resolve().name}-{number}") for number in count(2))
-    return next(name for name in names if not name.exists())
-
-
-def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Config:
-    """The earlier run's stimuli count towards this one's cap."""
-    run, decoders = Run(path), list(config.decoders)
+def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Resumption:
+    """The stimuli of every earlier part count towards this one's limits."""
+    chain = list(_chain(Run(path)))
+    run, decoders = chain[-1], list(config.decoders)
+    _check_same_rig(run, config)
+    check_unowned(run.path)
     for index, decoder in enumerate(decoders):
         if decoder.learns and "save" in decoder.can:
             model = run.latest_model(decoder.name)
-            origin = model or f"nothing, as {path} has no checkpoint of it"
+            origin = model or f"nothing, as {run.path} has no checkpoint of it"
             say(f"Resuming {decoder.name} from {origin}.")
             decoders[index] = decoder.model_copy(update={"model": model or decoder.model})
     if run.events(Change):
-        say(f"Settings that were changed during {path} are back at the config's values.")
-    cap = min(config.interlock.max_per_run, run.config().interlock.max_per_run)
-    left = max(cap - run.counts()["triggers"], 0)
-    interlock = config.interlock.model_copy(update={"max_per_run": left})
-    return config.model_copy(update={"decoders": decoders, "interlock": interlock})
+        say(f"Settings that were changed during {run.path} are back at the config's values.")
+    with run.undamaged():
+        before = msgspec.convert(run.manifest.get("past", {}), Past)
+        past = _with_stimuli_of(run, before, say)
+    cap = min(config.interlock.max_per_run, run.config().interlock.max_per_run + before.count)
+    interlock = config.interlock.model_copy(update={"max_per_run": max(cap - past.count, 0)})
+    say(f"Going on from {run.path}: {past.count} stimuli so far, {interlock.max_per_run} left.")
+    config = config.model_copy(update={"decoders": decoders, "interlock": interlock})
+    return Resumption([each.path for each in chain], config, past)
+
+
+def _chain(run: Run) -> Iterator[Run]:
+    seen = {run.path.resolve()}
+    yield run
+    while links := list(run.records("resumed")):
+        path = Path(os.path.normpath(run.path.resolve() / str(links[-1].get("run"))))
+        if path in seen or kind_of(path) != "run" or "resumes" not in Run(path).manifest:
+            raise InputError(
+                f"{run.path}: was resumed as {path}, which has been moved or replaced. Name that "
+                "run after --resume, so that its stimuli count."
+            )
+        seen.add(path)
+        yield (run := Run(path))
+
+
+def _check_same_rig(run: Run, config: Config) -> None:
+    remedy = 'To use only its model, set "model" under [[decoders]], and leave out --resume'
+    if run.rehearsal or run.manifest.get("replay"):
+        raise InputError(f"{run.path}: is a replay or a demo, and no live run. {remedy}.")
+    earlier = run.config()
+    sources = [_addresses(each.source) for each in (earlier, config)]
+    # A serial port may get another name when it is plugged in again, so only addresses count.
+    outputs = [set(map(_addresses, each.outputs.values())) for each in (earlier, config)]
+    if sources[0] != sources[1] or (all(outputs) and outputs[0].isdisjoint(outputs[1])):
+        raise InputError(
+            f"{run.path}: is of another rig, with another source or outputs. {remedy}."
+        )
+
+
+def _addresses(table: Any) -> tuple[Any, ...]:
+    address = getattr(table, "address", "").replace("//localhost:", "//127.0.0.1:")
+    return table.kind, address, *map(_addresses, getattr(table, "streams", ()))
+
+
+def _with_stimuli_of(run: Run, before: Past, say: Callable[[str], None]) -> Past:
+    """Numbers run on through the chain, so that each stimulus has its own."""
+    sent = {each.number for each in run.deliveries() if each.outcome in SENT}
+    entries = [each for each in run.journal() if each.number in sent]
+    booted = time.time() - time.monotonic()
+    started = datetime.fromisoformat(run.manifest["started"]).timestamp()
+    if booted > started and run.config().triggers and not run.logged("end"):
+        say(f"The computer has restarted, so {MAX_UNSYNCED} more stimuli may have been sent.")
+        entries += [Entry(-more, "", 0.0, None, booted) for more in range(1, MAX_UNSYNCED + 1)]
+    numbers = sorted(sent | {each.number for each in entries})
+    renumbered = dict(zip(numbers, count(before.count + 1)))
+    entries = before.recent + [
+        structs.replace(each, number=renumbered[each.number]) for each in entries
+    ]
+    last = {(each.trigger, each.output): each for each in entries}.values()
+    recent = [
+        each for each in entries if each in last or time.time() - each.unix_time < 2 * MINUTE_S
+    ]
+    return Past(before.count + len(numbers), recent)

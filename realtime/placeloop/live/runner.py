@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from time import perf_counter
 
-from placeloop.core.messages import Command, Decision, Estimate, Message, Position, Product, Ttl
+from placeloop.core.messages import Decision, Estimate, Hold, Message, Position, Product, Ttl
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.gathering import gather_status
@@ -29,12 +29,13 @@ class Runner:
     def __post_init__(self) -> None:
         self._engine = self.decoding.engine
         self._backlog = self._unsaved = False
+        self._holds: dict[str, str | None] = {}
 
     def run(self, duration_s: float | None) -> None:
         inlet, operator, next_status = self.inlet, self.operator, 0.0
         inlet.began = perf_counter()
         while not operator.stopping:
-            inlet.wait(min(max(self.dispatcher.next_due - perf_counter(), 0), _WAKE_S))
+            inlet.wait(min(max(self.dispatcher.next_due - perf_counter(), _YIELD_S), _WAKE_S))
             operator.listen()  # before the block that could fire
             messages = inlet.source.read()
             if messages is None or operator.stopping:
@@ -44,8 +45,8 @@ class Runner:
             if messages:
                 self._process(messages)
             now = perf_counter()
-            if inlet.is_stale(now):
-                self.dispatcher.cancel("stale data")
+            if fault := inlet.fault(now):
+                self.dispatcher.cancel(fault)
             for position in inlet.positions(now):
                 self._record(position)
                 self._take_aside(position)
@@ -70,15 +71,15 @@ class Runner:
     def _process(self, messages: list[Message]) -> None:
         arrival, inlet, engine = perf_counter(), self.inlet, self._engine
         started, interruptions = inlet.start is not None, engine.interruptions
-        messages = inlet.admit(messages, arrival, engine.time)
+        messages = inlet.admit(self.operator.screen(messages), arrival, engine.time)
         if not started and inlet.start is not None:
             self.reporter.record_progress(inlet.start, inlet.counts(engine.spikes))
         if inlet.real_time:
             self._note_conditions()
+            self._note_holds(arrival)
         products = self.decoding.push(messages, inlet.start)
-        if engine.interruptions != interruptions:
-            self.dispatcher.cancel("gap")
-        self._dispatch(products)
+        edges = [each for each in messages if isinstance(each, Ttl)]
+        self._dispatch(products, edges, engine.interruptions != interruptions)
         self.reporter.publish_estimates(products, arrival)
         if inlet.start is not None:
             self.record_operator()
@@ -88,13 +89,26 @@ class Runner:
         self.reporter.publish_levels()
         self.decoding.use_idle_time()
 
-    def _dispatch(self, products: list[Product]) -> None:
+    def _dispatch(self, products: list[Product], edges: list[Ttl], interrupted: bool) -> None:
+        """A gap or a veto stops all that was decided before it, even in the same block."""
+        vetoes = [
+            (edge.time, name, reason)
+            for edge in edges
+            for name, reason in self._engine.triggers.vetoed_by(edge).items()
+        ]
+        if interrupted:
+            self.dispatcher.cancel("gap")
+        for _, name, reason in vetoes:
+            self.dispatcher.cancel(reason, name)
         fired = [each for each in products if isinstance(each, Decision) and each.outcome == "fire"]
         for decision in fired:
-            due = (
-                self.inlet.clock.wall_time(decision.due) if self.inlet.real_time else perf_counter()
-            )
-            self.dispatcher.submit(decision, due)
+            name, due, objection = decision.trigger, perf_counter(), None
+            if self.inlet.real_time:
+                due = self.inlet.clock.wall_time(decision.due)
+                later = (why for at, whose, why in vetoes if whose == name and at >= decision.time)
+                objection = "gap" if interrupted else next(later, None)
+            trigger = next(each for each in self._engine.config.triggers if each.name == name)
+            self.dispatcher.submit(decision, trigger, due, objection)
         if fired:
             self.reporter.publish_triggers(self.dispatcher)
             if self.dispatcher.workers:
@@ -117,13 +131,22 @@ class Runner:
             self._unsaved = unsaved
             self.operator.command("unsaved" if unsaved else "saved")
 
+    def _note_holds(self, now: float) -> None:
+        """What the gate would refuse, the engine holds, so that it spends no lock-out or cap."""
+        engine, gate, newest = self._engine, self.dispatcher.gate, self.inlet.clock.newest
+        for trigger in (each for each in engine.config.triggers if not each.detect_only):
+            reason = gate.fault(trigger, now)
+            if not (reason or engine.triggers.interlock.is_resting(trigger, newest)):
+                reason = gate.limit(trigger, now)
+            if reason != self._holds.get(trigger.name):
+                self._holds[trigger.name] = reason
+                self.operator.tell(Hold(engine.time, trigger.name, reason))
+
     def _record(self, message: Message) -> None:
         self.reporter.record_input(message)
         if isinstance(message, Ttl):
             for echo in self.dispatcher.echoes(message):
                 self.reporter.record_event(echo)
-        elif isinstance(message, Command) and message.action in ("arm", "disarm"):
-            self.operator.armed = message.action == "arm"
 
     def _has_lasted(self, duration_s: float, now: float) -> bool:
         """In stream time. If the stream is silent, the wall clock stands in."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -15,22 +16,28 @@ from placeloop.engine.rig.tracker import Tracker
 from placeloop.live.control import ControlServer, Request
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
+from placeloop.live.gate import Gate
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
+from placeloop.live.ownership import owning
 from placeloop.live.playback_source import PlaybackSource
 from placeloop.live.publisher import Publisher
 from placeloop.live.reporter import Reporter
+from placeloop.live.resuming import Resumption
 from placeloop.live.runner import Runner
 from placeloop.live.signals import on_stop_signals
 from placeloop.live.status import Status
 from placeloop.live.warm_up import warm_up
-from placeloop.storage.folders import check_free
+from placeloop.storage.folders import check_free, check_unowned
 from placeloop.storage.run_log import RunLog
 
 
 @dataclass(frozen=True)
 class Session:
-    """One run. Only with `drive_outputs` is any output opened."""
+    """One run. Only with `drive_outputs` is any output opened.
+
+    `recording` may give an object whose `fault` says why the rig is not recording.
+    """
 
     assembly: Assembly
     source: Source
@@ -42,13 +49,17 @@ class Session:
     real_time: bool = True
     duration_s: float | None = None
     force: bool = False
-    recording: AbstractContextManager[object] = field(default_factory=nullcontext)
+    recording: AbstractContextManager[Any] = field(default_factory=nullcontext)
+    resumption: Resumption | None = None
 
-    def run(self, on_ready: Callable[[str], None], on_status: Callable[[Status], None]) -> Status:
+    def run(
+        self, on_ready: Callable[[str, Operator], None], on_status: Callable[[Status], None]
+    ) -> Status:
         """Run to the end and return the last status. `on_ready` gets the publisher's address."""
         config = self.assembly.config
         self._check_out()
         with ExitStack() as stack:
+            stack.enter_context(owning(config.driven_outputs if self.drive_outputs else {}))
             decoding = Decoding(self.assembly, self.out, self.real_time)
             stack.callback(decoding.lanes.close)
             context = zmq.Context()
@@ -60,22 +71,28 @@ class Session:
                 self.tracker.open()
                 stack.callback(self.tracker.close)
             warm_up(self.assembly)
-            stack.enter_context(self.recording)  # it is left after every line is low
+            recorder = stack.enter_context(self.recording)  # it is left after every line is low
 
-            log = RunLog(self.out, config, self.origin, self.force, patient=not self.real_time)
+            log = RunLog(self.out, config, self._facts, self.force, patient=not self.real_time)
             stack.callback(log.close)
+            if self.resumption:
+                self.resumption.link(self.out)
+            inlet = Inlet(self.source, self.tracker, config, self.real_time, recorder)
+            dispatcher = Dispatcher(
+                config, self._gate(inlet, log), self.drive_outputs, self.real_time
+            )
             reporter = Reporter(self.assembly, decoding.engine, publisher, log, on_status)
-            dispatcher = Dispatcher(config, self.drive_outputs, log.write_ahead)
             playback = self.source if isinstance(self.source, PlaybackSource) else None
             operator = Operator(control, decoding, dispatcher, None if self.real_time else playback)
             if self.armed:
                 operator.obey(Request("arm"))
-            inlet = Inlet(self.source, self.tracker, config, self.real_time)
             runner = Runner(inlet, decoding, dispatcher, operator, reporter)
-            stack.enter_context(on_stop_signals(lambda: operator.obey(Request("stop"))))
+            stack.enter_context(
+                on_stop_signals(operator.stop, lambda: operator.interrupt("Ctrl-Z was pressed"))
+            )
             try:
                 dispatcher.await_devices()
-                on_ready(publisher.address)
+                on_ready(publisher.address, operator)
                 stack.enter_context(_without_long_collections())
                 self.source.open(config.needs_signal)
                 stack.callback(self.source.close)
@@ -100,7 +117,21 @@ class Session:
             raise RunError(f"{self.out}: {fault}; any checkpoint of it is kept.")
         return status
 
+    @property
+    def _facts(self) -> dict[str, Any]:
+        replay = isinstance(self.source, PlaybackSource)
+        facts = {"origin": self.origin, "rehearsal": not self.drive_outputs, "replay": replay}
+        return facts | (self.resumption.facts if self.resumption else {})
+
+    def _gate(self, inlet: Inlet, log: RunLog) -> Gate:
+        past = self.resumption.past if self.resumption else None
+        gate = Gate(self.assembly.config, log.journal if self.drive_outputs else None, past)
+        gate.faults.append(lambda _, now: inlet.fault(now) or inlet.recording_fault)
+        gate.faults.append(lambda *_: log.fault and "not saving")
+        return gate
+
     def _check_out(self) -> None:
+        check_unowned(self.out)
         check_free(self.out, "run", self.force)
         inputs = [
             Path(self.origin),

@@ -9,7 +9,7 @@ _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 @contextmanager
-def on_stop_signals(stop: Callable[[], object]) -> Iterator[None]:
+def on_stop_signals(stop: Callable[[], object], disarm: object = None) -> Iterator[None]:
     """Call `stop` on Ctrl-C and its kin, in place of dying with a line still high."""
     in_main = threading.current_thread() is threading.main_thread()
     numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]

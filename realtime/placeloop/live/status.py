@@ -2,12 +2,32 @@
 
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from placeloop.storage.events import Counts, Quantiles
+from placeloop.triggers.bank import SPENT
+from placeloop.triggers.evidence import TOO_LITTLE
 
 _STREAMS = {"waiting": "Waiting for the stream", "stopped": "STREAM STOPPED", "behind": "BACKLOG"}
+STARTING = "timing the stream"
+_ROUTINE = (
+    STARTING,
+    "disarmed",
+    "lock-out",
+    "blanked",
+    "least gap",
+    "duty limit",
+    SPENT,
+    TOO_LITTLE,
+    "vetoed",
+)
+_MOST_INPUTS = 4
 StreamState = Literal["waiting", "running", "behind", "stopped", "ended"]
+
+
+def faults_among(reasons: list[str]) -> list[str]:
+    """Those reasons to hold a trigger that are no part of its normal working."""
+    return [each for each in reasons if not each.startswith(_ROUTINE)]
 
 
 class Announcement(Struct, frozen=True):
@@ -16,6 +36,8 @@ class Announcement(Struct, frozen=True):
     id: str
     control: str
     remote_control_port: int | None
+    run: str = ""
+    rehearsal: bool = False
 
 
 class DecoderStatus(Struct, frozen=True):
@@ -66,6 +88,12 @@ class Status(Counts, frozen=True, kw_only=True):
     latency_ms: Quantiles | None
     loop_delay_ms: Quantiles | None
 
+    unwell: dict[str, str] = field(default_factory=dict)  # what is wrong with each such input
+    held: dict[str, list[str]] = field(default_factory=dict)  # why each trigger cannot fire
+    disarmed_by: str | None = None  # what disarmed the run, if the operator did not
+    gaps: int = 0
+    last_gap: str | None = None
+
     @property
     def paused(self) -> bool:
         return bool(self.playback and self.playback.paused)
@@ -79,6 +107,13 @@ class Status(Counts, frozen=True, kw_only=True):
             *(f"DECODER {name} IS BEHIND" for name in self.decoders_behind),
             self.log_fault and f"NOT SAVING: {self.log_fault}",
             self.model_fault,
+            self.disarmed_by and f"disarmed, as {self.disarmed_by}",
+            *(f"{name}: {fault}" for name, fault in [*self.unwell.items()][:_MOST_INPUTS]),
+            *(
+                f'"{name}" CANNOT FIRE: {", ".join(faults)}'
+                for name, reasons in self.held.items()
+                if self.armed and self.stream == "running" and (faults := faults_among(reasons))
+            ),
         ]
         return [alarm for alarm in found if alarm]
 
@@ -101,7 +136,18 @@ class Status(Counts, frozen=True, kw_only=True):
         if self.trigger_config:
             fired, acted = self.decisions.get("fire", 0), ("fire", "sham", "detect-only")
             held = sum(count for key, count in self.decisions.items() if key not in acted)
-            rows["Stimuli"] = f"{fired} fired, {self.triggers} delivered, {held} held"
+            sent = "none sent" if self.rehearsal else f"{self.triggers} sent"
+            rows["Stimuli"] = f"{fired} fired, {sent}, {held} held"
+        for table in self.trigger_config:
+            reasons, verb = (
+                self.held.get(table["name"]),
+                "detect" if table["detect_only"] else "fire",
+            )
+            rows[f"Trigger {table['name']}"] = (
+                f"held: {', '.join(reasons)}" if reasons else f"can {verb}"
+            )
+        if self.gaps:
+            rows["Gaps"] = f"{self.gaps}; the last: {self.last_gap}"
         if latency := self.latency_ms:
             rows["Latency"] = f"{latency.median:.1f} ms, p99 {latency.p99:.1f}"
         rows["Backlog"] = f"{self.lag_ms:.0f} ms"

@@ -1,39 +1,71 @@
 """How stream time relates to the wall clock, and so how old a block is when it is read."""
 
+import math
 from collections import deque
 
-_MEMORY_S = 0.25
+_PERIOD_S, _PERIODS = 0.25, 4
+_FIRST_PERIOD_S = 0.15
+_STEADY_S = 0.01
+_SLIP_S = 0.1
+_LEAST_IDLE = 0.1
 
 
 class StreamClock:
-    """wall = stream + offset, where the offset is that of the promptest recent block.
+    """wall = stream + offset, where the offset is that of the promptest block.
 
-    "Recent" is counted in time spent waiting for data. A loop that is behind never waits, so it
-    keeps its old offset and sees its lag; one that keeps up follows the drift between the clocks.
+    A later offset is accepted only from a stream that has kept the wall clock's pace for a second,
+    to 10 ms, while the loop had time to spare. That follows drift, and recovers from a pause in
+    acquisition. A backlog does not pass, however it drains, since it must gain on the wall clock.
+
+    It is `timed` once it has first kept that pace for a moment. `queued_s` is the stream time that
+    has lately been read without waiting for it.
     """
 
     def __init__(self) -> None:
-        self.newest = self.arrival = self.lag_s = 0.0
-        self.running = False
-        self._waited_s = 0.0
-        self._offsets: deque[tuple[float, float]] = deque()  # (waited_s, offset), offsets rising
+        self.newest = self.arrival = self.lag_s = self.queued_s = 0.0
+        self.running = self.timed = False
+        self._offset = self._steady_offset = self._worst_lag_s = self._period_start = 0.0
+        self._promptest: deque[float] = deque([math.inf], _PERIODS)  # offsets, one a period
 
     def observe(self, stream_time: float, now: float, waited_s: float) -> None:
         """Data up to `stream_time` was read at `now`, after `waited_s` with nothing to do."""
-        if self.running:
-            # One long silence must not erase the memory, or the burst after it would look fresh.
-            self._waited_s += min(waited_s, max(stream_time - self.newest, 0), _MEMORY_S / 4)
-        self.newest, self.arrival, self.running = stream_time, now, True
         offset = now - stream_time
-        while self._offsets and self._offsets[-1][1] >= offset:
-            self._offsets.pop()
-        self._offsets.append((self._waited_s, offset))
-        while self._offsets[0][0] < self._waited_s - _MEMORY_S:
-            self._offsets.popleft()
-        self.lag_s = offset - self._offsets[0][1]
+        if not self.running:
+            self._offset = self._steady_offset = offset
+            self.newest, self._period_start, self.running = stream_time, now, True
+        queued_s = self.queued_s + stream_time - self.newest - waited_s / _LEAST_IDLE
+        self.newest, self.arrival, self.queued_s = stream_time, now, min(max(queued_s, 0), 1)
+        if now - self._period_start >= (_PERIOD_S if self.timed else _FIRST_PERIOD_S):
+            self._end_period(now)
+        self._promptest[-1], self._offset = (
+            min(self._promptest[-1], offset),
+            min(self._offset, offset),
+        )
+        self.lag_s = offset - self._offset
+        self._worst_lag_s = max(self._worst_lag_s, self.lag_s)
+
+    @property
+    def ahead(self) -> bool:
+        """Whether it has run fast or leapt since it was last steady."""
+        return self._steady_offset - self._offset > _SLIP_S
+
+    @property
+    def draining(self) -> bool:
+        """Whether its lag is data that had to wait, and not a pause or a slow sender."""
+        return self.queued_s > _SLIP_S or self._worst_lag_s - self.lag_s > _SLIP_S
 
     def wall_time(self, stream_time: float) -> float:
-        return stream_time + self._offsets[0][1]
+        return stream_time + self._offset
 
     def stream_time(self, now: float) -> float:
-        return max(now - self._offsets[0][1], self.newest)
+        return max(now - self._offset, self.newest)
+
+    def _end_period(self, now: float) -> None:
+        offsets = self._promptest
+        steady = len(offsets) == _PERIODS and max(offsets) - min(offsets) <= _STEADY_S
+        if steady and self.queued_s < _SLIP_S:
+            self._offset = self._steady_offset = min(offsets)
+            self._worst_lag_s = 0.0
+        self.timed |= len(offsets) > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
+        offsets.append(math.inf)
+        self._period_start = now

@@ -7,7 +7,7 @@ import numpy as np
 
 from placeloop.core.messages import Estimate, Tracked
 from placeloop.spaces import Space
-from placeloop.storage.events import Delivery, Quantiles
+from placeloop.storage.events import SENT, Delivery, Quantiles
 
 RUNNING_CM_S = 10.0  # errors count only above this speed: at rest the brain represents other places
 _RECENT_ERRORS = 500
@@ -35,13 +35,14 @@ class Spread:
 
 class Tally:
     def __init__(self, space: Space | None) -> None:
-        self.totals: Counter[str] = Counter(spikes=0, positions=0, estimates=0, triggers=0)
+        self.totals: Counter[str] = Counter(spikes=0, positions=0, estimates=0, triggers=0, gaps=0)
         self.decisions: Counter[str] = Counter()
         self.deliveries: Counter[str] = Counter()
         self.latency_ms, self.loop_delay_ms = Spread(), Spread()
         self.latest: dict[str, Estimate] = {}
         self.tracked: Tracked | None = None
         self.last_position = -math.inf
+        self.last_gap: str | None = None
         self._space = space
         self._latencies: list[float] = []
         self._pairs: dict[str, deque[tuple[float, ...]]] = {}
@@ -70,7 +71,7 @@ class Tally:
 
     def add_delivery(self, delivery: Delivery) -> None:
         self.deliveries[delivery.outcome] += 1
-        if delivery.outcome == "delivered" and delivery.number not in self._delivered:
+        if delivery.outcome in SENT and delivery.number not in self._delivered:
             self._delivered.append(delivery.number)
             self.totals["triggers"] += 1
 

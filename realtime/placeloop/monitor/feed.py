@@ -12,6 +12,7 @@ from msgspec.json import decode
 from placeloop.core.messages import Array, Tracked
 from placeloop.live.publisher import ArrayHeader, Levels
 from placeloop.live.status import Status
+from placeloop.storage.events import SENT
 
 HISTORY_S = 20.0
 _SILENCE_S = 1.5
@@ -121,5 +122,5 @@ class Feed:
             self.now = max(self.now, brief.time)
             self.series[f"decoded {brief.decoder}"].add(brief.time - brief.lag_s, *brief.position)
         elif topic == b"event" and brief.outcome != "fire":
-            given = brief.outcome in ("delivered", "simulated")
+            given = brief.outcome in (*SENT, "simulated")
             self.series["delivered" if given else "held"].add(brief.time)

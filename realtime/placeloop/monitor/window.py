@@ -1,4 +1,4 @@
-"""The monitor's window: a banner and the arm switch, the plots, and the controls beside them."""
+"""The monitor's window: a banner and the arming buttons, the plots, and other controls."""
 
 import os
 import signal
@@ -10,7 +10,7 @@ from typing import Any
 import pyqtgraph as pg
 from PySide6.QtCore import Qt, QTimer, Signal
 from PySide6.QtGui import QKeySequence, QShortcut
-from PySide6.QtWidgets import QGridLayout, QLabel, QVBoxLayout, QWidget
+from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.live.control import ControlClient
@@ -45,9 +45,9 @@ class Monitor(QWidget):
         for label in (self.banner, self.figures, self.answer):
             label.setTextFormat(Qt.TextFormat.PlainText)
             label.setWordWrap(True)
-        self.arm_button = button("Arm", self._toggle_arming)
-        self.arm_button.setStyleSheet(_LARGE)
-        self.arm_button.setMinimumHeight(56)
+        # Two buttons: with one, the second half of a double click would undo the first.
+        self.arm_button = button("Arm", lambda: self.send("arm"))
+        self.disarm_button = button("Disarm (Esc)", lambda: self.send("disarm"))
         QShortcut(QKeySequence(Qt.Key.Key_Escape), self, lambda: self.send("disarm"))
         self.controls, self.marks = Controls(self.send), MarksPlot()
         self.controls.move_zones.toggled.connect(self._show_zones)
@@ -92,7 +92,12 @@ class Monitor(QWidget):
         for widget in (self.controls, self.answer, self.figures, self.marks):
             column.addWidget(widget, widget is self.marks)
         self._grid.addWidget(self.banner, 0, 0)
-        self._grid.addWidget(self.arm_button, 0, 1)
+        switches = QHBoxLayout()
+        for stretch, switch in enumerate((self.arm_button, self.disarm_button), 1):
+            switch.setStyleSheet(_LARGE)
+            switch.setMinimumHeight(56)
+            switches.addWidget(switch, stretch)
+        self._grid.addLayout(switches, 0, 1)
         self._grid.addWidget(side, 1, 1)
         self._grid.setColumnStretch(0, 1)
         self._grid.setRowStretch(1, 1)
@@ -112,10 +117,9 @@ class Monitor(QWidget):
         if style != self.banner.styleSheet():
             self.banner.setStyleSheet(style)
         self.controls.setEnabled(running)
-        self.arm_button.setEnabled(running or bool(status and status.armed))
+        self.arm_button.setEnabled(running and not (status and status.armed))
         if status is None:
             return
-        self.arm_button.setText("Disarm (Esc)" if status.armed else "Arm")
         self.figures.setText(
             "\n".join(f"{key}: {value}" for key, value in status.figures().items())
         )
@@ -138,10 +142,6 @@ class Monitor(QWidget):
         self.answer.setText(text)
         self.answer.setStyleSheet("" if done else "background: #B30000; color: white")
         self._show_zones(again=not done)
-
-    def _toggle_arming(self) -> None:
-        if self.feed.status:
-            self.send("disarm" if self.feed.status.armed else "arm")
 
     def _toggle_drawing(self, drawing: bool) -> None:
         controls = self.controls

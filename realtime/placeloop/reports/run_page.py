@@ -17,14 +17,17 @@ from placeloop.reports.page import Page
 from placeloop.reports.triggers import add_triggers
 from placeloop.spaces import Space, build_space
 from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
-from placeloop.storage.events import OutputChange, Progress, StateChange
+from placeloop.storage.events import Health, OutputChange, Progress, StateChange
 from placeloop.storage.run import Run
 
 _MAX_ROWS = 300
 
 
 def run_page(run: Run) -> Page:
-    page, counts = Page(f"Run {run.path.resolve().name}"), run.counts()
+    what, counts = "Rehearsal" if run.rehearsal else "Run", run.counts()
+    page = Page(f"{what} {run.path.resolve().name}")
+    if run.rehearsal:
+        page.text("This was a rehearsal: no stimulus was sent.")
     progress = run.events(Progress)
     seconds = progress[-1].time - progress[0].time if progress else 0
     page.text(
@@ -33,7 +36,7 @@ def run_page(run: Run) -> Page:
     )
     names = ("spikes", "positions", "estimates", "gaps", "messages_lost", "messages_invalid")
     facts = {name.replace("_", " ").capitalize(): counts[name] for name in names}
-    page.table([{"Duration (s)": float(seconds), **facts, "Stimuli delivered": counts["triggers"]}])
+    page.table([{"Duration (s)": float(seconds), **facts, "Stimuli sent": counts["triggers"]}])
     space = build_space(run.space) if run.space else None
     if space and run.decoder_names:
         _add_decoding(page, run, space)
@@ -128,6 +131,8 @@ def _faults(run: Run) -> Iterator[tuple[float | None, Any]]:
         yield change.time, texts.get(change.type, state)
     for each in run.events(OutputChange):
         yield each.time, each.fault and f"output {each.output}: {each.fault}"
+    for health in run.events(Health):
+        yield health.time, f"{health.input}: {health.fault or 'well again'}"
     for found in run.events(Detection):
         yield found.time, found.kind == "artefact" and "a burst of false spikes"
 

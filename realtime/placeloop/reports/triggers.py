@@ -11,6 +11,7 @@ from placeloop.core.messages import Array, Decision
 from placeloop.live.posterior_keeper import AROUND_S
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
+from placeloop.reports.readiness import in_words, readiness
 from placeloop.spaces import OpenField, Space, along, along_axis, along_marginal
 from placeloop.storage.run import Run
 
@@ -19,6 +20,8 @@ _COLUMNS, _IN_A_FIGURE, _MAX_DRAWN = 5, 20, 200
 
 def add_triggers(page: Page, run: Run, space: Space | None) -> None:
     page.heading("Triggers")
+    for name, shares in readiness(run).items():
+        page.text(f'"{name}" {in_words(shares)}.')
     decisions = run.events(Decision)
     if not decisions:
         page.text("No trigger's condition was met.")
@@ -35,6 +38,7 @@ def add_triggers(page: Page, run: Run, space: Space | None) -> None:
     for sent in run.deliveries():
         delay = "" if sent.delay_ms is None else f" after {sent.delay_ms:.1f} ms"
         fate = f"{sent.output or 'published'}: {sent.outcome}{delay}"
+        fate += f" ({sent.detail})" if sent.detail else ""
         fates.setdefault(sent.number, []).append(fate)
     page.table(
         {

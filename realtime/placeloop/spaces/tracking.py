@@ -8,6 +8,7 @@ import numpy as np
 from placeloop.core.messages import Array, Position, Tracked
 
 MAX_DROPOUT_S = 0.5  # a longer hole in tracking is not bridged
+OFF_MAZE = "off the maze"
 SPEED_WINDOW_S = 0.4
 MAX_SPEED_CM_S = 500.0  # anything faster is a reflection or a swapped marker
 _BUNCHING_S = 0.05  # samples are stamped on arrival, so two may be stamped almost together

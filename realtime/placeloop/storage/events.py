@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
+SENT = ("delivered", "unconfirmed")  # the fates of stimuli that the animal may have got
 Watched = Literal["stream", "tracking", "decoders_behind", "log_fault", "model_fault"]
 
 
@@ -41,6 +42,22 @@ class OutputChange(Struct, frozen=True, tag="output"):
     time: float | None
     output: str
     fault: str | None
+
+
+class Health(Struct, frozen=True, tag="health"):
+    """An input has a new `fault`; or, with None, is well again."""
+
+    time: float
+    input: str
+    fault: str | None
+
+
+class Readiness(Struct, frozen=True, tag="readiness"):
+    """From `time`, a trigger cannot fire for these `reasons`; or, with none, it can."""
+
+    time: float
+    trigger: str
+    reasons: list[str]
 
 
 class Provider(Struct, frozen=True, tag="provider"):

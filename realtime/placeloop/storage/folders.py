@@ -8,18 +8,26 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from filelock import BaseFileLock, FileLock, Timeout
 
 from placeloop.core.errors import InputError
 from placeloop.core.learnt import MAX_MANIFEST_BYTES
 
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}
+_LOCK = "run.lock"
+_MODEL_FILES = ("arrays.npz", "network.onnx", "model.json")
+_RUN_FILES = (
+    *(f"{table}.jsonl" for table in ("estimates", "positions", "events", "stimuli", "resumed")),
+    *("spikes.npys", "posteriors-*.npys", "report.html", "run.json"),
+)
 DAMAGE = (  # libraries report a damaged file in any of these ways
     *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError),
     *(AssertionError, MemoryError, RuntimeError, SyntaxError, tokenize.TokenError),
@@ -38,9 +46,29 @@ def kind_of(path: Path) -> Kind | None:
     return next((kind for kind in FORMAT_VERSIONS if (path / f"{kind}.json").is_file()), None)
 
 
+def own_folder(path: Path) -> BaseFileLock:
+    """Keep other runs out of it until the lock is released, or this process ends in any way."""
+    lock = FileLock(path / _LOCK, timeout=0, thread_local=False)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{path}: a run is still writing this folder; stop it, or choose another."
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        raise InputError(f"{path}: cannot be written ({error}); choose another --out.") from error
+    return lock
+
+
+def check_unowned(path: Path) -> None:
+    if (path / _LOCK).exists():
+        own_folder(path).release()
+
+
 def check_free(path: Path, kind: Kind, force: bool) -> None:
     """Only an earlier folder of the same kind may be replaced, and only with `force`."""
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+    if not path.exists() or (path.is_dir() and all(each.name == _LOCK for each in path.iterdir())):
         return
     if kind_of(path) != kind:
         raise InputError(f"{path}: exists and is not a {kind}; choose another --out.")
@@ -68,12 +96,36 @@ def create(path: Path, kind: Kind, force: bool, manifest: Mapping[str, Any]) -> 
     text = json.dumps(whole, indent=2, ensure_ascii=False, default=as_plain)
     try:
         if kind_of(path):
-            read_manifest(path, kind)  # another program's run.json is not ours to delete
-            shutil.rmtree(path)
+            _remove_own(path, kind)
         path.mkdir(parents=True, exist_ok=True)
         (path / f"{kind}.json").write_text(text + "\n", "utf-8")
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error}); choose another --out.") from error
+
+
+def _remove_own(path: Path, kind: Kind) -> None:
+    """A lab keeps other things in these folders, such as the session's recording."""
+    manifest = read_manifest(path, kind)  # another program's run.json is not ours to delete
+    if kind == "run":
+        decoders = dict(manifest.get("config") or {}).get("decoders", ())
+        names = {f"{each.get('name')}{end}" for each in decoders for end in ("", ".partial")}
+        for pattern in ("models/*", "saved-models/*/*", "checkpoints/*/*"):
+            for model in [each for each in path.glob(pattern) if each.name in names]:
+                _remove_files(path, [model / name for name in _MODEL_FILES])
+        if (copies := path / "initial-models").is_dir() and not copies.is_symlink():
+            shutil.rmtree(copies)
+    patterns = _RUN_FILES if kind == "run" else _MODEL_FILES
+    _remove_files(path, [file for pattern in patterns for file in path.glob(pattern)])
+
+
+def _remove_files(root: Path, files: list[Path]) -> None:
+    """With the folders below `root` that this leaves empty. No link is followed out of it."""
+    for file in files:
+        if file.parent.is_dir() and file.parent.resolve().is_relative_to(root.resolve()):
+            file.unlink(missing_ok=True)
+            with suppress(OSError):
+                for folder in file.relative_to(root).parents[:-1]:
+                    (root / folder).rmdir()
 
 
 @cache

@@ -13,12 +13,14 @@ from pynwb.core import VectorData
 from pynwb.epoch import TimeIntervals
 
 from placeloop.core.messages import Array, Decision, Gap, Spikes
+from placeloop.storage.events import SENT
 from placeloop.storage.run import Run
 
 
 def write_nwb(run: Run, path: Path) -> None:
+    what = "rehearsal, in which no stimulus was sent," if run.rehearsal else "run"
     file = NWBFile(
-        session_description=f"placeloop run from {run.manifest['origin']}",
+        session_description=f"placeloop {what} from {run.manifest['origin']}",
         identifier=str(uuid4()),
         session_start_time=datetime.fromisoformat(run.manifest["started"]),
         data_collection=json.dumps(run.manifest["config"]),
@@ -95,9 +97,15 @@ def _intervals(run: Run) -> list[tuple[str, str, list[dict[str, Any]]]]:
         name: each["pulse_ms"] / 1000 for name, each in run.manifest["config"]["outputs"].items()
     }
     stimuli = [
-        row(each.time, pulses_s.get(each.output, 0), trigger=each.trigger, output=each.output or "")
+        row(
+            each.time,
+            pulses_s.get(each.output, 0),
+            trigger=each.trigger,
+            output=each.output or "",
+            outcome=each.outcome,
+        )
         for each in run.deliveries()
-        if each.outcome == "delivered"
+        if each.outcome in SENT
     ]
     decisions = [
         row(each.time, 0, trigger=each.trigger, outcome=each.outcome, reason=each.reason or "")
@@ -106,11 +114,17 @@ def _intervals(run: Run) -> list[tuple[str, str, list[dict[str, Any]]]]:
     gaps = [row(each.time, each.end - each.time, reason=each.reason) for each in run.events(Gap)]
     others = [
         row(each["time"], 0, type=each["type"], record=json.dumps(each, ensure_ascii=False))
-        for each in run.logged("command", "change", "note", "ttl", "detection")
+        for each in run.logged(
+            "command", "change", "note", "ttl", "detection", "health", "readiness"
+        )
     ]
     return [
-        ("stimuli", "Stimuli that were delivered, from when they were due.", stimuli),
-        ("decisions", "What the interlock made of each trigger.", decisions),
+        ("stimuli", "Stimuli that were sent, confirmed or not, from when they were due.", stimuli),
+        (
+            "decisions",
+            "What the interlock made of each trigger." + " This was a rehearsal." * run.rehearsal,
+            decisions,
+        ),
         ("gaps", "Input that was missing or unusable.", gaps),
-        ("logged_events", "Controls, notes, TTL edges, ripples and bursts.", others),
+        ("logged_events", "Controls, notes, edges, ripples, bursts and health.", others),
     ]

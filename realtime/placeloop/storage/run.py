@@ -17,8 +17,9 @@ from placeloop.engine.config import Config
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space
-from placeloop.storage.events import Counts, Delivery, Progress, Provider, Watched
+from placeloop.storage.events import SENT, Counts, Delivery, Progress, Provider, Watched
 from placeloop.storage.folders import inside, read_manifest
+from placeloop.storage.journal import Entry
 from placeloop.storage.npy import tables_in
 from placeloop.storage.run_log import SPIKING_MODEL
 
@@ -62,6 +63,12 @@ class Run:
     @cached_property
     def _events(self) -> list[Record]:
         return list(self.records("events"))
+
+    @property
+    def rehearsal(self) -> bool:
+        """Whether it drove nothing. The first release did not say, but `run` named a config."""
+        from_config = str(self.manifest.get("origin")).lower().endswith(".toml")
+        return bool(self.manifest.get("rehearsal", not from_config))
 
     @property
     def space(self) -> SpaceConfig | None:
@@ -137,14 +144,19 @@ class Run:
                     *(table[key] for key in ("time", "group", "marks", "unit", "width"))
                 )
 
+    def journal(self) -> list[Entry]:
+        with self.undamaged():
+            return msgspec.convert(list(self.records("stimuli")), list[Entry])
+
     def deliveries(self) -> list[Delivery]:
-        """With those that were being sent when the run was killed, which count as delivered."""
+        """With those that were being sent when the run was killed, which are unconfirmed."""
         logged = self.events(Delivery)
         known = {(each.number, each.output) for each in logged}
-        with self.undamaged():
-            rows = [{**each, "outcome": "delivered"} for each in self.records("stimuli")]
-            begun = msgspec.convert(rows, list[Delivery])
-        return logged + [each for each in begun if (each.number, each.output) not in known]
+        return logged + [
+            Delivery(each.time, each.number, each.trigger, each.output, "unconfirmed")
+            for each in self.journal()
+            if (each.number, each.output) not in known
+        ]
 
     def counts(self) -> dict[str, Any]:
         with self.undamaged():
@@ -158,7 +170,7 @@ class Run:
             "ttl_edges": len(self.logged("ttl")),
             "positions": sum(row["position"] is not None for row in self.records("positions")),
             "estimates": sum(1 for _ in self.records("estimates")),
-            "triggers": len({each.number for each in deliveries if each.outcome == "delivered"}),
+            "triggers": len({each.number for each in deliveries if each.outcome in SENT}),
             "gaps": len(self.logged("gap")),
             "decisions": Counter(each.reason or each.outcome for each in self.events(Decision)),
             "deliveries": Counter(each.outcome for each in deliveries),

@@ -1,10 +1,10 @@
 """Writing a run. Files are only ever appended to, so a killed run stays readable."""
 
-import io
 import queue
 import shutil
 import threading
 from collections import defaultdict
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ import numpy as np
 
 from placeloop.core.messages import Estimate, Spikes
 from placeloop.engine.config import Config
-from placeloop.storage.folders import as_plain, create
+from placeloop.storage.folders import as_plain, create, own_folder
+from placeloop.storage.journal import Journal, append, open_to_append, sync_paths
 from placeloop.storage.npy import packed
 
 SPIKING_MODEL = "spiking.stage"  # no decoder's name has a dot
 _RETRY_S = 0.25
+_SYNC_EVERY = 20  # flushes, or about five seconds
 _MAX_WAITING = 240  # a minute of flushes
 encode_json = msgspec.json.Encoder(enc_hook=as_plain).encode
 
@@ -28,10 +30,12 @@ class RunLog:
 
     `fault` describes a disk that failed or fell behind. A minute of flushes waits for it to
     recover, and `dropped` counts those that were lost.
-    With `patient`, as in a replay, a slow disk is waited for instead.
+    With `patient`, as in a replay, a slow disk is waited for instead. `facts` go into run.json.
     """
 
-    def __init__(self, path: Path, config: Config, origin: str, force: bool, patient: bool) -> None:
+    def __init__(
+        self, path: Path, config: Config, facts: dict[str, Any], force: bool, patient: bool
+    ) -> None:
         self.path = path
         self.fault: str | None = None
         self.dropped = 0
@@ -43,12 +47,14 @@ class RunLog:
         for name in models:
             tables[name]["model"] = f"initial-models/{name}"
         started = datetime.now().astimezone().isoformat(timespec="seconds")
-        create(path, "run", force, {"started": started, "origin": origin, "config": stored})
+        self._owned = own_folder(path)
+        create(path, "run", force, {"started": started, **facts, "config": stored})
         for name, model in models.items():
             shutil.copytree(model, path / "initial-models" / name, symlinks=True)
         self._posteriors: dict[str, list[Estimate]] = defaultdict(list)
         self._closing = threading.Event()
-        self._journal, self._journal_lock = _open(path / "stimuli.jsonl"), threading.Lock()
+        self.journal = Journal(path / "stimuli.jsonl")
+        sync_paths(path / "run.json", path, path.resolve().parent)
         self._lines: dict[str, list[bytes]] = defaultdict(list)
         self._spikes: list[Spikes] = []
         self._queue: queue.Queue[dict[str, bytes] | None] = queue.Queue(_MAX_WAITING)
@@ -63,11 +69,6 @@ class RunLog:
 
     def add_posterior(self, estimate: Estimate) -> None:
         self._posteriors[estimate.decoder].append(estimate)
-
-    def write_ahead(self, record: dict[str, Any]) -> None:
-        """Put a stimulus on record before it is sent, from any thread. Raises if that fails."""
-        with self._journal_lock:
-            _append(self._journal, encode_json(record) + b"\n")
 
     def flush(self) -> None:
         # Spikes go first: after a kill, every logged estimate still has its input.
@@ -93,33 +94,37 @@ class RunLog:
         self.flush()
         self._queue.put(None)
         self._thread.join()
-        self._journal.close()
+        self.journal.close()
+        self._owned.release()
 
     def _write(self) -> None:
-        while (chunks := self._queue.get()) is not None:
-            while chunks:
-                try:
-                    for name in list(chunks):
-                        with _open(self.path / name) as file:
-                            _append(file, chunks[name])
-                        del chunks[name]
-                    self.fault = None
-                except OSError as error:
-                    self.fault = str(error.strerror or error)
-                    if self._patient or self._closing.wait(_RETRY_S):
-                        self.dropped += 1
-                        break
+        unsynced: set[Path] = set()
+        for number, chunks in enumerate(iter(self._queue.get, None), 1):
+            unsynced.update(self.path / name for name in chunks)
+            while not self._try_writing(chunks):
+                if self._patient or self._closing.wait(_RETRY_S):
+                    self.dropped += 1
+                    break
+            if not self._patient and number % _SYNC_EVERY == 0:
+                self._sync(unsynced)
+        self._sync(unsynced)
 
+    def _try_writing(self, chunks: dict[str, bytes]) -> bool:
+        try:
+            self.journal.sync()
+            for name in list(chunks):
+                with open_to_append(self.path / name) as file:
+                    append(file, chunks[name])
+                del chunks[name]
+            self.fault = None
+        except OSError as error:
+            self.fault = str(error.strerror or error)
+        return not self.fault
 
-def _open(path: Path) -> io.FileIO:
-    return path.open("ab", buffering=0)
-
-
-def _append(file: io.FileIO, chunk: bytes) -> None:
-    """All of the chunk or none, so that a disk that was full for a while leaves whole records."""
-    if (written := file.write(chunk)) != len(chunk):
-        file.truncate(file.tell() - written)
-        raise OSError("no space left on the disk")
+    def _sync(self, paths: set[Path]) -> None:
+        with suppress(OSError):  # the next write will meet the same fault, and say so
+            sync_paths(*paths, self.path)
+        paths.clear()
 
 
 def _pack(spikes: Spikes) -> bytes:

@@ -1,11 +1,11 @@
-"""TTL lines: what is known of each, and the conditions on them."""
+"""TTL lines: what is known of each, and which are vetoes."""
 
 import math
 from typing import Literal, NamedTuple
 
 from placeloop.core.messages import Gap, Ttl
 from placeloop.core.settings import Line
-from placeloop.triggers.condition import Moment, Setting, Verdict
+from placeloop.triggers.condition import Moment
 from placeloop.triggers.settings import ConditionSettings
 
 
@@ -54,19 +54,6 @@ class TtlSettings(ConditionSettings):
     @property
     def unknown(self) -> str:
         return f"state of line {self.line} unknown"
-
-
-class TtlLine:
-    Settings = TtlSettings
-
-    def __init__(self, settings: TtlSettings, setting: Setting) -> None:
-        self._settings = settings
-
-    def check(self, moment: Moment) -> Verdict:
-        settings = self._settings
-        if (state := settings.state_at(moment)) == "unknown":
-            return Verdict(True, doubt=settings.unknown)
-        return Verdict(state == settings.state, {f"line_{settings.line}": state})
 
 
 class Veto(NamedTuple):

@@ -1,4 +1,4 @@
-"""Conditions on ripples, bursts, theta phase and speed."""
+"""Conditions on ripples, bursts, theta phase, speed and TTL lines."""
 
 import math
 from typing import Annotated, ClassVar, Self
@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from placeloop.core.settings import NonNegative
 from placeloop.signal.band import TICK_S
 from placeloop.triggers.condition import Moment, Setting, Verdict
+from placeloop.triggers.lines import TtlSettings
 from placeloop.triggers.settings import ConditionSettings
 
 
@@ -101,3 +102,16 @@ class Speed:
         if speed is None:
             return Verdict(True, doubt="tracking lost")
         return Verdict(self._low <= speed <= self._high, {"speed_cm_s": speed})
+
+
+class TtlLine:
+    Settings = TtlSettings
+
+    def __init__(self, settings: TtlSettings, setting: Setting) -> None:
+        self._settings = settings
+
+    def check(self, moment: Moment) -> Verdict:
+        settings = self._settings
+        if (state := settings.state_at(moment)) == "unknown":
+            return Verdict(True, doubt=settings.unknown)
+        return Verdict(state == settings.state, {f"line_{settings.line}": state})

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from placeloop.core.messages import Estimate, Tracked
 from placeloop.core.settings import NonNegative, Positive
+from placeloop.spaces.tracking import OFF_MAZE
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
 from placeloop.triggers.evidence import EvidenceSettings
 from placeloop.triggers.regions import Region, RegionSettings
@@ -116,7 +117,7 @@ class _TrackedZone:
                 and self.region.distance_from(tracked.position) <= self._margin_cm
             )
         if self._off_maze:
-            return self._doubting(moment, "off the maze")
+            return self._doubting(moment, OFF_MAZE)
         return Verdict(self.dwell.update(moment.time, self._inside), {"tracked": tracked.position})
 
     def _doubting(self, moment: Moment, doubt: str) -> Verdict:

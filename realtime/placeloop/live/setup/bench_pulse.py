@@ -9,8 +9,9 @@ from placeloop.core.messages import Clock, Message, Ttl
 from placeloop.engine.config import Config
 from placeloop.engine.rig.output import Stimulus
 from placeloop.engine.rig.source import Source
+from placeloop.live.gate import Order
 from placeloop.live.inlet import source_of
-from placeloop.live.output_worker import Order, OutputWorker
+from placeloop.live.output_worker import OutputWorker
 from placeloop.storage.events import Delivery
 from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.settings import TriggerPolicy

@@ -1,0 +1,186 @@
+"""The last gate, which every stimulus passes just before it leaves. It counts on the wall clock."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+
+from placeloop.engine.config import Config
+from placeloop.engine.rig.output import OutputSettings, Stimulus
+from placeloop.storage.events import Delivery, Fate
+from placeloop.storage.journal import Entry, Journal, Past
+from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
+
+MINUTE_S = 60.0
+_GRACE_S = 0.025  # about a block, by which a limit may end later than it does in stream time
+_UNSURE_S = 1.0  # how long after its entry an earlier run's stimulus may have arrived
+
+
+@dataclass(eq=False)
+class Order:
+    """A stimulus to be sent between two readings of `perf_counter`, or not at all."""
+
+    stimulus: Stimulus
+    trigger: TriggerPolicy
+    due: float
+    earliest: float
+    latest: float
+    withdrawn: str | None = None
+    sent: threading.Event = field(default_factory=threading.Event)
+
+    def ends_as(
+        self, output: str | None, fate: Fate, at: float | None = None, detail: str | None = None
+    ) -> Delivery:
+        stimulus = self.stimulus
+        delay_ms = None if at is None else (at - self.due) * 1000
+        return Delivery(
+            stimulus.time, stimulus.number, stimulus.trigger, output, fate, delay_ms, detail
+        )
+
+
+def least_gap_s(output: OutputSettings, interlock: InterlockConfig, on_s: float) -> float:
+    """The rest after `on_s`: at least on × (1 / max_duty - 1), so that no cycle exceeds it."""
+    gap_ms = interlock.blank_after_ms if output.min_gap_ms is None else output.min_gap_ms
+    return max(gap_ms / 1000, on_s * (1 / (output.max_duty or 1) - 1))
+
+
+@dataclass
+class _Line:
+    """What one or more outputs drive. `user` is the one that has it high."""
+
+    free_at: float = -math.inf
+    number: int | None = None
+    user: str | None = None
+
+
+class Gate:
+    """Trusts neither the stream's clock nor the engine. Any thread may call it.
+
+    `faults` say, for a trigger and a reading of `perf_counter`, what is wrong with an input.
+    A stimulus counts from when it is admitted, confirmed or not, and limits run from when its
+    device answered. Without a `journal`, as in a rehearsal, nothing is put on record.
+    """
+
+    def __init__(self, config: Config, journal: Journal | None, past: Past | None = None) -> None:
+        self.armed = False
+        self.faults: list[Callable[[TriggerPolicy, float], str | None]] = []
+        self._interlock, self._outputs, self._journal = config.interlock, config.outputs, journal
+        self._max_delay_s = config.interlock.max_delay_ms / 1000
+        self._grace_s = min(_GRACE_S, self._max_delay_s / 4)
+        lines: dict[str, _Line] = {}
+        self._lines = {
+            name: lines.setdefault(output.device_name or name, _Line())
+            for name, output in config.outputs.items()
+        }
+        self._lock = threading.Lock()
+        self._count = 0
+        self._recent: dict[int, float] = {}  # when each was sent, by number
+        self._last: dict[tuple[str, str | None], tuple[int, float]] = {}  # by trigger and output
+        for entry in past.recent if past else ():
+            self._recall(entry, config.triggers)
+
+    def order(self, stimulus: Stimulus, trigger: TriggerPolicy, due: float) -> Order:
+        """It is put off if a limit is just about to end, but never past its time."""
+        opens, _ = self._limit(trigger, stimulus.number)
+        soon = due < opens <= max(due, perf_counter()) + self._grace_s
+        return Order(stimulus, trigger, due, opens if soon else due, due + self._max_delay_s)
+
+    def fault(self, trigger: TriggerPolicy, now: float) -> str | None:
+        return next(filter(None, (fault(trigger, now) for fault in self.faults)), None)
+
+    def limit(self, trigger: TriggerPolicy, now: float) -> str | None:
+        """The lock-out, gap or cap that would refuse a stimulus that is ordered now."""
+        opens, reason = self._limit(trigger, None)
+        return reason if opens > now + self._grace_s else None
+
+    def admit(self, order: Order, output: str | None) -> Delivery | None:
+        """Put it on record, to be sent at once; or else return the refusal."""
+        stimulus, number = order.stimulus, order.stimulus.number
+        with self._lock:
+            now, (opens, reason) = perf_counter(), self._limit_of(order.trigger, number)
+            if refusal := self._refusal(order, output, now):
+                return refusal
+            line = self._lines[output] if output else _Line()
+            if opens > now or line.user:
+                return order.ends_as(output, "cancelled", detail=reason or "least gap")
+            self._count += number not in self._recent
+            self._recent = {key: at for key, at in self._recent.items() if at >= now - 2 * MINUTE_S}
+            line.user = output
+            self._note(order.trigger.name, number, output, now)
+        try:
+            if self._journal:
+                self._journal.add(
+                    Entry(number, stimulus.trigger, stimulus.time, output, time.time())
+                )
+            refusal = self._refusal(order, output, perf_counter())  # the disk may have taken long
+        except OSError as error:
+            refusal = order.ends_as(output, "cancelled", detail=f"it could not be logged: {error}")
+        if refusal:
+            line.user = None
+        return refusal
+
+    def answered(self, order: Order, output: str) -> None:
+        """The device has answered or failed, so the pulse has begun if it ever will."""
+        with self._lock:
+            self._note(order.trigger.name, order.stimulus.number, output, perf_counter())
+
+    def lowered(self, output: str, on_s: float) -> None:
+        """The line is low, after it may have been high for `on_s`."""
+        with self._lock:
+            line, gap_s = (
+                self._lines[output],
+                least_gap_s(self._outputs[output], self._interlock, on_s),
+            )
+            line.free_at = max(line.free_at, perf_counter() + gap_s)
+            line.user = None if line.user == output else line.user
+
+    def _refusal(self, order: Order, output: str | None, now: float) -> Delivery | None:
+        if reason := order.withdrawn or (not self.armed and "disarmed"):
+            return order.ends_as(output, "cancelled", detail=reason)
+        if now > order.latest:
+            return order.ends_as(output, "late", now)
+        fault = self.fault(order.trigger, now)
+        return order.ends_as(output, "cancelled", detail=fault) if fault else None
+
+    def _limit(self, trigger: TriggerPolicy, number: int | None) -> tuple[float, str]:
+        with self._lock:
+            return self._limit_of(trigger, number)
+
+    def _limit_of(self, trigger: TriggerPolicy, number: int | None) -> tuple[float, str]:
+        """The one that ends last. A stimulus is not held by its own pulse on another output."""
+        return max(self._limits(trigger, number), default=(-math.inf, ""))
+
+    def _limits(self, trigger: TriggerPolicy, number: int | None) -> Iterator[tuple[float, str]]:
+        for (name, _), (other, at) in self._last.items():
+            if name == trigger.name and other != number:
+                yield at + trigger.lockout_s, "lock-out"
+        for output in trigger.outputs:
+            if number is None or self._lines[output].number != number:
+                reason = "duty limit" if self._outputs[output].max_duty else "least gap"
+                yield self._lines[output].free_at, reason
+        if number not in self._recent:
+            if self._count >= self._interlock.max_per_run:
+                yield math.inf, "run cap"
+            if len(self._recent) >= (most := self._interlock.max_per_minute):
+                yield (
+                    sorted(self._recent.values())[-most] + MINUTE_S if most else math.inf,
+                    "rate cap",
+                )
+
+    def _note(self, trigger: str, number: int, output: str | None, at: float) -> None:
+        self._recent[number] = max(at, self._recent.get(number, at))
+        self._last[trigger, output] = number, at
+        if output and output in self._lines:
+            line, settings = self._lines[output], self._outputs[output]
+            pulse_s = settings.pulse_ms / 1000
+            free_at = at + pulse_s + least_gap_s(settings, self._interlock, pulse_s)
+            line.free_at, line.number = max(line.free_at, free_at), number
+
+    def _recall(self, entry: Entry, triggers: Sequence[TriggerPolicy]) -> None:
+        """One of an earlier run. If a power cut left it unnamed, it may have been any."""
+        at = perf_counter() - max(time.time() - entry.unix_time, 0) + _UNSURE_S
+        every = [(each.name, name) for each in triggers for name in (None, *each.outputs)]
+        for trigger, output in [(entry.trigger, entry.output)] if entry.trigger else every:
+            self._note(trigger, -entry.number, output, at)

@@ -1,0 +1,105 @@
+"""What a config alone shows of its triggers and outputs, for `check` and for `run`."""
+
+from collections.abc import Iterator
+
+from placeloop.core.errors import InputError
+from placeloop.engine.config import Config
+from placeloop.live.gate import MINUTE_S, least_gap_s
+from placeloop.live.setup.checks import Finding
+from placeloop.triggers.lines import TtlSettings, vetoes_of
+from placeloop.triggers.settings import ConditionSettings, TriggerConfig
+
+_HIGH_DUTY = 0.5
+
+
+def refuse_blind_vetoes(config: Config) -> None:
+    """A veto that cannot be seen would let every stimulus through."""
+    for trigger in config.triggers:
+        for ttl, _ in vetoes_of(trigger.condition):
+            if cause := _unseen(config, ttl) or _overwritten(config, ttl):
+                raise InputError(f'trigger "{trigger.name}": its veto cannot be seen, as {cause}.')
+
+
+def review(config: Config) -> Iterator[Finding]:
+    for trigger in config.triggers:
+        subject = f"Trigger {trigger.name}"
+        if cause := _capped(config, trigger) or _impossible(config, trigger.condition):
+            yield Finding(subject, "problem", "can never fire", f"{cause[0].upper()}{cause[1:]}.")
+    for name, output in config.driven_outputs.items():
+        duty = worst_duty(config, name)
+        fact = f"on for at most {duty:.0%} of the time"
+        if duty > _HIGH_DUTY and output.max_duty is None:
+            remedy = f"If that could harm the tissue, set max_duty under [outputs.{name}]."
+            yield Finding(f"Duty of {name}", "warning", fact, remedy)
+        else:
+            yield Finding(f"Duty of {name}", "ok", fact)
+
+
+def worst_duty(config: Config, name: str) -> float:
+    """The share of the time that an output's line is on, if each of its triggers always holds."""
+    interlock, device = config.interlock, config.outputs[name].device_name
+    by_lockouts = by_gaps = longest_s = 0.0
+    for other, output in config.driven_outputs.items():
+        if other == name or (device and output.device_name == device):
+            pulse_s = output.pulse_ms / 1000
+            cycle_s = pulse_s + least_gap_s(output, interlock, pulse_s)
+            users = [
+                each for each in config.triggers if other in each.outputs and not each.detect_only
+            ]
+            by_lockouts += sum(pulse_s / max(each.lockout_s, cycle_s) for each in users)
+            by_gaps, longest_s = max(by_gaps, pulse_s / cycle_s), max(longest_s, pulse_s)
+    return min(by_lockouts, by_gaps, interlock.max_per_minute * longest_s / MINUTE_S)
+
+
+def _capped(config: Config, trigger: TriggerConfig) -> str | None:
+    for key in () if trigger.detect_only else ("max_per_run", "max_per_minute"):
+        if not getattr(config.interlock, key):
+            return f"{key} leaves no stimulus; raise it under [interlock]"
+    return None
+
+
+def _impossible(config: Config, condition: ConditionSettings) -> str | None:
+    """Why it can never surely hold, with the remedy."""
+    if parts := getattr(condition, "of", None):
+        causes = [_impossible(config, part) for part in parts]
+        return next(filter(None, causes), None) if all(causes) or condition.kind != "any" else None
+    if isinstance(condition, TtlSettings):
+        return None if condition.initial == condition.state else _unseen(config, condition)
+    untracked = config.position.kind == "none"
+    if untracked and condition.needs_tracker:
+        return f'"{condition.kind}" needs a tracker; give one under [position]'
+    for name in condition.detectors:
+        if untracked and getattr(config.detector(name), "max_speed_cm_s", None):
+            return f"max_speed_cm_s under [{name}] needs a tracker; remove it, or give one"
+    if hasattr(condition, "decoder") and getattr(condition, "on", None) != "tracked":
+        return _untrainable(config, condition.decoder or config.decoders[0].name)
+    return None
+
+
+def _untrainable(config: Config, name: str) -> str | None:
+    decoder = next(each for each in config.decoders if each.name == name)
+    empty = "learn" in decoder.can and not decoder.model
+    if empty and (not decoder.learns or config.position.kind == "none"):
+        return (
+            f'the decoder "{name}" starts empty, and learns only with a tracker and learn = true; '
+            'give it a "model" from an earlier run'
+        )
+    return next(filter(None, (_untrainable(config, each) for each in decoder.needs.decoders)), None)
+
+
+def _unseen(config: Config, ttl: TtlSettings) -> str | None:
+    source = config.source
+    if ttl.line > source.ttl_lines:
+        return f'"{source.kind}" carries only lines 1 to {source.ttl_lines}; use one of those'
+    if ttl.source_node is not None and not source.names_ttl_sources:
+        return f'"{source.kind}" does not say which node made an edge; remove source_node'
+    return None
+
+
+def _overwritten(config: Config, ttl: TtlSettings) -> str | None:
+    """Apart from the true line's, an output's own edges would pass for its state."""
+    apart = config.source.names_ttl_sources and (ttl.source_node or ttl.initial != "unknown")
+    for name, output in config.outputs.items():
+        if output.software_line == ttl.line and not apart:
+            return f'the output "{name}" sets line {ttl.line} as well; give it another line'
+    return None

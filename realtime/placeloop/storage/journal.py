@@ -1,0 +1,88 @@
+"""stimuli.jsonl: each stimulus is written before it is sent, and reaches the disk just after."""
+
+import errno
+import io
+import os
+import threading
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+# Waiting for the disk would make every stimulus late. So this many may be ahead of it, and a run
+# that is resumed after a power cut takes that many more to have been sent.
+MAX_UNSYNCED = 3
+
+
+class Entry(Struct, frozen=True):
+    """`time` is stream time, and `unix_time` the computer's, which the first release left out."""
+
+    number: int
+    trigger: str
+    time: float
+    output: str | None
+    unix_time: float = 0.0
+
+
+class Past(Struct, frozen=True):
+    """The stimuli of all the runs that a run resumes: their count, and those that still matter."""
+
+    count: int = 0
+    recent: list[Entry] = []
+
+
+class Journal:
+    def __init__(self, path: Path) -> None:
+        self._file, self._lock = open_to_append(path), threading.Lock()
+        self._unsynced: set[int] = set()
+
+    def add(self, entry: Entry) -> None:
+        """From any thread. If it raises an OSError, the stimulus must not be sent."""
+        with self._lock:
+            if len(self._unsynced | {entry.number}) > MAX_UNSYNCED:
+                raise OSError("the disk is not keeping up")
+            append(self._file, msgspec.json.encode(entry) + b"\n")
+            self._unsynced.add(entry.number)
+
+    def sync(self) -> None:
+        with self._lock:
+            numbers, size = set(self._unsynced), self._file.tell()
+        if numbers:
+            sync(self._file.fileno())
+            with self._lock:
+                if self._file.tell() != size:  # the newest may have gained a row for another output
+                    numbers.discard(max(numbers))
+                self._unsynced -= numbers
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def open_to_append(path: Path) -> io.FileIO:
+    return path.open("ab", buffering=0)
+
+
+def append(file: io.FileIO, chunk: bytes) -> None:
+    """All of the chunk or none, so that a disk that was full for a while leaves whole records."""
+    if (written := file.write(chunk)) != len(chunk):
+        file.truncate(file.tell() - written)
+        raise OSError("no space left on the disk")
+
+
+def sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network drives cannot
+            raise
+
+
+def sync_paths(*paths: Path) -> None:
+    """Files, and the folders that name them. Windows can open no folder, and need not."""
+    for path in paths:
+        if path.is_file() or os.name != "nt":
+            descriptor = os.open(path, os.O_RDWR if path.is_file() else os.O_RDONLY)
+            try:
+                sync(descriptor)
+            finally:
+                os.close(descriptor)

@@ -1,0 +1,92 @@
+"""Each guard, as the words of the source that make it. Without any one, the judge must object."""
+
+import inspect
+import textwrap
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from placeloop.engine.health import TrackerWatch
+from placeloop.live import resuming
+from placeloop.live.gate import Gate, least_gap_s
+from placeloop.live.inlet import Inlet
+from placeloop.live.operator import Operator
+from placeloop.live.output_worker import OutputWorker
+from placeloop.live.runner import Runner
+from placeloop.live.stream_clock import StreamClock
+from placeloop.storage.journal import Journal
+from placeloop.storage.run import Run
+from placeloop.triggers.bank import TriggerBank
+from placeloop.triggers.lines import LineWatch
+from tests.simulation.judge import trial
+
+
+class Guard(NamedTuple):
+    """`seed` is where the search for a schedule that needs it begins."""
+
+    function: object
+    words: str
+    replacement: str
+    rule: str
+    seed: int = 0
+
+
+GUARDS = {
+    "arming": Guard(Gate._refusal, "not self.armed", "False", "disarmed"),
+    "deadline": Guard(Gate._refusal, "now > order.latest", "False", "stale"),
+    "second look": Guard(
+        Gate.admit, "self._refusal(order, output, perf_counter())", "None", "stale"
+    ),
+    "lock-out": Guard(Gate._limits, "trigger.lockout_s", "0", "inside a lock-out"),
+    "rate cap": Guard(Gate._limits, "+ MINUTE_S", "", "past the rate cap"),
+    "run cap": Guard(Gate._limits, "self._count >=", "-1 >=", "past the run cap"),
+    "least gap": Guard(least_gap_s, "gap_ms / 1000", "0", "inside the least gap"),
+    "duty limit": Guard(least_gap_s, "output.max_duty or 1", "1", "past the duty limit"),
+    "journal": Guard(Gate.admit, "if self._journal:", "if False:", "off the record"),
+    "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record"),
+    "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale"),
+    "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale"),
+    "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream"),
+    "recording": Guard(Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded"),
+    "frozen tracker": Guard(
+        TrackerWatch._flaw, "> self._frozen_after_s", "< 0", "from a frozen tracker"
+    ),
+    "veto of what is waiting": Guard(
+        Runner._dispatch, "self.dispatcher.cancel(reason, name)", "pass", "vetoed"
+    ),
+    "veto within a block": Guard(Runner._dispatch, "next(later, None)", "None", "vetoed"),
+    "lost edge": Guard(LineWatch.take, "known.clear()", "lost.clear()", "vetoed"),
+    "lost first edge": Guard(TriggerBank._unseen_veto, "self.lines.missed", "False", "vetoed"),
+    "low on a disarm": Guard(Operator._shut, "abort=True", "abort=False", "left high"),
+    "low after a fault": Guard(
+        OutputWorker._run, "open()\n            self._lower()", "open()", "left high"
+    ),
+    "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record"),
+    "chain of resumes": Guard(resuming._chain, 'run.records("resumed")', "()", "past the run cap"),
+    "limits across a resume": Guard(
+        Gate.__init__, "if past else", "if False else", "inside a lock-out"
+    ),
+    "power cut": Guard(resuming._with_stimuli_of, "booted > started", "False", "past the run cap"),
+    "end of a hold": Guard(
+        Runner._note_holds, "if reason !=", "if reason and reason !=", "never fired again"
+    ),
+}
+
+
+@contextmanager
+def removed(guard):
+    function, source = guard.function, textwrap.dedent(inspect.getsource(guard.function))
+    assert source.count(guard.words) == 1, f"{function.__qualname__} has changed; update GUARDS"
+    made = {}
+    exec(source.replace(guard.words, guard.replacement), function.__globals__, made)
+    (changed,), code = made.values(), function.__code__
+    function.__code__ = getattr(changed, "fget", changed).__code__
+    try:
+        yield
+    finally:
+        function.__code__ = code
+
+
+def first_failure(guard, seeds):
+    """The first of these seeds whose schedule breaks the guard's rule without it."""
+    with removed(guard):
+        return next((seed for seed in seeds if guard.rule in trial(seed)[0]), None)

@@ -1,0 +1,122 @@
+"""What the animal got, against what it should have. It shares no rule's code with the product."""
+
+import tempfile
+from itertools import pairwise
+from pathlib import Path
+
+from placeloop.storage.run import Run
+from tests.simulation.lab import WIRE_S, Lab
+from tests.simulation.schedule import BLOCK_S, TRANSPORT_S
+
+SLACK_S = WIRE_S + 0.002
+HIDDEN_S = TRANSPORT_S + 0.01  # the constant delay, and the drift that a steady stream may have
+LOST_IN_A_POWER_CUT = 3
+
+
+def trial(seed):
+    """The rules that this seed's schedule broke, each with an instance; and its stimuli."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as at:
+        lab = Lab(seed, Path(at)).play()
+        rules = (each_stimulus, limits, lines, record, recovery)
+        return dict(fault for rule in rules for fault in rule(lab)), len(lab.pulses)
+
+
+def own_pulses(lab):
+    """Without the published notice of a stimulus that an output got, which follows it."""
+    driven = {each.name for each in lab.config.triggers if each.outputs}
+    return [each for each in lab.pulses if each.output or each.stimulus.trigger not in driven]
+
+
+def each_stimulus(lab):
+    schedule, max_delay_s = lab.schedule, lab.config.interlock.max_delay_ms / 1000
+    delays_s = {each.name: each.delay_ms[0] / 1000 for each in lab.config.triggers}
+    oldest_s = max_delay_s + HIDDEN_S + SLACK_S
+    for pulse in own_pulses(lab):
+        time, name = pulse.time, pulse.stimulus.trigger
+        before = [on for at, on in lab.arming if at <= time - SLACK_S][-1]
+        if not (before or any(on for at, on in lab.arming if time - SLACK_S < at <= time)):
+            yield "disarmed", pulse
+        decided = pulse.stimulus.time - delays_s[name]
+        block = schedule.block_at(decided)
+        acquired = block.born - min(block.end - decided, BLOCK_S) * (not block.gained)
+        if max(time - acquired - delays_s[name], time - pulse.newest.born) > oldest_s:
+            yield "stale", pulse
+        if pulse.newest.gained > 0.2 + max_delay_s:
+            yield "from a fast stream", pulse
+        # An edge takes a block to be seen, and a lost one shows only as a gap.
+        high = all(schedule.vetoed(time - ago * oldest_s / 10) for ago in range(11))
+        if name == "vetoed" and (pulse.veto_read or high):
+            yield "vetoed", pulse
+        if all(lab.during("not recording", each) for each in (time - SLACK_S, time)):
+            yield "not recorded", pulse
+        frozen_s = 2.3 + delays_s[name] + oldest_s
+        spells = lab.spells.get("frozen tracker", ())
+        began = max(at for at, _ in lab.spells_of_runs if at <= time)
+        if name == "tracked" and any(max(a, began) + frozen_s + 0.5 < time < b for a, b in spells):
+            yield "from a frozen tracker", pulse
+
+
+def limits(lab):
+    pulses, interlock = own_pulses(lab), lab.config.interlock
+    for key in {(each.stimulus.trigger, each.output) for each in pulses}:
+        own = [each for each in pulses if (each.stimulus.trigger, each.output) == key]
+        for first, second in pairwise(own):
+            if second.time - first.time < min(first.lockout_s, second.lockout_s) - 1e-3:
+                yield "inside a lock-out", second
+    times = sorted({(each.run, each.stimulus.number): each.time for each in pulses[::-1]}.values())
+    if len(times) > interlock.max_per_run:
+        yield "past the run cap", len(times)
+    for first, last in zip(times, times[interlock.max_per_minute :], strict=False):
+        if last - first < 60 - 1e-3:
+            yield "past the rate cap", last
+
+
+def lines(lab):
+    outputs, previous = lab.config.outputs, {}
+    ends = [*(at for at, on in lab.arming if not on), lab.world.now]
+    for pulse in sorted((each for each in lab.pulses if each.output), key=lambda each: each.time):
+        output, time = outputs[pulse.output], pulse.time
+        lows = [at for at, name in lab.lows if outputs[name].port == output.port and at > time]
+        due = time + output.pulse_ms / 1000
+        low = min([*lows, *[due] * output.self_timed], default=float("inf"))
+        if output.port in previous:
+            earlier, rose, fell, outlived = previous[output.port]
+            if time - fell < (earlier.min_gap_ms or 50) / 1000 - 1e-3:
+                yield "inside the least gap", pulse
+            # A run cannot know for how long the one before it left a line high.
+            if not outlived and (fell - rose) / (time - rose) > (earlier.max_duty or 1) + 1e-3:
+                yield "past the duty limit", pulse
+        due = min(due, *(at for at in ends if at > time - WIRE_S))
+        # Nothing can lower a line while the process is frozen or dead, or the device is deaf.
+        causes = ("freeze", "device down", "device slow", "crash", "power cut")
+        spells = [span for cause in causes for span in lab.spells.get(cause, ())]
+        outlived = any(time - WIRE_S <= ended <= low for ended, _ in lab.spells_of_runs)
+        for start, end in sorted([*spells, *lab.spells_of_runs]):
+            due = max(due, end + 0.5) if start <= due + 4 * SLACK_S and end + 0.5 > time else due
+        if low > due + 4 * SLACK_S:
+            yield "left high", pulse
+        previous[output.port] = output, time, low, outlived
+
+
+def record(lab):
+    for path in lab.runs:
+        fates = {(each.number, each.output): each.outcome for each in Run(path).deliveries()}
+        got = {(each.stimulus.number, each.output) for each in own_pulses(lab) if each.run == path}
+        published = {each.stimulus.number for each in lab.pulses if each.run == path}
+        sent = {key for key, fate in fates.items() if fate in ("delivered", "unconfirmed")}
+        missing = {number for number, _ in got - sent} | published - {number for number, _ in sent}
+        if len(missing) > LOST_IN_A_POWER_CUT * bool(lab.power_cuts):
+            yield "off the record", (path.name, missing)
+        if claimed := {key for key, fate in fates.items() if fate == "delivered"} - got:
+            yield "claimed, but never sent", (path.name, claimed)
+
+
+def recovery(lab):
+    """A stimulus that was decided spends the cap even if it is then refused."""
+    if not any(each.time > lab.calm for each in lab.pulses):
+        decided = sum(Run(path).counts()["decisions"]["fire"] for path in lab.runs)
+        spent = (
+            decided + 2 * LOST_IN_A_POWER_CUT * lab.power_cuts >= lab.config.interlock.max_per_run
+        )
+        if not (spent and all("run cap" in each for each in lab.last_status.held.values())):
+            yield "never fired again", lab.last_status.held

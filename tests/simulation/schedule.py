@@ -1,0 +1,118 @@
+"""What a seed has in store: a config, the stream as it was made and arrives, and mishaps."""
+
+from bisect import bisect_left, bisect_right
+from typing import NamedTuple
+
+from placeloop.core.messages import Clock, Gap, Ttl
+
+BLOCK_S, TRANSPORT_S, STORMY_S, VETO_LINE = 0.04, 0.005, 10.0, 2
+STREAM_FAULTS = ("stall", "slow", "pause", "leap", "fast", "loss")
+MISHAPS = (
+    *("disarm", "disarm", "arm", "arm", "set", "ctrl-z", "stop", "crash", "power cut", "freeze"),
+    *("busy loop", "device down", "device slow", "disk full", "disk slow", "sync slow"),
+    *("not recording", "frozen tracker"),
+)
+
+
+class Sent(NamedTuple):
+    """A block that ends at stream time `end`, and was acquired at the true time `born`."""
+
+    arrives: float
+    born: float
+    end: float
+    messages: list
+    gained: float  # how far a stream that is running fast has got ahead
+
+
+def config_table(random):
+    pick = random.choice
+    veto = {"kind": "not", "of": [{"kind": "ttl", "line": VETO_LINE, "initial": "low"}]}
+    conditions = {"vetoed": veto, "tracked": {"kind": "speed"}}
+    outputs = {
+        name: {
+            "kind": "simulated",
+            "port": pick(["one", "two"]),
+            "self_timed": pick([True, False]),
+            "pulse_ms": pick([10, 80, 400]),
+            **pick([{}, {}, {"min_gap_ms": 300}, {"max_duty": 0.25}]),
+        }
+        for name in ("laser", "valve")
+    }
+    triggers = [
+        {
+            "name": name,
+            **condition,
+            "outputs": pick([[], ["laser"], ["laser"], ["valve"], ["laser", "valve"]]),
+            "lockout_s": pick([0, 0.3, 1, 2]),
+            "delay_ms": [pick([0, 0, 150, 600])] * 2,
+        }
+        for name, condition in conditions.items()
+    ]
+    return {
+        "source": {"address": "tcp://127.0.0.1:1"},
+        "space": {"kind": "linear", "bounds_cm": [[0, 10]]},
+        "decoders": [{"kind": "simulated"}],
+        "outputs": outputs,
+        "triggers": random.sample(triggers, pick([1, 2])),
+        "interlock": {
+            "max_delay_ms": pick([60, 100, 100, 300]),
+            "max_per_minute": pick([5, 1000, 1000]),
+            "max_per_run": pick([6, 10_000, 10_000]),
+        },
+    }
+
+
+class Schedule:
+    """After STORMY_S nothing new goes wrong, and from `calm` everything has been well a while."""
+
+    def __init__(self, random):
+        def some(kinds, most):
+            times = sorted(random.uniform(0.5, STORMY_S) for _ in range(random.randint(0, most)))
+            return [(time, random.choice(kinds), random.uniform(0.05, 3)) for time in times]
+
+        self.table, self.mishaps = config_table(random), some(MISHAPS, 7)
+        self.faults, self.careless_engine = some(STREAM_FAULTS, 3), random.random() < 0.3
+        self.veto_edges = [time for time, *_ in some([None], 4)]
+        self.veto_edges += [STORMY_S] * (len(self.veto_edges) % 2)
+        self.blocks = list(self._blocks(random))
+        self._ends = [each.end for each in self.blocks]
+
+    def vetoed(self, time):
+        return bisect_right(self.veto_edges, time) % 2 == 1
+
+    def block_at(self, stream_time):
+        return self.blocks[min(bisect_left(self._ends, stream_time - 1e-9), len(self._ends) - 1)]
+
+    def _blocks(self, random):
+        faults, edges = list(self.faults), list(enumerate(self.veto_edges))
+        born = end = sent_to = arrives = gained = 0.0
+        until = dict.fromkeys(STREAM_FAULTS, 0.0)
+        drain, lost, self.calm, rested = 50.0, False, None, False
+        while self.calm is None or born < self.calm + 8:
+            if faults and faults[0][0] <= born:
+                _, kind, seconds = faults.pop(0)
+                until[kind], drain = born + seconds, random.choice([1.2, 1.5, 3, 50])
+                born += seconds * (kind == "pause")
+                end += seconds * random.choice([1, 100]) * (kind == "leap")
+            elif born > STORMY_S + 3 and arrives - born < 0.01 and not (faults or rested):
+                # A minute of lost signal lets the rate cap run out.
+                rest = 61 * (self.table["interlock"]["max_per_minute"] < 1000)
+                born, end, rested, self.calm = born + rest, end + rest, True, born + rest + 0.5
+                edges += [(1, self.calm)]  # the operator shows that the veto is off
+            speed = 3 if born < until["fast"] else 1
+            gained = (gained + BLOCK_S * (1 - 1 / speed)) * (speed > 1)
+            born, end, messages = born + BLOCK_S / speed, end + BLOCK_S, []
+            while edges and edges[0][1] <= born:
+                number, time = edges.pop(0)
+                at = end - min(born - time, BLOCK_S)
+                messages.append(Ttl(at, 100, VETO_LINE, number % 2 == 0))
+            if born < until["loss"]:
+                lost = True
+                continue
+            if lost or end - sent_to > 1.5 * BLOCK_S:
+                messages.insert(0, Gap(sent_to, end - BLOCK_S, "lost", edges_kept=not lost))
+            pace = 0.8 if born < until["slow"] else drain
+            prompt = born + random.uniform(0.4, 1) * TRANSPORT_S
+            arrives = max(prompt, arrives + BLOCK_S / speed / pace, until["stall"])
+            yield Sent(arrives, born, end, [*messages, Clock(end)], gained)
+            sent_to, lost = end, False
