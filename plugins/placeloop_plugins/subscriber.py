@@ -5,8 +5,29 @@ from contextlib import suppress
 
 import zmq
 
+from placeloop.extend import InputError
+
 MAX_MESSAGE_BYTES = 64_000_000
 NOBLOCK = int(zmq.NOBLOCK)  # a plain int: pyzmq's enums cost as much as receiving a frame
+
+
+def keep_alive(socket: zmq.Socket) -> None:
+    """A computer that loses power closes no connection, so ZMQ would never make a new one.
+
+    TCP's probes need nothing of the peer, whereas ZMQ's own heartbeats need its version 4.2.
+    """
+    socket.tcp_keepalive, socket.tcp_keepalive_cnt = 1, 3
+    socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 2, 1  # seconds
+    socket.connect_timeout = 3000  # the system's own attempts come ever more seldom
+
+
+def mixed_streams(plugin: str, *streams: tuple[str, float]) -> InputError:
+    """Each stream is its name and rate."""
+    both = " and ".join(f'"{name:.60}" at {rate:g} Hz' for name, rate in streams)
+    return InputError(
+        f"the {plugin} sent two streams on one port, {both}. Have it send one of them only, and "
+        "start the run again."
+    )
 
 
 class Subscriber:
@@ -17,6 +38,7 @@ class Subscriber:
         self.socket = self.context.socket(zmq.SUB)
         self.socket.rcvhwm, self.socket.maxmsgsize = queued, largest
         self.socket.subscribe(b"")
+        keep_alive(self.socket)
         self._address, self._drops = address, self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.socket.connect(address)
         self._poller = zmq.Poller()

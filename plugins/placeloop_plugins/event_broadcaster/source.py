@@ -1,6 +1,7 @@
 """The subscriber to an Event Broadcaster."""
 
 import math
+from time import monotonic
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -14,22 +15,25 @@ from placeloop.extend import (
     InputError,
     Message,
     SourceCounts,
-    SourceSettings,
     Spikes,
     TcpAddress,
     Ttl,
     group_of,
 )
+from placeloop_plugins.edges import EdgeTimes
+from placeloop_plugins.open_ephys.settings import GuiSettings
 from placeloop_plugins.open_ephys.wire import SampleNumber
-from placeloop_plugins.subscriber import NOBLOCK, Subscriber
+from placeloop_plugins.subscriber import NOBLOCK, Subscriber, mixed_streams
 
 _MAX_QUEUED, _MAX_AT_ONCE, _MAX_BYTES = 50_000, 500, 100_000
 _SILENCE_S = 0.5
+_SOFTWARE = "Network Events"  # in the name of its TTL channel
 _UNREADABLE = (msgspec.DecodeError, KeyError, TypeError, ValueError, OverflowError, RecursionError)
 
 
-class EventBroadcasterSettings(SourceSettings):
+class EventBroadcasterSettings(GuiSettings):
     sends_signal = False
+    names_ttl_sources = False  # it sends its own id, whichever node made the edge
 
     address: TcpAddress = "tcp://127.0.0.1:5557"
     spikes: Literal["stream"] = "stream"
@@ -44,6 +48,7 @@ class _Event(msgspec.Struct):
     sample_rate: Annotated[float, Meta(ge=1, le=1e6)]
     sample_number: SampleNumber
     electrode: str = ""
+    channel_name: str = ""
     num_channels: Annotated[int, Meta(ge=0, le=64)] = 0
     sorted_id: Annotated[int, Meta(ge=0, le=2**31)] = 0
     line: Annotated[int, Meta(ge=0, le=255)] = 0
@@ -51,10 +56,14 @@ class _Event(msgspec.Struct):
 
 
 class EventBroadcasterSource(Subscriber):
-    """There is no clock on the wire but the events, which come out of order within a block.
+    """There is no clock on the wire but the spikes, which come out of order within a block.
 
     So time is taken to be complete up to `block_ms` before the newest. There is no counter
-    either, so lost messages go unnoticed, unless they leave half a second without an event.
+    either, so lost messages go unnoticed, unless they leave half a second without a spike.
+    Hence no gap keeps its edges.
+
+    An edge may bear another stream's sample number, so it does not move the clock. Only until
+    there is a spike does one TTL channel, other than Network Events', stand in for them.
     """
 
     Settings = EventBroadcasterSettings
@@ -64,6 +73,11 @@ class EventBroadcasterSource(Subscriber):
         self.counts = SourceCounts()
         self._offset, self._newest = 0.0, -math.inf
         self._block_s = settings.block_ms / 1000
+        self.rate: float | None = None
+        self._edge_times = EdgeTimes()
+        self._waiting: list[_Event] = []  # edges that the next spike will show to be right or wrong
+        self._waiting_since = 0.0
+        self._clock_channel: str | None = None
 
     def open(self, with_signal: bool) -> None:
         self.connect(self._settings.address, _MAX_QUEUED, _MAX_BYTES)
@@ -76,13 +90,20 @@ class EventBroadcasterSource(Subscriber):
                 parsed = self._parse(self.socket.recv_multipart(NOBLOCK))
             except zmq.Again:
                 break
-            if parsed:
-                event, marks = parsed
-                time = self._place(event.sample_number / event.sample_rate, messages)
-                if event.event_type == "ttl":
-                    messages.append(Ttl(time, event.source_node, event.line + 1, event.state))
-                else:
-                    spikes.append((time, group_of(event.electrode), marks, event.sorted_id - 1))
+            if not parsed:
+                continue
+            event, marks = parsed
+            if event.event_type == "spike":
+                self._clock_channel = None
+                time = self._advance(event, messages)
+                spikes.append((time, group_of(event.electrode), marks, event.sorted_id - 1))
+            else:
+                self._take_edge(event, messages)
+        if self._waiting and monotonic() > self._waiting_since + _SILENCE_S:
+            if self._newest == -math.inf:
+                self._start_from_edges(messages)
+            else:
+                self._release_edges(self._newest, messages)
         if spikes:
             times, groups, amplitudes, units = zip(*spikes, strict=True)
             size = max(map(len, amplitudes))
@@ -109,19 +130,60 @@ class EventBroadcasterSource(Subscriber):
                 f'the Event Broadcaster sends "{self._stream}" and "{event.stream}"; choose one '
                 "with stream under [source]."
             )
-        marks = [min(max(each, -1e9), 1e9) for each in marks]
-        return (event, marks) if event.stream == self._stream else None
+        if event.stream != self._stream:
+            return None
+        self.rate = self.rate or event.sample_rate
+        if event.sample_rate != self.rate:
+            both = ((event.stream, rate) for rate in (self.rate, event.sample_rate))
+            raise mixed_streams("Event Broadcaster", *both)
+        return event, [min(max(each, -1e9), 1e9) for each in marks]
 
-    def _place(self, seconds: float, messages: list[Message]) -> float:
-        """On a clock that runs on when sample numbers go back."""
-        time, complete = seconds + self._offset, self._newest - self._block_s
-        if self._newest == -math.inf:
+    def _time_of(self, event: _Event) -> float:
+        return event.sample_number / event.sample_rate + self._offset
+
+    def _advance(self, event: _Event, messages: list[Message]) -> float:
+        """The event's time, on a clock that runs on when sample numbers go back."""
+        time, before = self._time_of(event), self._newest
+        if before == -math.inf:
+            before = time
             messages.append(Clock(time - self._block_s))
-        elif time < self._newest - _SILENCE_S:
-            self._offset += self._newest + self._block_s - time
-            time = self._newest + self._block_s
-            messages.append(Gap(complete, time, "sample numbers restarted"))
-        elif time > self._newest + _SILENCE_S:
-            messages.append(Gap(self._newest, time, "no events"))
-        self._newest = max(self._newest, time)
+        elif time < before - _SILENCE_S:
+            self._offset += before + self._block_s - time
+            time = before + self._block_s
+            gap = Gap(before - self._block_s, time, "sample numbers restarted")
+            messages += self._edge_times.voiding(gap)
+        elif time > before + _SILENCE_S:
+            messages += self._edge_times.voiding(Gap(before, time, "no events"))
+        self._newest = max(before, time)
+        if self._waiting:
+            self._release_edges(before, messages)
         return time
+
+    def _take_edge(self, event: _Event, messages: list[Message]) -> None:
+        if not self._waiting:
+            self._waiting_since = monotonic()
+        self._waiting.append(event)
+        if event.channel_name == self._clock_channel:
+            self._advance(event, messages)
+        elif abs(self._time_of(self._waiting[0]) - self._newest) <= self._block_s:
+            self._release_edges(self._newest, messages)
+
+    def _start_from_edges(self, messages: list[Message]) -> None:
+        names = (each.channel_name for each in self._waiting)
+        self._clock_channel = next((each for each in names if _SOFTWARE not in each), None)
+        self._waiting_since = monotonic()
+        if self._clock_channel is not None:
+            waiting, self._waiting = self._waiting, []
+            for event in waiting:
+                self._take_edge(event, messages)
+
+    def _release_edges(self, before: float, messages: list[Message]) -> None:
+        """They came after the spike at `before`, and no later than the newest spike's block."""
+        block_s, newest = self._block_s, self._newest
+        present = max(before, newest - block_s)
+        for event in self._waiting:
+            edge = Ttl(self._time_of(event), event.source_node, event.line + 1, event.state)
+            messages.append(
+                self._edge_times.place(edge, before - block_s, present, newest + block_s)
+            )
+        self._waiting.clear()

@@ -11,17 +11,20 @@ from placeloop.extend import (
     Gap,
     Message,
     SourceCounts,
-    SourceSettings,
     TcpAddress,
     Ttl,
 )
 from placeloop_plugins.falcon import wire
-from placeloop_plugins.subscriber import NOBLOCK, Subscriber
+from placeloop_plugins.open_ephys.settings import GuiSettings
+from placeloop_plugins.subscriber import NOBLOCK, Subscriber, mixed_streams
 
 _MAX_QUEUED = 200  # about five seconds
 
 
-class FalconSettings(SourceSettings):
+class FalconSettings(GuiSettings):
+    ttl_lines = 16
+    names_ttl_sources = False  # one word merges them all
+
     address: TcpAddress = "tcp://127.0.0.1:3335"
     spikes: Literal["detect"] = "detect"
 
@@ -35,6 +38,7 @@ class FalconSource(Subscriber):
         self._settings = settings
         self.counts = SourceCounts()
         self._previous: wire.Packet | None = None
+        self._stream: tuple[str, float] | None = None
         self._channels: tuple[int, ...] = ()
         self._offset = self._word = self._unreadable = 0
         self._clock = 0.0
@@ -61,6 +65,9 @@ class FalconSource(Subscriber):
 
     def _messages(self, packet: wire.Packet) -> list[Message]:
         rate, (channels, count) = packet.rate, packet.data.shape
+        self._stream = self._stream or (packet.stream, rate)
+        if self._stream != (packet.stream, rate):
+            raise mixed_streams("Falcon Output", self._stream, (packet.stream, rate))
         messages: list[Message] = []
         start, expected = packet.first + self._offset, round(self._clock * rate)
         trouble = "samples skipped" if start > expected else None
@@ -73,7 +80,9 @@ class FalconSource(Subscriber):
             trouble = "channel selection changed"
         end = (start + count) / rate
         if trouble:
-            messages.append(Gap(self._clock, end, trouble))
+            # The block states every line afresh, so `_edges` makes up for what was missed.
+            kept = bool((packet.codes[:-1] == packet.codes[1:]).any())
+            messages.append(Gap(self._clock, end, trouble, kept))
         if channels != len(self._channels):
             self._channels = tuple(range(channels))
         self._clock = end

@@ -23,6 +23,7 @@ class Packet:
     rate: float
     data: Array
     codes: Array
+    stream: str = "placeloop"
 
 
 def decode(raw: Any) -> Packet | None:
@@ -43,10 +44,12 @@ def decode(raw: Any) -> Packet | None:
         number, first = (scalar(each, number_types.Uint64Flags) for each in (_NUMBER, _FIRST))
         data = vector(_SAMPLES, number_types.Float32Flags).reshape(channels, count)
         codes = vector(_CODES, number_types.Uint16Flags)[:count]
+        name = table.Offset(4 + 2 * _STREAM)
+        stream = table.String(table.Pos + name).decode(errors="replace") if name else ""
     except (struct.error, ValueError, TypeError, OverflowError):
         return None
     valid = channels <= MAX_CHANNELS and 1 <= rate <= 1e6 and first <= 2**46
-    return Packet(number, first, float(rate), data, codes) if valid else None
+    return Packet(number, first, float(rate), data, codes, stream) if valid else None
 
 
 def encode(packet: Packet, seconds: float) -> bytearray:
@@ -54,7 +57,7 @@ def encode(packet: Packet, seconds: float) -> bytearray:
     vectors = {
         _SAMPLES: builder.CreateNumpyVector(packet.data.astype("<f4", copy=False).ravel()),
         _CODES: builder.CreateNumpyVector(packet.codes.astype("<u2")),
-        _STREAM: builder.CreateString("placeloop"),
+        _STREAM: builder.CreateString(packet.stream),
     }
     builder.StartObject(_RATE + 1)
     for slot, offset in vectors.items():

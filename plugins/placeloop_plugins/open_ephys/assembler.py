@@ -19,16 +19,22 @@ from placeloop.extend import (
     is_electrode,
     measure_waveform,
 )
+from placeloop_plugins.edges import EdgeTimes
 from placeloop_plugins.open_ephys import wire
+from placeloop_plugins.subscriber import mixed_streams
 
-_MAX_WAITING_EVENTS = 50_000
+_MAX_WAITING_EVENTS = 50_000  # with no channel selected, there is no clock to release them
+_RESELECTED = "channel selection changed"
 _group_of = lru_cache(4096)(group_of)
 _is_electrode = lru_cache(2 * MAX_CHANNELS)(is_electrode)
 
 
 @dataclass(slots=True)
 class _Partial:
-    """A block in the making. `start` and `end` are stream times."""
+    """A block in the making. `start` and `end` are stream times.
+
+    The first `doubtful` of its `edges` came before a break in the messages.
+    """
 
     first: wire.DataContent
     start: float
@@ -36,6 +42,8 @@ class _Partial:
     channels: list[int] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     payloads: list[bytes] = field(default_factory=list)
+    edges: list[Ttl] = field(default_factory=list)
+    doubtful: int = 0
     damaged: bool = False
     released: bool = False
 
@@ -64,6 +72,8 @@ class Assembler:
         self._clock = 0.0
         self._spikes: list[tuple[wire.SpikeContent, bytes]] = []
         self._ttls: list[tuple[wire.EventContent, bytes]] = []
+        self._doubtful = 0
+        self._edge_times = EdgeTimes()
 
     def feed(self, frames: list[bytes]) -> None:
         header = wire.parse_header(frames[1]) if len(frames) == 3 else None
@@ -79,16 +89,15 @@ class Assembler:
             if len(payload) == 4 * header.content.num_samples:
                 self._add_channel(header.content, payload)
                 return
-        elif len(self._spikes) + len(self._ttls) >= _MAX_WAITING_EVENTS:
-            pass  # no channel is selected, so there is no clock to release them
         elif isinstance(header, wire.SpikeHeader):
-            if len(payload) == 4 * header.spike.num_channels * header.spike.num_samples:
+            whole = len(payload) == 4 * header.spike.num_channels * header.spike.num_samples
+            if whole and len(self._spikes) < _MAX_WAITING_EVENTS:
                 if self._lag:
                     self._spikes.append((header.spike, payload))
                 return
         elif header.content.type != wire.TTL_TYPE:
             return
-        elif len(payload) >= wire.TTL_PAYLOAD.size:
+        elif len(payload) >= wire.TTL_PAYLOAD.size and len(self._ttls) < _MAX_WAITING_EVENTS:
             self._ttls.append((header.content, payload))
             return
         self.counts.messages_invalid += 1
@@ -108,18 +117,29 @@ class Assembler:
             return
         missing = (number - self._number - 1) % 2**32
         if missing >= 2**31:
-            self._trouble = "acquisition restarted"
+            self._trouble, self._doubtful = "acquisition restarted", len(self._ttls)
         elif missing:
             self.counts.messages_lost += max(missing - self._unreadable, 0)
             self._note_damage("messages lost")
 
+    def _note_trouble(self, reason: str) -> None:
+        """The first reason stands, unless it is the one that loses no edge."""
+        if self._trouble in (None, _RESELECTED):
+            self._trouble = reason
+
     def _note_damage(self, reason: str) -> None:
-        self._trouble, self._after_damage = self._trouble or reason, True
+        self._note_trouble(reason)
+        self._after_damage, self._doubtful = True, len(self._ttls)
         if self._block:
             self._block.damaged = True
 
     def _add_channel(self, content: wire.DataContent, payload: bytes) -> None:
         block = self._block
+        if block and (
+            content.stream != block.first.stream or content.sample_rate != block.first.sample_rate
+        ):
+            both = ((each.stream, each.sample_rate) for each in (block.first, content))
+            raise mixed_streams("ZMQ Interface", *both)
         if (
             block is None
             or content.sample_num != block.first.sample_num
@@ -148,15 +168,15 @@ class Assembler:
         else:
             self._finish_block(previous, content)
             expected = round(previous.end * rate)
-            if start < expected or rate != previous.first.sample_rate:
+            if start < expected:
                 self._offset += expected - start
                 start = expected
                 self._trouble = f"sample numbers restarted at {content.sample_num}"
             elif start > expected:
-                self._trouble = self._trouble or "samples skipped"
+                self._note_trouble("samples skipped")
         self.counts.samples += content.num_samples
         self._block = block = _Partial(content, start / rate, (start + content.num_samples) / rate)
-        self._release_events(block)
+        self._take_events(block)
         return block
 
     def _finish_block(self, block: _Partial, following: wire.DataContent) -> None:
@@ -165,7 +185,7 @@ class Assembler:
         whole = not block.damaged and not joined_late
         if whole and block.channels != self._channels:
             if self._channels and self._with_signal:
-                self._trouble = self._trouble or "channel selection changed"
+                self._note_trouble(_RESELECTED)
             self._channels = block.channels
             self._electrodes = [row for row, name in enumerate(block.names) if _is_electrode(name)]
             self.counts.channels = max(self.counts.channels, len(block.channels))
@@ -177,9 +197,14 @@ class Assembler:
     def _release(self, block: _Partial, whole: bool) -> None:
         block.released = True
         rate = block.first.sample_rate
+        self._release_edges(block, block.edges[: block.doubtful])
         if self._trouble or not whole:
-            self.ready.append(Gap(self._clock, block.end, self._trouble or "incomplete block"))
+            kept = self._trouble in (None, _RESELECTED) and not block.damaged
+            gap = Gap(self._clock, block.end, self._trouble or "incomplete block", kept)
+            self.ready += self._edge_times.voiding(gap)
             self._trouble = None
+        # After the gap, which would otherwise void an edge at its very start.
+        self._release_edges(block, block.edges[block.doubtful :])
         if self._with_signal and whole and self._electrodes:
             data = np.frombuffer(bytearray().join(block.payloads), "<f4")
             data, channels = data.reshape(len(block.channels), -1), block.channels
@@ -189,12 +214,17 @@ class Assembler:
         self._clock = max(self._clock, (round(block.end * rate) - self._lag) / rate)
         self.ready.append(Clock(self._clock))
 
-    def _release_events(self, block: _Partial) -> None:
+    def _release_edges(self, block: _Partial, edges: list[Ttl]) -> None:
+        for edge in edges:
+            self.ready.append(self._edge_times.place(edge, self._clock, block.start, block.end))
+
+    def _take_events(self, block: _Partial) -> None:
         rate, latest = block.first.sample_rate, block.end + 1
         for event, payload in self._ttls:
-            time = min(max((event.sample_num + self._offset) / rate, self._clock), latest)
-            self.ready.append(Ttl(time, event.source_node, payload[0] + 1, bool(payload[1])))
+            time = (event.sample_num + self._offset) / rate
+            block.edges.append(Ttl(time, event.source_node, payload[0] + 1, bool(payload[1])))
         self._ttls.clear()
+        block.doubtful, self._doubtful = self._doubtful, 0
 
         waiting = [
             each for each in self._spikes if each[0].sample_num + self._offset < latest * rate

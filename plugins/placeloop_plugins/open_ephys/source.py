@@ -11,16 +11,15 @@ import zmq
 
 from placeloop.extend import (
     Clock,
-    HttpAddress,
     Message,
     SourceCounts,
-    SourceSettings,
     TcpAddress,
     measure_waveform,
     split_address,
 )
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
+from placeloop_plugins.open_ephys.settings import GuiSettings
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber
 
 _ENVELOPES = (wire.DATA, wire.EVENT)
@@ -31,11 +30,9 @@ _MAX_AT_ONCE = 2_000
 _RCVMORE = int(zmq.RCVMORE)
 
 
-class OpenEphysSettings(SourceSettings):
+class OpenEphysSettings(GuiSettings):
     address: TcpAddress = "tcp://127.0.0.1:5556"
     heartbeat: bool = True
-    record: bool = False
-    http_address: HttpAddress | None = None
 
 
 def heartbeat_address(address: str) -> str:

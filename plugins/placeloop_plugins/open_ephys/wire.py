@@ -23,6 +23,7 @@ class DataContent(Struct, gc=False):
     sample_num: SampleNumber
     sample_rate: Annotated[float, Meta(ge=1, le=1e6)]
     channel_name: str = ""  # absent before plugin 0.3.3
+    stream: str = ""
 
 
 class EventContent(Struct, gc=False):

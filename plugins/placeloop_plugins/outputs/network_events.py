@@ -6,6 +6,7 @@ import zmq
 from pydantic import Field
 
 from placeloop.extend import Line, OutputSettings, Stimulus, TcpAddress
+from placeloop_plugins.subscriber import keep_alive
 
 _WORDING = {"line": "Line={} State={}", "channel": "Channel={} on={}"}
 _CONNECT_MS = 500
@@ -18,6 +19,10 @@ class NetworkEventsSettings(OutputSettings):
     pulse_ms: Annotated[float, Field(ge=1, le=10_000)] = 50.0
     dialect: Literal["auto", "line", "channel"] = "auto"
     timeout_ms: Annotated[int, Field(ge=10, le=5000)] = 200
+
+    @property
+    def software_line(self) -> int:
+        return self.line
 
 
 class NetworkEventsOutput:
@@ -35,6 +40,7 @@ class NetworkEventsOutput:
         # No request may wait in a queue for the GUI to come back, and switch the line on then.
         self._socket.setsockopt(zmq.IMMEDIATE, 1)
         self._socket.setsockopt(zmq.LINGER, 0)
+        keep_alive(self._socket)
         self._socket.connect(self._settings.address)
         self._socket.poll(_CONNECT_MS, zmq.POLLOUT)
 

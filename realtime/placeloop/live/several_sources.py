@@ -22,12 +22,31 @@ def _stream(table: Any) -> Any:
     return plugin_settings("sources", table, "open-ephys")
 
 
+def _keep_edges(kept: list[Message], messages: list[Message]) -> None:
+    """A line's state outlasts what is dropped before the start, unless a gap voids it."""
+    for each in messages:
+        if isinstance(each, Ttl) or (kept and isinstance(each, Gap)):
+            kept.append(each)
+
+
 class SeveralSettings(SourceSettings):
     streams: Annotated[
         list[Annotated[SerializeAsAny[SourceSettings], BeforeValidator(_stream)]],
         Field(min_length=2, max_length=16),
     ]
     shared_clock: bool = False
+
+    @property
+    def ttl_lines(self) -> int:  # type: ignore[override]
+        return max(stream.ttl_lines for stream in self.streams)
+
+    @property
+    def names_ttl_sources(self) -> bool:  # type: ignore[override]
+        return all(stream.names_ttl_sources for stream in self.streams)
+
+    @property
+    def record(self) -> bool:
+        return any(getattr(stream, "record", False) for stream in self.streams)
 
     @model_validator(mode="after")
     def _check_spikes(self) -> Self:
@@ -42,13 +61,17 @@ class SeveralSettings(SourceSettings):
 
 @dataclass
 class _Stream:
-    """`shift` is added to its times. It has sent everything before `reached`."""
+    """`shift` is added to its times. It has sent everything before `reached`.
+
+    Its `early` edges came before the shift was known.
+    """
 
     source: Source
     clock: StreamClock = field(default_factory=StreamClock)
     shift: float | None = None
     reached: float = -math.inf
     waited_s: float = 0.0
+    early: list[Message] = field(default_factory=list)
 
 
 class SeveralSources:
@@ -62,6 +85,7 @@ class SeveralSources:
 
     def __init__(self, settings: SeveralSettings) -> None:
         self._shared_clock, self._released = settings.shared_clock, -math.inf
+        self._early: list[Message] = []
         tables = [each.model_copy(update={"spikes": settings.spikes}) for each in settings.streams]
         self._streams = [_Stream(load_plugin("sources", each.kind)(each)) for each in tables]
 
@@ -91,7 +115,9 @@ class SeveralSources:
         reached = [stream.reached for stream in self._streams]
         complete = max(min(reached), max(reached) - _PATIENCE_S)
         if self._released == -math.inf and min(reached) == -math.inf:
+            _keep_edges(self._early, messages)
             return []  # the run starts when every stream has
+        messages, self._early = self._early + messages, []
         if complete > max(min(reached), self._released):
             messages.append(
                 Gap(max(self._released, min(reached)), complete + 0.1, "a stream is silent")
@@ -122,8 +148,9 @@ class SeveralSources:
                     messages.append(Gap(self._released, end, "streams realigned"))
                 stream.shift = shift
         if stream.shift is None:
+            _keep_edges(stream.early, arrived)
             return []
-        shift = stream.shift
+        shift, arrived, stream.early = stream.shift, stream.early + arrived, []
         for each in arrived:
             if isinstance(each, Clock):
                 stream.reached = each.time + shift
@@ -133,7 +160,7 @@ class SeveralSources:
             elif isinstance(each, Block):
                 messages.append(structs.replace(each, time=each.time + shift, stream=number))
             elif isinstance(each, Gap):
-                messages.append(Gap(each.time + shift, each.end + shift, each.reason))
+                messages.append(structs.replace(each, time=each.time + shift, end=each.end + shift))
             elif isinstance(each, Ttl):
                 messages.append(structs.replace(each, time=each.time + shift))
         return messages
