@@ -1,93 +1,85 @@
-"""Open Ephys' HTTP API.
+"""Asking Open Ephys about itself, and having it record."""
 
-open-ephys-python-tools' client sets no timeout, and hides a refused connection behind another
-error, so the few routes are called here.
-"""
-
-import json
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from http.client import HTTPConnection, HTTPException
-from typing import Any
+from contextlib import closing, contextmanager, suppress
+from xml.etree import ElementTree
 
-from placeloop.extend import RigFacts, RunError, split_address
-from placeloop_plugins.open_ephys.source import OpenEphysSettings
+from placeloop.extend import RigFacts, RunError, SourceSettings, split_address
+from placeloop_plugins.open_ephys.chain import Chain
+from placeloop_plugins.open_ephys.client import Client
+from placeloop_plugins.open_ephys.recorder import Recorder
+from placeloop_plugins.open_ephys.settings import GuiSettings
 
 _PORT = 37497
 _TIMEOUT_S = 3.0
-_MAX_BYTES = 10_000_000
+_POLL_TIMEOUT_S = 1.0
 
 
 class OpenEphysRig:
-    def __init__(self, settings: OpenEphysSettings) -> None:
-        self.address = (
-            settings.http_address or f"http://{split_address(settings.address)[0]}:{_PORT}"
+    """Of several streams, the first with `record` says which Open Ephys is meant."""
+
+    def __init__(self, settings: SourceSettings) -> None:
+        tables = getattr(settings, "streams", [settings])
+        table = max(
+            (each for each in tables if isinstance(each, GuiSettings)), key=lambda each: each.record
         )
+        self.address = table.http_address or f"http://{split_address(table.address)[0]}:{_PORT}"
+        self._client = Client(self.address, _TIMEOUT_S)
 
     def describe(self) -> RigFacts:
+        with self._asking():
+            processors = self._client.get_processors()
+        settings = block_s = None
+        # Open Ephys 0.6 has neither of these routes.
+        with suppress(OSError, ElementTree.ParseError):
+            settings = ElementTree.fromstring(self._client.get_config()["info"])
+        with suppress(OSError, LookupError, TypeError, ZeroDivisionError):
+            audio = self._client.get_audio_settings()
+            block_s = audio["buffer_size"] / audio["sample_rate"]
         try:
-            return self._facts(self._call("GET", "processors")["processors"])
-        except (LookupError, TypeError, ValueError) as error:
+            return Chain(processors, settings, split_address(self.address)[0]).facts(block_s)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise RunError(
                 f"{self.address} does not answer as Open Ephys does ({error!r})"
             ) from error
 
     @contextmanager
-    def recording(self, say: Callable[[str], None]) -> Iterator[None]:
-        """Record meanwhile. A recording that was already going on is left alone."""
-        if self._call("GET", "status").get("mode") == "RECORD":
-            say("Open Ephys is recording already, and will be left so.")
-            yield
-            return
-        self._set_mode("RECORD")
+    def recording(self, say: Callable[[str], None]) -> Iterator[Recorder]:
+        """Record meanwhile. A recording that was already going on is left alone.
+
+        `say` is also called from another thread.
+        """
+        with self._asking():
+            if already := self._client.status() == "RECORD":
+                say("Open Ephys is recording already, and will be left so.")
+            else:
+                _expect("RECORD", self._client.record())
+        recorder = Recorder(Client(self.address, _POLL_TIMEOUT_S), say, started=not already)
         try:
-            yield
+            with closing(recorder):
+                yield recorder
         finally:
             try:
-                if self._call("GET", "status").get("mode") == "RECORD":
-                    self._set_mode("ACQUIRE")
+                with self._asking():
+                    if recorder.started and self._client.status() == "RECORD":
+                        _expect("ACQUIRE", self._client.acquire())
             except RunError as error:
                 say(f"WARNING: stop the recording by hand: {error}")
 
-    def _facts(self, processors: list[Any]) -> RigFacts:
-        by_id, host = {each["id"]: each for each in processors}, split_address(self.address)[0]
-
-        def address_of(name: str, key: str) -> str | None:
-            found = (each for each in processors if each["name"] == name)
-            parameters = [parameter for each in found for parameter in each["parameters"]]
-            ports = [int(each["value"]) for each in parameters if each["name"] == key]
-            return f"tcp://{host}:{ports[0]}" if ports else None
-
-        sender = next((each for each in processors if each["name"] == "ZMQ Interface"), None)
-        chain = [sender] if sender else []
-        while chain and chain[-1].get("predecessor") in by_id and len(chain) <= len(processors):
-            chain.append(by_id[chain[-1]["predecessor"]])
-        streams = (sender or (processors or [{}])[-1]).get("streams", ())
-        return RigFacts(
-            streams=[
-                (str(each["name"]), int(each["channel_count"]), float(each["sample_rate"]))
-                for each in streams
-            ],
-            data_address=address_of("ZMQ Interface", "data_port"),
-            sends_spikes=any(each["name"] == "Spike Detector" for each in chain),
-            events_address=address_of("Network Events", "port"),
-        )
-
-    def _set_mode(self, mode: str) -> None:
-        if (found := self._call("PUT", "status", {"mode": mode}).get("mode")) != mode:
-            raise RunError(
-                f"Open Ephys stayed in mode {found} when asked for {mode}; check that its chain "
-                "has a Record Node, or remove record under [source]."
-            )
-
-    def _call(self, method: str, route: str, body: Any = None) -> dict[str, Any]:
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
         try:
-            with closing(HTTPConnection(*split_address(self.address), _TIMEOUT_S)) as connection:
-                headers = {"Content-Type": "application/json"}
-                connection.request(method, f"/api/{route}", body and json.dumps(body), headers)
-                return dict(json.loads(connection.getresponse().read(_MAX_BYTES)))
-        except (OSError, HTTPException, ValueError, TypeError, RecursionError) as error:
+            yield
+        except OSError as error:
             raise RunError(
                 f"Open Ephys does not answer on {self.address} ({error}). Start it, and enable "
                 "its HTTP server in the File menu."
             ) from error
+
+
+def _expect(mode: str, found: str) -> None:
+    if found != mode:
+        raise RunError(
+            f"Open Ephys stayed in mode {found} when asked for {mode}; check that its chain "
+            "has a Record Node, or remove record under [source]."
+        )

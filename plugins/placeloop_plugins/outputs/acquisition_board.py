@@ -1,12 +1,17 @@
 """A digital output of the Open Ephys acquisition board, through the GUI's HTTP API."""
 
-import json
-from http.client import HTTPConnection, HTTPException
-from typing import Annotated, Any
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Annotated
 
 from pydantic import Field
 
-from placeloop.extend import HttpAddress, OutputSettings, Stimulus, split_address
+from placeloop.extend import HttpAddress, OutputSettings, Stimulus
+
+# The board's plugin under its present and former names, and those of Intan's systems.
+_BOARDS = re.compile(r"acq\w*\.? ?board|rhythm|intan|\brh[ds]|rec\w*\.? controller", re.I)
+_ACQUIRING = ("ACQUIRE", "RECORD")
 
 
 class AcquisitionBoardSettings(OutputSettings):
@@ -18,42 +23,63 @@ class AcquisitionBoardSettings(OutputSettings):
 
 
 class AcquisitionBoardOutput:
+    """An idle GUI keeps a trigger and fires it at its next start, so its mode is asked first."""
+
     Settings = AcquisitionBoardSettings
     self_timed = True
 
     def __init__(self, settings: AcquisitionBoardSettings) -> None:
-        self._settings = settings
+        from placeloop_plugins.open_ephys.client import Client  # slow, and not for reading a config
+
+        self._settings, timeout_s = settings, settings.timeout_ms / 1000
+        self._gui = Client(settings.address, timeout_s)
+        # The time that this question takes makes the stimulus late.
+        self._hurried = Client(settings.address, max(timeout_s / 10, 0.01))
 
     def open(self) -> None:
-        self.probe()
+        self._require_acquiring(self._gui.status)
+        with self._asking():
+            processors = self._gui.get_processors()
+        names = (str(each.get("name")) for each in processors if isinstance(each, dict))
+        if not any(map(_BOARDS.search, names)):
+            raise OSError(
+                f"the signal chain at {self._settings.address} has no Acquisition Board; add it, "
+                "or use another kind of output"
+            )
+        with suppress(OSError):
+            self._hurried.status()  # looks the host's name up
 
     def pulse(self, stimulus: Stimulus) -> None:
+        self._require_acquiring(self._hurried.status)
         text = f"ACQBOARD TRIGGER {self._settings.line} {self._settings.pulse_ms:.0f}"
-        self._request("PUT", "/api/message", {"text": text})
+        with self._asking():
+            mode = self._gui.message(text)["mode"]
+        if mode not in _ACQUIRING:
+            raise OSError(
+                "Open Ephys stopped acquiring as the trigger arrived, and may fire it when "
+                "acquisition next starts; disconnect the stimulator until it has"
+            )
 
     def low(self) -> None:
-        """The board ends its own pulse, and has no command to end it sooner."""
+        """The GUI ends the pulse, and has no command to end it sooner."""
 
     def probe(self) -> None:
-        if json.loads(self._request("GET", "/api/status")).get("mode") not in ("ACQUIRE", "RECORD"):
-            raise OSError("Open Ephys is not acquiring, so the board would ignore a trigger")
+        self._require_acquiring(self._gui.status)
 
     def close(self) -> None:
-        """Each request has its own connection: the GUI drops idle ones."""
+        """Each request has its own connection."""
 
-    def _request(self, method: str, route: str, body: Any = None) -> bytes:
-        address = self._settings.address
-        connection = HTTPConnection(*split_address(address), self._settings.timeout_ms / 1000)
+    def _require_acquiring(self, status: Callable[[], str]) -> None:
+        with self._asking():
+            mode = status()
+        if mode not in _ACQUIRING:
+            raise OSError("Open Ephys is not acquiring, so no trigger is sent; start acquisition")
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
         try:
-            payload = None if body is None else json.dumps(body).encode()
-            connection.request(method, route, payload, {"Content-Type": "application/json"})
-            response = connection.getresponse()
-            if response.status != 200:
-                raise OSError(f"status {response.status}")
-            return response.read(65_536)
-        except (OSError, HTTPException) as error:
+            yield
+        except OSError as error:
             raise OSError(
-                f"Open Ephys' HTTP server at {address} failed ({error}); is it on?"
+                f"Open Ephys' HTTP server at {self._settings.address} failed ({error}); is it on?"
             ) from error
-        finally:
-            connection.close()

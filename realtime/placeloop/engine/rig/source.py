@@ -68,13 +68,18 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class RigFacts:
-    """What the acquisition software says of itself, for `placeloop init`.
+    """What the acquisition software says of itself, for `placeloop init` and `check`.
 
     Args:
         streams: Rows of name, channels and rate in Hz.
         data_address: Where it sends its data.
         sends_spikes: Whether they are detected already.
         events_address: Where it takes software TTLs.
+        source_kind: The kind of source that listens to `data_address`.
+        source_stream: The stream that this source must name, if any.
+        senders: A line on each plugin that sends data, beginning with that one.
+        can_record: Whether it has anything to record with.
+        block_s: How long its blocks are, if it says.
 
     Example:
         >>> facts = RigFacts([("probe", 64, 30_000.0)], "tcp://127.0.0.1:5556")
@@ -84,3 +89,8 @@ class RigFacts:
     data_address: str | None = None
     sends_spikes: bool = True
     events_address: str | None = None
+    source_kind: str = "open-ephys"
+    source_stream: str | None = None
+    senders: list[str] = field(default_factory=list)
+    can_record: bool = True
+    block_s: float | None = None

@@ -1,0 +1,134 @@
+"""What a signal chain offers, from the replies to /api/processors and /api/config."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from placeloop.extend import RigFacts
+
+_KINDS = {
+    "ZMQ Interface": "open-ephys",
+    "Falcon Output": "falcon",
+    "Event Broadcaster": "event-broadcaster",
+}  # best first
+
+
+@dataclass(frozen=True)
+class _Sender:
+    processor: Any
+    address: str
+    stream: Any
+    has_spikes: bool
+
+    @property
+    def kind(self) -> str:
+        return _KINDS[self.processor["name"]]
+
+    @property
+    def chosen_stream(self) -> str | None:
+        """An Event Broadcaster sends every stream, so the config must name one."""
+        several = self.kind == "event-broadcaster" and len(self.processor["streams"]) > 1
+        return str(self.stream["name"]) if several else None
+
+    def merit(self) -> tuple[bool, float, int]:
+        has_data = self.has_spikes or self.kind != "event-broadcaster"
+        return has_data, _rate(self.stream), -list(_KINDS.values()).index(self.kind)
+
+    def __str__(self) -> str:
+        spikes = "stream" if self.has_spikes or self.kind == "event-broadcaster" else "detect"
+        keys = {"kind": self.kind, "address": self.address, "spikes": spikes}
+        keys |= {"stream": self.chosen_stream} if self.chosen_stream else {}
+        return (
+            f"{self.processor['name']} {int(self.processor['id'])} "
+            f"({json.dumps(self.stream.get('name'))} at {_rate(self.stream):g} Hz): "
+            + ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
+        )
+
+
+class Chain:
+    """`settings` is the XML, which Open Ephys 0.6 does not offer."""
+
+    def __init__(self, processors: list[Any], settings: Element | None, host: str) -> None:
+        self._processors, self._host = {each["id"]: each for each in processors}, host
+        nodes = () if settings is None else settings.iter("PROCESSOR")
+        self._saved = {int(each.attrib["nodeId"]): each for each in nodes}
+
+    def facts(self, block_s: float | None) -> RigFacts:
+        senders = sorted(self._senders(), key=_Sender.merit, reverse=True)
+        best = senders[0] if senders else None
+        last = best.processor if best else [{}, *self._processors.values()][-1]
+        events = (self._address(each, "port") for each in self._named("Network Events"))
+        return RigFacts(
+            streams=[
+                (str(each["name"]), int(each["channel_count"]), _rate(each))
+                for each in last.get("streams", ())
+            ],
+            data_address=best.address if best else None,
+            sends_spikes=best.has_spikes if best else False,
+            events_address=next(filter(None, events), None),
+            source_kind=best.kind if best else "open-ephys",
+            source_stream=best.chosen_stream if best else None,
+            senders=list(map(str, senders)),
+            can_record=bool(self._named("Record Node")),
+            block_s=block_s,
+        )
+
+    def _named(self, *names: str) -> list[Any]:
+        return [each for each in self._processors.values() if each["name"] in names]
+
+    def _senders(self) -> list[_Sender]:
+        senders = []
+        for each in self._named(*_KINDS):
+            streams, kind = each.get("streams") or [{}], _KINDS[each["name"]]
+            if kind == "event-broadcaster":
+                stream = max(streams, key=lambda one: (self._has_spikes(each, one), _rate(one)))
+            else:
+                index = int(_parameter(each, "stream") or 0)
+                stream = streams[index if 0 <= index < len(streams) else 0]
+            if address := self._address(each, "data_port"):
+                has_spikes = kind != "falcon" and self._has_spikes(each, stream)
+                senders.append(_Sender(each, address, stream, has_spikes))
+        return senders
+
+    def _address(self, processor: Any, key: str) -> str | None:
+        """Older plugins keep their port among their saved settings only."""
+        saved = self._saved.get(processor["id"], Element("PROCESSOR"))
+        ports = [_parameter(processor, key), *(each.get("port") for each in saved.iter())]
+        port = next((int(each) for each in ports if each and str(each).isdigit()), 0)
+        return f"tcp://{self._host}:{port}" if 0 < port < 65_536 else None
+
+    def _has_spikes(self, sender: Any, stream: Any) -> bool:
+        name = stream.get("name")
+        for each in self._upstream(sender):
+            if each["name"] == "Spike Detector":
+                if each["id"] not in self._saved:
+                    return True
+                electrodes = self._saved[each["id"]].iter("SPIKE_CHANNEL")
+                if any(one.get("stream_name", name) == name for one in electrodes):
+                    return True
+        return False
+
+    def _upstream(self, processor: Any) -> list[Any]:
+        found: list[Any] = []
+        for _ in self._processors:
+            if not (before := self._processors.get(processor.get("predecessor"))):
+                break
+            # A Merger names one input only. The other is known by the sources that it brings.
+            merged = _sources(processor) - _sources(before)
+            others = (each for each in self._processors.values() if _sources(each))
+            found += [before, *(each for each in others if _sources(each) <= merged)]
+            processor = before
+        return found
+
+
+def _parameter(processor: Any, name: str) -> Any:
+    return next((each["value"] for each in processor["parameters"] if each["name"] == name), None)
+
+
+def _rate(stream: Any) -> float:
+    return float(stream.get("sample_rate", 0))
+
+
+def _sources(processor: Any) -> set[Any]:
+    return {each.get("source_id") for each in processor.get("streams", ())}
