@@ -14,6 +14,7 @@ from placeloop.extend import InputError, TrackerSettings, UdpAddress, split_addr
 _MAX_AT_ONCE = 256
 _MAX_FRACTION = 1000.0  # of the image
 _IMAGE_PIXELS = (640.0, 480.0)
+TRACKER_PORTS: set[tuple[str, int]] = set()  # where this process listens, for outputs to avoid
 
 
 class OscSettings(TrackerSettings):
@@ -42,6 +43,8 @@ class OscTracker:
                 "Close what is using the port, such as Open Ephys' Tracking or OSC Events plugin, "
                 "or change the address under [position]."
             ) from error
+        self._place = self._socket.getsockname()
+        TRACKER_PORTS.add(self._place)
 
     def read(self) -> list[tuple[float, ...] | None]:
         positions: list[tuple[float, ...] | None] = []
@@ -55,6 +58,7 @@ class OscTracker:
         return positions
 
     def close(self) -> None:
+        TRACKER_PORTS.discard(self._place)
         self._socket.close()
 
     def _parse(self, datagram: bytes) -> list[tuple[float, ...] | None]:

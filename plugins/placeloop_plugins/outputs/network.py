@@ -1,8 +1,11 @@
 """Outputs for other programs: OSC over UDP, and ZMQ."""
 
+import errno
 import json
+import os
 import socket
 from dataclasses import asdict
+from ipaddress import ip_address
 from typing import Annotated
 
 import zmq
@@ -10,8 +13,11 @@ from pydantic import Field
 from pythonosc.osc_message_builder import build_msg
 
 from placeloop.extend import Line, OutputSettings, Stimulus, TcpAddress, UdpAddress, split_address
+from placeloop_plugins.osc import TRACKER_PORTS
 
 _SUBSCRIBE_MS = 1000
+_REFUSAL_S = 0.002  # enough for a computer on the same network to refuse a packet
+_ANY_HOST = "0.0.0.0"
 
 
 class OscOutputSettings(OutputSettings):
@@ -23,7 +29,10 @@ class OscOutputSettings(OutputSettings):
 
 
 class OscOutput:
-    """Sends the line, counted from 0 as OSC Events reads it, and the state."""
+    """Sends the line, counted from 0 as OSC Events reads it, and the state.
+
+    Nothing is sent just to find the receiver, since it may take any packet for a stimulus.
+    """
 
     Settings = OscOutputSettings
 
@@ -37,21 +46,63 @@ class OscOutput:
     def open(self) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.connect(split_address(self._settings.address))
+        host = self._socket.getpeername()[0]
+        self._local = (
+            not ip_address(host).is_multicast and _bind_failure(host, 0) != errno.EADDRNOTAVAIL
+        )
+        self._patience_s = 0.0 if self._local else min(_REFUSAL_S, self._settings.pulse_ms / 2000)
+        self.probe()
 
     def pulse(self, stimulus: Stimulus) -> None:
         self._socket.send(self._on)
+        self._await_refusal(self._patience_s)
 
     def low(self) -> None:
         if self._settings.send_off:
             self._socket.send(self._off)
 
     def probe(self) -> None:
-        """UDP has no acknowledgement, but the system notes when the last packet was refused."""
-        if self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise ConnectionError(f"nothing listens on {self._settings.address}")
+        self._await_refusal(0)
+        if not self._local:
+            return
+        host, port = self._socket.getpeername()
+        if TRACKER_PORTS & {(host, port), (_ANY_HOST, port)}:
+            raise ConnectionError(
+                f"{self._settings.address} is where placeloop itself listens for position; give "
+                "the receiver another port, and set it here"
+            )
+        # Windows lets one address be bound beside a listener on all of them.
+        if not (_bind_failure(host, port) or (os.name == "nt" and _bind_failure(_ANY_HOST, port))):
+            raise self._unheard()
 
     def close(self) -> None:
         self._socket.close()
+
+    def _await_refusal(self, seconds: float) -> None:
+        """UDP has no acknowledgement, but the system notes when a packet was refused."""
+        self._socket.settimeout(seconds)
+        try:
+            self._socket.recv(65_536)
+        except (TimeoutError, BlockingIOError):
+            pass
+        except ConnectionError:
+            raise self._unheard() from None
+
+    def _unheard(self) -> OSError:
+        return ConnectionError(
+            f"nothing listens on {self._settings.address}; start the receiver, or correct the "
+            "address"
+        )
+
+
+def _bind_failure(host: str, port: int) -> int | None:
+    """A port that can be bound has no listener."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as trial:
+        try:
+            trial.bind((host, port))
+        except OSError as error:
+            return error.errno
+    return None
 
 
 class ZmqOutputSettings(OutputSettings):
