@@ -24,7 +24,7 @@ def init(
     """Write a short config, with what Open Ephys and an earlier recording can tell."""
     from placeloop.core.plugins import load_plugin, plugin_settings
     from placeloop.engine.rig.source import RigFacts
-    from placeloop.live.setup.proposal import propose
+    from placeloop.live.setup.proposal import choice_of_sender, propose
     from placeloop.storage.folders import check_file_free
 
     if config.exists() and config.suffix.lower() != ".toml":
@@ -38,6 +38,10 @@ def init(
         ).describe()
         if not rig.data_address:
             opt.note("The signal chain has no ZMQ Interface; add one at its end.")
+        elif rig.source_kind == "event-broadcaster" and not rig.sends_spikes:
+            opt.note("The Event Broadcaster has no spikes; give a Spike Detector some electrodes.")
+        for line in choice_of_sender(rig):
+            opt.note(line)
     except RunError as error:
         opt.note(f"Using the default ports. {error}")
         rig = RigFacts()
@@ -58,6 +62,9 @@ def check(
     from placeloop.live.setup.listening import listen
 
     assembly = assemble_from(config, load_config(config))
+    for name, output in assembly.config.outputs.items():
+        for caution in output.cautions():  # now, while there is time to stop before it is opened
+            opt.note(f"WARNING: output {name}: {caution}")
     opt.note(f"Listening for {duration:g} s.")
     found = list(findings(assembly, listen(assembly, duration)))
     ready = all(each.level != "problem" for each in found)

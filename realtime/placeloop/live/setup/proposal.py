@@ -1,6 +1,7 @@
 """A short, commented config, from what is known of the rig and of an earlier recording."""
 
 import json
+import math
 
 import numpy as np
 from scipy.signal import butter, sosfilt
@@ -19,13 +20,13 @@ _LARGEST_GROUP = 8
 _NARROW = 0.2  # a box this much narrower than it is long is a linear track
 DEAD_SHARE, NOISY_SHARE = 0.2, 3.0  # of the median channel's noise
 
+_PLUGINS = {"falcon": "Falcon Output", "event-broadcaster": "Event Broadcaster"}
+
 _TEMPLATE = """\
 # Check this with "placeloop check", and start with "placeloop run". Every key is in docs/config.md.
 {remarks}
 [source]
-kind = "open-ephys"
-address = "{address}"  # the ZMQ Interface's data port
-spikes = "{spikes}"  # "stream" from a Spike Detector, or "detect" in the wide-band signal
+{source}
 # record = true  # start and stop Open Ephys' recording with the run
 
 [detection]  # channels count from 0
@@ -55,6 +56,7 @@ kind = "clusterless"
 # address = "{events}"  # set this port in the Network Events plugin
 # line = 1
 # pulse_ms = 50
+# max_duty = 0.2  # the largest share of the time that it may be on
 """
 
 
@@ -76,17 +78,44 @@ def propose(rig: RigFacts, recording: Recording | None) -> str:
     remarks = [
         f"# Stream {json.dumps(name)}: {n} channels at {hz:g} Hz\n" for name, n, hz in rig.streams
     ]
+    remarks += [f"# {line}\n" for line in choice_of_sender(rig)]
     clash = rig.events_address == rig.data_address
     return _TEMPLATE.format(
         remarks="".join(remarks),
-        address=rig.data_address or "tcp://127.0.0.1:5556",
-        spikes="stream" if sends_spikes else "detect",
+        source="\n".join(_proposed_source(rig, sends_spikes)),
         detection="\n".join(detection),
         image=image,
         space="\n".join(f"{key} = {json.dumps(shape[key])}" for key in keys),
         centre=np.rint(middle).astype(int).tolist(),
         events="tcp://127.0.0.1:5566" if clash or not rig.events_address else rig.events_address,
     )
+
+
+def choice_of_sender(rig: RigFacts) -> list[str]:
+    """What to tell the user if there was more than one."""
+    if len(rig.senders) < 2:
+        return []
+    others = [f"  {each}" for each in rig.senders[1:]]
+    return [f"Took {rig.senders[0]}", "For another, put its keys under [source]:", *others]
+
+
+def _proposed_source(rig: RigFacts, sends_spikes: bool) -> list[str]:
+    kind, address = rig.source_kind, rig.data_address or "tcp://127.0.0.1:5556"
+    lines = [
+        f'kind = "{kind}"',
+        f'address = "{address}"  # the {_PLUGINS.get(kind, "ZMQ Interface")}\'s data port',
+    ]
+    if kind == "open-ephys":
+        lines.append(
+            f'spikes = "{"stream" if sends_spikes else "detect"}"  # "stream" from a Spike '
+            'Detector, or "detect" in the wide-band signal'
+        )
+    if rig.source_stream:
+        lines.append(f"stream = {json.dumps(rig.source_stream, ensure_ascii=False)}")
+    if kind == "event-broadcaster" and rig.block_s:
+        block_ms = min(math.ceil(rig.block_s * 1050), 200)
+        lines.append(f"block_ms = {block_ms}  # a little over Open Ephys' block")
+    return lines
 
 
 def spike_band(data: Array, rate: float) -> Array:
