@@ -3,7 +3,7 @@
 from queue import SimpleQueue
 from time import perf_counter, sleep
 
-from placeloop.core.errors import RunError
+from placeloop.core.errors import InputError, RunError
 from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Clock, Message, Ttl
 from placeloop.engine.config import Config
@@ -20,9 +20,29 @@ _PATIENCE_S = 5.0
 _ECHO_S = 2.0
 
 
+def loopback_fault(config: Config, name: str) -> str | None:
+    """Why this output's `loopback_line` can measure nothing, with the remedy."""
+    settings = config.outputs[name]
+    if not (line := settings.loopback_line):
+        return None
+    if line == settings.software_line:
+        return (
+            f"loopback_line {line} is the output's own line, which rises in Open Ephys without any "
+            "wire. Wire the stimulus to a digital input with another number, and name that."
+        )
+    if line > config.source.ttl_lines:
+        return (
+            f"loopback_line {line} is not among the {config.source.ttl_lines} lines that the "
+            "source carries. Wire the stimulus to a lower one."
+        )
+    return None
+
+
 def fire_test_pulse(config: Config, name: str) -> float | None:
     """Returns the delay in ms, on the sample clock, from the newest sample to the pulse's edge."""
     settings = config.outputs[name]
+    if fault := loopback_fault(config, name):
+        raise InputError(f"[outputs.{name}]: {fault}")
     interlock = Interlock(config.interlock, {"test": settings.pulse_ms / 1000}, Intervals())
     interlock.obey("arm")
     outcome, reason, _ = interlock.request(TriggerPolicy(name="test"), 0.0, 0.0, None)

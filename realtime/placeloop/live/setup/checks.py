@@ -2,47 +2,41 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import combinations
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
-import zmq
+from scipy.signal import welch
 
 from placeloop.core.errors import InputError, RunError
-from placeloop.core.messages import Spikes
+from placeloop.core.messages import Array, Block, Spikes
 from placeloop.core.plugins import load_plugin
-from placeloop.core.settings import is_loopback, split_address
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
+from placeloop.engine.rig.source import RigFacts
 from placeloop.live.output_worker import OutputWorker
-from placeloop.live.publisher import Publisher
+from placeloop.live.setup.bench_pulse import loopback_fault
+from placeloop.live.setup.blocks import block_findings
+from placeloop.live.setup.finding import Finding, judged
 from placeloop.live.setup.listening import Heard
+from placeloop.live.setup.ports import clashes
 from placeloop.live.setup.proposal import DEAD_SHARE, NOISY_SHARE, noise_uv, spike_band
 from placeloop.signal.settings import MIN_RATE_HZ
 
-Level = Literal["ok", "warning", "problem"]
-_LEAST_BLOCK = 200
 _SPIKE_RATES_HZ = (1.0, 300.0)
 _LEAST_TRACKER_HZ = 15.0
 _MOST_CPU = 0.6
-
-
-@dataclass(frozen=True)
-class Finding:
-    subject: str
-    level: Level
-    fact: str
-    remedy: str = ""
-
-
-def _judged(subject: str, fact: str, bad: object, remedy: str, level: Level = "warning") -> Finding:
-    return Finding(subject, level, fact, remedy) if bad else Finding(subject, "ok", fact)
+_SLOW_HZ, _FAST_HZ = (4, 20), (300, 1000)
+_LEAST_SLOW_POWER = 0.05  # of the fast band's: white noise has 1, and a brain far more
 
 
 def findings(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
     config = assembly.config
+    facts, failure = _ask_gui(config)
+    if facts and facts.streams and not heard.rate:  # the shortest blocks give no spike at all
+        heard = replace(heard, rate=max(rate for _, _, rate in facts.streams))
     yield _stream(config, heard)
+    if not heard.refusal:
+        yield from block_findings(config, heard, facts.block_s if facts else None)
     if heard.stream_s > 0 and not heard.refusal:
         spikes = Spikes.join(heard.spikes)
         yield from _signal(config, heard)
@@ -50,12 +44,30 @@ def findings(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         yield from _models(assembly, heard, spikes)
         share = heard.busy_s / heard.stream_s
         remedy = "Use fewer decoders or channels, a larger bin_cm, or a faster computer."
-        yield _judged("CPU", f"{share:.0%} of one core, before learning", share > _MOST_CPU, remedy)
+        yield judged("CPU", f"{share:.0%} of one core, before learning", share > _MOST_CPU, remedy)
     if config.position.kind != "none":
         yield from _tracker(assembly, heard)
-    clashes = list(_clashes(config))
-    yield from clashes or [Finding("Ports", "ok", "no clash")]
+    yield from list(clashes(config)) or [Finding("Ports", "ok", "no clash")]
     yield from _outputs(config)
+    if getattr(config.source, "record", False):
+        yield _recording(facts, failure)
+
+
+def _ask_gui(config: Config) -> tuple[RigFacts | None, str]:
+    """Its facts, or why there are none. It is asked only if the config names its HTTP server."""
+    if not any(getattr(config.source, key, None) for key in ("record", "http_address")):
+        return None, ""
+    try:
+        return load_plugin("rigs", "open-ephys")(config.source).describe(), ""
+    except RunError as error:
+        return None, str(error)
+
+
+def _recording(facts: RigFacts | None, failure: str) -> Finding:
+    if facts and facts.can_record:
+        return Finding("Recording", "ok", "Open Ephys answers")
+    remedy = failure or "Add a Record Node to the signal chain, or remove record under [source]."
+    return Finding("Recording", "problem", "cannot be started", remedy)
 
 
 def _stream(config: Config, heard: Heard) -> Finding:
@@ -67,7 +79,10 @@ def _stream(config: Config, heard: Heard) -> Finding:
             "problem",
             f"no data on {getattr(config.source, 'address', config.source.kind)}",
             "Start acquisition, select at least one channel in the ZMQ Interface, and compare its "
-            "port with [source]. If that port was taken when Open Ephys started, set another.",
+            "port with [source]. If that port was taken when Open Ephys started, set another."
+            if config.source.sends_signal
+            else "Start acquisition, put a Spike Detector with electrodes before the sender, and "
+            "compare its port with [source]. Blocks far under 200 samples give no spikes at all.",
         )
     counts = heard.counts
     fact = f"{counts.messages_lost} messages lost, {counts.messages_invalid} invalid"
@@ -75,7 +90,7 @@ def _stream(config: Config, heard: Heard) -> Finding:
     remedy = (
         "Triggers are held around each gap. Send fewer channels, or list bad ones in dead_channels."
     )
-    return _judged(
+    return judged(
         "Stream", fact, counts.messages_lost or counts.messages_invalid or heard.gaps, remedy
     )
 
@@ -83,31 +98,50 @@ def _stream(config: Config, heard: Heard) -> Finding:
 def _signal(config: Config, heard: Heard) -> Iterator[Finding]:
     if not heard.blocks:
         return
-    first, streamed = heard.blocks[-1], config.source.spikes == "stream"
-    blocks = [each.data for each in heard.blocks if each.channels == first.channels]
+    first = heard.blocks[-1]
+    data = np.hstack([each.data for each in heard.blocks if each.channels == first.channels])
     fact = f"{len(first.channels)} channels at {first.rate:g} Hz"
     slow = first.rate < MIN_RATE_HZ and config.decodes_spikes
-    yield _judged("Rate", fact, slow, "Spikes need wide-band; send the stream that has it.")
-    size = int(np.median([block.shape[1] for block in blocks]))
-    yield _judged(
-        "Block size",
-        f"{size} samples ({size / first.rate * 1000:.1f} ms)",
-        streamed and size < _LEAST_BLOCK and first.rate >= MIN_RATE_HZ,
-        f"The Spike Detector loses spikes in blocks under {_LEAST_BLOCK} samples; raise Open "
-        "Ephys' audio buffer to 320 frames or more.",
-        "problem",
-    )
-    noise = noise_uv(spike_band(np.hstack(blocks), first.rate))
+    yield judged("Rate", fact, slow, "Spikes need wide-band; send the stream that has it.")
+    yield from _slow_waves(config, first, data)
+    noise = noise_uv(spike_band(data, first.rate))
     usual, channels = float(np.median(noise)), np.array(first.channels)
     unlisted = np.isin(channels, config.detection.dead_channels, invert=True)
     dead = channels[(noise <= DEAD_SHARE * usual) & unlisted].tolist()
     noisy = channels[(noise > NOISY_SHARE * usual) & unlisted].tolist()
-    yield _judged(
+    yield judged(
         "Channels",
         f"noise {usual:.1f} µV; dead: {dead or 'none'}; noisy: {noisy or 'none'} (counted from 0)",
         dead or noisy,
         "Check the headstage and the reference, or list them in dead_channels under [detection].",
     )
+
+
+def _slow_waves(config: Config, block: Block, data: Array) -> Iterator[Finding]:
+    """A filter may be set for some channels only, so each detector's own are looked at."""
+    quarter_second = round(block.rate / 4)
+    if block.rate < 3 * _FAST_HZ[0] or data.shape[1] < quarter_second:
+        return
+    read = {"ripples": config.detector("ripples").channels or block.channels}
+    read["theta"] = [config.detector("theta").channel]
+    for name in filter(config.uses, read):
+        if not (rows := np.isin(block.channels, read[name])).any():
+            continue
+        signal = np.nan_to_num(data[rows], posinf=0, neginf=0).astype(np.float64)
+        hz, power = welch(signal, block.rate, nperseg=quarter_second)
+        slow, fast = (
+            np.median(power[:, (low <= hz) & (hz <= high)].mean(axis=1))
+            for low, high in (_SLOW_HZ, _FAST_HZ)
+        )
+        filtered = slow < _LEAST_SLOW_POWER * fast
+        yield judged(
+            f"Signal for {name}",
+            "high-passed: next to nothing at 4 to 20 Hz" if filtered else "has its slow waves",
+            filtered,
+            'Send the signal from before the Bandpass Filter, with spikes = "detect" under '
+            "[source]; or leave this detector's channels out of that filter.",
+            "problem",
+        )
 
 
 def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
@@ -123,13 +157,13 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
             'Put a Spike Detector before the ZMQ Interface, or set spikes = "detect" under '
             "[source]; or lower the thresholds."
         )
-        return _judged("Spikes", "none", needed, remedy, "problem")
+        return judged("Spikes", "none", needed, remedy, "problem")
     rates = {group: counts[group] / heard.stream_s for group in sorted(counts)}
     odd = [
         group for group, hz in rates.items() if not _SPIKE_RATES_HZ[0] <= hz <= _SPIKE_RATES_HZ[1]
     ]
     fact = "Hz by group: " + ", ".join(f"{group}: {hz:.0f}" for group, hz in rates.items())
-    return _judged(
+    return judged(
         "Spikes", fact, odd, f"Groups {odd} are silent or full of noise; check their thresholds."
     )
 
@@ -148,7 +182,7 @@ def _models(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Findin
             unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
             fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
             remedy = "Use a model of this animal and wiring, or remove model to learn afresh."
-            yield _judged(
+            yield judged(
                 subject, fact, unknown or silent, remedy, "problem" if unknown else "warning"
             )
         elif "train" in decoder.settings.can:
@@ -164,7 +198,7 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         return
     rate_hz = len(points) / heard.tracker_s
     fact = f"{rate_hz:.0f} Hz; {len(heard.positions) - len(points)} frames lost"
-    yield _judged(
+    yield judged(
         "Tracker", fact, rate_hz < _LEAST_TRACKER_HZ, "Raise the frame rate, or light the LED."
     )
     if space := assembly.space:
@@ -172,48 +206,20 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         share = (space.locate(points[:, :dims]) >= 0).mean() if points.shape[1] >= dims else 0.0
         fact = f"{share:.0%} of positions inside; the last was {points[-1].round().tolist()} cm"
         remedy = "Correct image_size_cm under [position], or the shape under [space]."
-        yield _judged("Space", fact, share < 0.9, remedy, "problem" if share < 0.5 else "warning")
-
-
-def _clashes(config: Config) -> Iterator[Finding]:
-    tables = {"[source]": config.source, "[publish]": config.publish, "[control]": config.control}
-    tables.update({f"[outputs.{name}]": each for name, each in config.outputs.items()})
-    places = []
-    for name, table in tables.items():
-        if (address := getattr(table, "address", None) or "").startswith("tcp://"):
-            host, port = split_address(address)
-            places.append((name, "127.0.0.1" if is_loopback(address) else host, port))
-    if config.source.kind == "open-ephys":
-        places.append(("the ZMQ Interface's heartbeat", places[0][1], places[0][2] + 1))
-    for (first, *place), (second, *other) in combinations(places, 2):
-        if place == other and not (first.startswith("[outputs") and second.startswith("[outputs")):
-            remedy = (
-                "By default Network Events has 5556 and Event Broadcaster 5557, as the ZMQ "
-                "Interface has. Move one in its plugin, and here."
-            )
-            yield Finding("Ports", "problem", f"{first} and {second} share port {place[1]}", remedy)
-    context = zmq.Context()
-    try:
-        Publisher(context, config.publish).close()
-    except InputError as error:
-        yield Finding("Ports", "problem", "the published stream's port is taken", str(error))
-    finally:
-        context.destroy(0)
+        yield judged("Space", fact, share < 0.9, remedy, "problem" if share < 0.5 else "warning")
 
 
 def _outputs(config: Config) -> Iterator[Finding]:
     """Each is opened and set low, as at the start of a run. None is fired."""
     for name, settings in config.outputs.items():
+        for caution in settings.cautions():
+            yield Finding(f"Output {name}", "warning", caution)
+        if useless := loopback_fault(config, name):
+            yield Finding(f"Loopback {name}", "problem", "cannot measure the delay", useless)
         worker = OutputWorker(name, settings, lambda _: None)
         worker.tried.wait(5)
         fault = worker.fault
         worker.begin_closing()
         worker.join(1)
         remedy = f"Connect the device or start its plugin, and check [outputs.{name}]."
-        yield _judged(f"Output {name}", fault or "reachable", fault, remedy, "problem")
-    if getattr(config.source, "record", False):
-        try:
-            load_plugin("rigs", "open-ephys")(config.source).describe()
-            yield Finding("Recording", "ok", "Open Ephys answers")
-        except RunError as error:
-            yield Finding("Recording", "problem", "cannot be started", str(error))
+        yield judged(f"Output {name}", fault or "reachable", fault, remedy, "problem")

@@ -14,17 +14,25 @@ from placeloop.live.inlet import source_of, tracker_of
 from placeloop.live.warm_up import warm_up
 
 _KEPT_S = 2.0
+_QUIET_S = 0.001  # longer than between the messages of one block
 
 
 @dataclass
 class Heard:
-    """`blocks` are the first two seconds. A `refusal` is why the run would have stopped."""
+    """`blocks` are the first two seconds. A `refusal` is why the run would have stopped.
+
+    `sent` has the source's spikes as they came, the late ones too. `bursts` has the wall time and
+    stream time of those that ended a wait.
+    """
 
     counts: SourceCounts = field(default_factory=SourceCounts)
     stream_s: float = 0.0
     busy_s: float = 0.0
     blocks: list[Block] = field(default_factory=list)
     spikes: list[Spikes] = field(default_factory=list)
+    sent: list[Spikes] = field(default_factory=list)
+    bursts: list[tuple[float, float]] = field(default_factory=list)
+    rate: float | None = None
     gaps: Counter[str] = field(default_factory=Counter)
     positions: list[tuple[float, ...] | None] = field(default_factory=list)
     tracker_s: float = 0.0
@@ -42,9 +50,10 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
         tracker = _open_tracker(assembly, heard, stack)
         source.open(with_signal=True)
         stack.callback(source.close)
-        began = time.monotonic()
+        began, idle_since = time.monotonic(), time.perf_counter()
         while time.monotonic() < began + seconds:
             source.wait(0.005)
+            arrival = time.perf_counter()
             before = time.thread_time()
             try:
                 if (messages := source.read()) is None:
@@ -59,6 +68,12 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
                 start, began, heard.positions = clocks[0].time, time.monotonic(), []
             _note(heard, [*(each for each in messages if not isinstance(each, Spikes)), *products])
             heard.positions += tracker.read() if tracker else []
+            if sent := [each for each in messages if isinstance(each, Spikes) and len(each)]:
+                heard.sent += sent
+                if arrival - idle_since > _QUIET_S:
+                    heard.bursts.append((arrival, float(sent[0].times[0])))
+                idle_since = time.perf_counter()
+        heard.rate = heard.blocks[-1].rate if heard.blocks else getattr(source, "rate", None)
         heard.counts, heard.tracker_s = source.counts, time.monotonic() - began
         heard.stream_s = 0.0 if start is None else engine.time - start
         heard.tracker_invalid = tracker.invalid if tracker else 0

@@ -71,3 +71,10 @@ def test_a_run_measures_it_too(config, processes, tmp_path):
     delays = [each["delay_ms"] for each in Run(tmp_path / "run").logged("echo")]
     assert "Loop delay" in output and len(delays) >= 3
     assert 50 <= np.median(delays) <= 105
+
+
+def test_a_loopback_on_the_outputs_own_line_is_refused(config):
+    path, laser = config
+    path.write_text(path.read_text().replace("loopback_line = 5", "loopback_line = 1"))
+    result = cli("pulse", path, "laser")
+    assert result.code == 2 and "without any wire" in result.err and not laser.states

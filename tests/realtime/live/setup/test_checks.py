@@ -1,6 +1,18 @@
 import json
 
-from tests.helpers import TRACK, NetworkEvents, cli, eventually, write_config
+import numpy as np
+import pytest
+
+from placeloop.core.messages import Block
+from placeloop.engine.config import Config
+from placeloop.engine.rig.output import OutputSettings
+from placeloop.live.setup.blocks import block_findings
+from placeloop.live.setup.checks import findings
+from placeloop.live.setup.listening import Heard
+from placeloop.live.setup.proposal import spike_band
+from placeloop.storage.model import load_assembly
+from tests.helpers import TRACK, NetworkEvents, cli, eventually, tcp, udp, write_config
+from tests.open_ephys_gui import Gui, Sender, broadcast, captured, chain_of, real_replies
 
 
 def test_check_finds_what_is_wrong_and_fires_nothing(processes, wide_band, tmp_path):
@@ -45,3 +57,102 @@ def test_check_finds_what_is_wrong_and_fires_nothing(processes, wide_band, tmp_p
     problems = [each for each in check("--duration", 0.5)[1].values() if each["level"] == "problem"]
     assert [each["subject"] for each in problems] == ["Stream", "Tracker", "Ports", "Output laser"]
     assert all(each["remedy"] for each in problems)
+
+
+def checked(tmp_path, kind, messages, source="", rest="", seconds=0.5):
+    with Sender(messages) as sender:
+        (tmp_path / "c.toml").write_text(
+            f"decoders = []\nposition.kind = 'none'\npublish.address = '{tcp()}'\n"
+            f"[source]\nkind = '{kind}'\naddress = '{sender.address}'\n{source}\n{rest}"
+        )
+        result = cli("check", tmp_path / "c.toml", "--json", "--duration", seconds)
+    return {each["subject"]: each for each in json.loads(result.out)["findings"]}
+
+
+def problems_of(found):
+    return {subject for subject, each in found.items() if each["level"] == "problem"}
+
+
+@pytest.mark.parametrize(
+    ("block", "jitter_ms", "fact", "problems"),
+    [
+        (1392, 2, "about", {"Late spikes"}),
+        (696, 1, "about", set()),
+        (696, 0, "about", set()),
+        (174, 0.5, "about", {"Block size"}),
+        (696, 20, "the spikes do not show it", set()),
+    ],
+)
+def test_blocks_are_timed_by_when_their_spikes_arrive(block, jitter_ms, fact, problems):
+    """One tetrode, so nothing is out of order, and most blocks are empty."""
+    rng, block_s = np.random.default_rng(0), block / 30_000
+    starts = np.flatnonzero(rng.random(round(4 / block_s)) < 0.4) * block_s
+    arrivals = np.sort(starts + rng.normal(0, jitter_ms / 1000, len(starts)))
+    bursts = list(zip(arrivals, starts + rng.random(len(starts)) * block_s, strict=True))
+    config = Config.model_validate({"source": {"kind": "event-broadcaster"}})
+    found = list(block_findings(config, Heard(stream_s=4, bursts=bursts, rate=30_000), None))
+    assert {each.subject for each in found if each.level == "problem"} == problems
+    assert found[0].fact.startswith(fact)
+    assert fact != "about" or int(found[0].fact.split()[1]) == pytest.approx(block, 0.03)
+
+
+def test_an_event_broadcasters_long_blocks_are_timed_over_a_socket(tmp_path):
+    sent = [(number / 10, broadcast("spike", number * 3000)) for number in range(30)]
+    found = checked(tmp_path, "event-broadcaster", sent, seconds=2.2)
+    assert problems_of(found) == {"Late spikes"}
+    assert int(found["Block size"]["fact"].split()[1]) == pytest.approx(3000, 0.05)
+
+
+def test_real_broadcasts_pass_unless_block_ms_or_a_pulse_is_too_short(data, tmp_path):
+    sent = captured(data, "event-broadcaster")
+    with NetworkEvents() as laser:
+        output = f"[outputs.laser]\nkind = 'network-events'\naddress = '{laser.address}'\n"
+        output += "timeout_ms = 2000\n"
+        assert not problems_of(checked(tmp_path, "event-broadcaster", sent, "", output, 1))
+        output += "pulse_ms = 10\nloopback_line = 1"
+        found = checked(tmp_path, "event-broadcaster", sent, "block_ms = 15", output)
+    assert problems_of(found) == {"Late spikes", "Pulse laser", "Loopback laser"}
+
+
+def test_the_gui_tells_of_its_blocks_and_its_record_node(tmp_path):
+    audio = {"/api/audio/device": {"buffer_size": 128, "sample_rate": 44_100}}
+    with Gui(chain_of("File Reader") | audio) as gui:
+        source = f"record = true\nhttp_address = '{gui.address}'"
+        found = checked(tmp_path, "event-broadcaster", [], source)
+    assert found["Block size"]["fact"] == "87 samples (2.9 ms)" and not gui.puts
+    assert problems_of(found) == {"Stream", "Block size", "Recording"}
+    assert "Record Node" in found["Recording"]["remedy"]
+
+
+def test_a_real_band_passed_chain_is_a_problem_for_ripples_and_theta(data, tmp_path):
+    with Gui(real_replies(data)) as gui:
+        source = f"record = true\nhttp_address = '{gui.address}'"
+        found = checked(tmp_path, "falcon", captured(data, "falcon"), source, "[theta]\n[ripples]")
+    assert problems_of(found) == {"Signal for ripples", "Signal for theta"}
+    assert found["Block size"]["fact"] == "696 samples (23.2 ms)"
+
+
+def judged(table, heard):
+    config = Config.model_validate({"decoders": [], "publish": {"address": tcp()}, **table})
+    return list(findings(load_assembly(config, lambda: None), heard))
+
+
+def test_white_noise_on_the_detectors_own_channel_is_not_high_passed():
+    noise = np.random.default_rng(0).normal(0, 10, (3, 15_000)).astype(np.float32)
+    noise[1:] = spike_band(noise[1:], 30_000)
+    heard = Heard(stream_s=0.5, blocks=[Block(0.0, 30_000.0, (0, 1, 2), noise)])
+    found = judged({"theta": {"channel": 0}, "ripples": {"channels": [2]}}, heard)
+    levels = {each.subject: each.level for each in found}
+    assert (levels["Signal for theta"], levels["Signal for ripples"]) == ("ok", "problem")
+
+
+def test_udp_clashes_and_cautions_are_shown(monkeypatch):
+    monkeypatch.setattr(OutputSettings, "cautions", lambda _: ["It bites; wear gloves."])
+    address = udp()
+    table = {
+        "position": {"address": address},
+        "outputs": {"a": {"kind": "osc", "address": address}},
+    }
+    found = {(each.level, each.fact.rstrip("0123456789")) for each in judged(table, Heard())}
+    assert ("problem", "[position] and [outputs.a] share port ") in found
+    assert ("warning", "It bites; wear gloves.") in found
