@@ -9,6 +9,7 @@ import socket
 import struct
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from placeloop.core.plugins import plugin_settings
 from placeloop.engine.rig.output import Stimulus
 from placeloop.live.gate import Order
 from placeloop.live.output_worker import OutputWorker
+from placeloop_plugins.outputs import serial_line
 from tests.helpers import Background, NetworkEvents, Subscriber, eventually, tcp
 
 posix = pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
@@ -172,9 +174,13 @@ def test_zmq():
 
 
 class PulsePal(Background):
-    """Firmware 21 on a pseudo-terminal."""
+    """Firmware 21 on a pseudo-terminal, left in continuous mode.
 
-    def __init__(self):
+    Its `swapped` build reads opcode 82's arguments the other way round, and knows opcode 91.
+    """
+
+    def __init__(self, swapped=False):
+        self.swapped, self.continuous = swapped, {1, 2, 3, 4}
         self.master, self.slave = os.openpty()
         self.port, self.commands, self.parameters, self.hung = os.ttyname(self.slave), [], {}, False
 
@@ -184,14 +190,26 @@ class PulsePal(Background):
     def step(self):
         if self.hung or not select.select([self.master], [], [], 0.01)[0]:
             return time.sleep(0.001)
-        menu, command = self.read(2)
-        assert menu == 213
+        if self.read(1)[0] != 213:
+            return
+        (command,) = self.read(1)
         if command == 72:
             os.write(self.master, struct.pack("<BI", 75, 21))
         elif command == 74:
             code, channel = self.read(2)
             size = 4 if 4 <= code <= 11 else 2 if code in (2, 3, 17) else 1
             self.parameters[channel, code] = int.from_bytes(self.read(size), "little")
+            os.write(self.master, b"\1")
+        elif command == 82:
+            first, second = self.read(2)
+            channel, state = (second + 1, first) if self.swapped else (first, second)
+            (self.continuous.add if state else self.continuous.discard)(channel)
+            self.commands += [(77, 1 << channel - 1)] * bool(state)
+            os.write(self.master, b"\1")
+        elif command == 91 and self.swapped:
+            code, *states = self.read(5)
+            if code == 18:
+                self.continuous = {channel for channel, on in enumerate(states, 1) if on}
             os.write(self.master, b"\1")
         else:
             self.commands.append((command, *self.read({89: 6, 78: 34, 77: 1}.get(command, 0))))
@@ -213,6 +231,39 @@ def test_pulse_pal_gets_one_pulse_and_not_its_default_train():
 
 
 @posix
+@pytest.mark.parametrize("swapped", [False, True])
+def test_nothing_but_a_stimulus_starts_a_pulse_pal_and_it_ends(swapped):
+    with PulsePal(swapped) as device:
+        with output(kind="pulse-pal", port=device.port, channels=[1, 3]) as worker:
+            assert not worker.fault and not device.continuous & {1, 3}
+        assert [device.parameters[one, link] for one in (1, 3) for link in (12, 13)] == [0] * 4
+        assert 77 not in [each[0] for each in device.commands]
+
+
+@posix
+@pytest.mark.parametrize(
+    ("keys", "phase", "pause", "whole"),
+    [
+        ({"pulse_ms": 0.45}, 4, 20_001, 8),
+        ({"pulse_ms": 20.3, "train_hz": 100, "width_ms": 0.4}, 4, 192, 208),  # a third won't fit
+    ],
+)
+def test_biphasic_pulses_are_whole_and_leave_no_charge(keys, phase, pause, whole):
+    table = {"kind": "pulse-pal", "volts": -2.5, "biphasic": True, **keys}
+    with PulsePal() as device, output(**table, port=device.port) as worker:
+        worker._device.probe()
+        sent = {code: value for (_, code), value in device.parameters.items()}
+    assert [sent[code] for code in (1, 4, 5, 6, 7, 10)] == [1, phase, 0, phase, pause, whole]
+    assert (sent[2] - sent[17], sent[3] - sent[17]) == (-8192, 8192)
+
+
+@pytest.mark.parametrize("keys", [{"pulse_ms": 0.1}, {"train_hz": 10, "width_ms": 11}])
+def test_a_biphasic_pulse_that_cannot_be_whole_is_refused(keys):
+    with pytest.raises(ValueError, match="biphasic pulse must"):
+        plugin_settings("outputs", {"kind": "pulse-pal", "port": "p", "biphasic": True, **keys})
+
+
+@posix
 def test_closing_during_a_pulse_stops_it_once():
     with PulsePal() as device:
         with output(kind="pulse-pal", port=device.port, pulse_ms=900) as worker:
@@ -229,40 +280,77 @@ def test_a_hung_pulse_pal_is_noticed():
         assert worker.fire() == "failed"
 
 
-@posix
-@pytest.mark.skipif(not shutil.which("g++"), reason="needs g++ to build the sketch")
-def test_the_shipped_sketch_times_its_own_pulse(tmp_path):
+@pytest.fixture(scope="module")
+def built_sketch(tmp_path_factory):
+    if os.name == "nt" or not shutil.which("g++"):
+        pytest.skip("needs g++ to build the sketch, and a pseudo-terminal")
     sketch = Path(placeloop_plugins.__file__).parent / "outputs" / "placeloop_pulse.ino"
-    board = Path(__file__).with_name("board.h")
-    subprocess.run(
-        [
-            "g++",
-            "-Wall",
-            "-Werror",
-            "-include",
-            board,
-            "-x",
-            "c++",
-            sketch,
-            "-o",
-            tmp_path / "board",
-        ],
-        check=True,
-    )
+    board, built = Path(__file__).with_name("board.h"), tmp_path_factory.mktemp("sketch") / "board"
+    command = ["g++", "-Wall", "-Werror", "-include", board, "-x", "c++", sketch, "-o", built]
+    subprocess.run(command, check=True)
+    return built
+
+
+@pytest.fixture
+def board(built_sketch, monkeypatch):
+    """Its clock runs at under half speed."""
+    monkeypatch.setattr(serial_line, "_SILENCE_S", 0)
     master, slave = os.openpty()
     with subprocess.Popen(
-        [tmp_path / "board"], stdin=master, stdout=master, stderr=subprocess.PIPE
+        [built_sketch], stdin=master, stdout=master, stderr=subprocess.PIPE
     ) as running:
         os.close(master)
-        try:
-            with output(kind="serial", port=os.ttyname(slave), pin=7, pulse_ms=30) as worker:
-                assert worker.fire() == "delivered"
-                on, off = (
-                    [int(word) for word in running.stderr.readline().split()] for _ in range(2)
-                )
-                assert (on[:2], off[:2]) == ([7, 1], [7, 0]) and 30_000 <= off[2] - on[2] < 31_000
-                running.kill()  # unplugged
-                eventually(lambda: worker.fault)
-        finally:
-            running.kill()
-            os.close(slave)
+        running.port = os.ttyname(slave)
+        running.edge = lambda: [int(word) for word in running.stderr.readline().split()]
+        yield running
+        running.kill()
+    os.close(slave)
+
+
+def test_the_shipped_sketch_times_its_own_pulse(board):
+    with output(kind="serial", port=board.port, pin=7, pulse_ms=30) as worker:
+        assert worker.fire() == "delivered"
+        on, off = board.edge(), board.edge()
+        assert (on[:2], off[:2]) == ([7, 1], [7, 0]) and 30_000 <= off[2] - on[2] < 31_000
+        board.kill()  # unplugged
+        eventually(lambda: worker.fault)
+
+
+def test_a_slow_board_takes_pulses_back_to_back_and_prolongs_none(board):
+    settings = plugin_settings(
+        "outputs", {"kind": "serial", "port": board.port, "pin": 8, "pulse_ms": 100}
+    )
+    with contextlib.closing(serial_line.SerialOutput(settings)) as device:
+        device.open()
+        began = time.perf_counter()
+        for number in range(4):
+            device.pulse(Stimulus(number, "zone", 0.0))  # a fault would reopen the port
+        assert time.perf_counter() - began >= 0.3
+    edges = [board.edge() for _ in range(8)]
+    assert [level for _, level, _ in edges] == [1, 0] * 4
+    assert all(off[2] - on[2] < 101_000 for on, off in zip(edges[::2], edges[1::2], strict=True))
+
+
+@posix
+def test_a_bootloader_hears_nothing_for_two_seconds():
+    master, slave = os.openpty()
+    began = time.monotonic()
+    settings = plugin_settings("outputs", {"kind": "serial", "port": os.ttyname(slave)})
+    with (
+        ThreadPoolExecutor(1) as thread,
+        contextlib.closing(serial_line.SerialOutput(settings)) as device,
+    ):
+        opening = thread.submit(device.open)
+        assert select.select([master], [], [], 10)[0]
+        silent_s = time.monotonic() - began
+        os.write(master, b"OK PING\r\n")
+        opening.result()
+    os.close(master)
+    os.close(slave)
+    assert silent_s >= 2
+
+
+def test_only_the_bootloaders_pin_gets_a_caution():
+    (caution,) = plugin_settings("outputs", {"kind": "serial", "port": "p"}).cautions()
+    assert "bootloader flashes pin 13" in caution and "pin = 8" in caution
+    assert not plugin_settings("outputs", {"kind": "serial", "port": "p", "pin": 8}).cautions()

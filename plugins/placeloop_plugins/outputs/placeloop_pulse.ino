@@ -6,6 +6,8 @@
 //   PING
 //
 // The answer is "OK " and the command, or "ERROR".
+//
+// Do not wire a stimulator to pin 13: the bootloader flashes it whenever the port is opened.
 
 const int FIRST_PIN = 2;
 const int LAST_PIN = 13;

@@ -1,5 +1,6 @@
 """A pin of an Arduino that runs placeloop_pulse.ino, which lies beside this file."""
 
+import math
 import time
 from typing import Annotated
 
@@ -14,12 +15,22 @@ except ImportError as error:
 
 _BAUD = 115_200
 _TIMEOUT_S = 0.25
-_BOOT_S = 3.0  # opening the port restarts most Arduinos
+_SILENCE_S = 2.0  # opening the port restarts most Arduinos, and a byte holds a Mega's bootloader
+_BOOT_S = 1.0  # beyond the silence
+_SLOWEST_CLOCK, _TRANSIT_S = 1.02, 0.05  # how long after its time a pulse may still be running
 
 
 class SerialSettings(OutputSettings):
     port: str
     pin: Annotated[int, Field(ge=2, le=13)] = 13
+
+    def cautions(self) -> list[str]:
+        if self.pin != 13:
+            return []
+        return [
+            "an Arduino's bootloader flashes pin 13 whenever its port is opened, even while "
+            "disarmed, and each flash is an unlogged stimulus. Move the wire, and set pin = 8."
+        ]
 
 
 class SerialOutput:
@@ -28,11 +39,13 @@ class SerialOutput:
 
     def __init__(self, settings: SerialSettings) -> None:
         self._settings = settings
+        self._began = -math.inf
 
     def open(self) -> None:
         self._port = serial.Serial(
             self._settings.port, _BAUD, timeout=_TIMEOUT_S, write_timeout=_TIMEOUT_S
         )
+        time.sleep(_SILENCE_S)
         deadline = time.monotonic() + _BOOT_S
         while True:
             try:
@@ -42,10 +55,19 @@ class SerialOutput:
                     raise
 
     def pulse(self, stimulus: Stimulus) -> None:
-        self._command(f"PULSE {self._settings.pin} {self._settings.pulse_ms * 1000:.0f}")
+        length_s, since_s = self._settings.pulse_ms / 1000, time.perf_counter() - self._began
+        lines = [f"PULSE {self._settings.pin} {length_s * 1e6:.0f}"]
+        if since_s < length_s * _SLOWEST_CLOCK + _TRANSIT_S:
+            # A slow board is still in the last pulse, and would refuse. That one is ended first,
+            # in the same write, but never before its time.
+            time.sleep(max(length_s - since_s, 0))
+            lines.insert(0, "LOW")
+        self._began = time.perf_counter()
+        self._command(*lines)
 
     def low(self) -> None:
         self._command("LOW")
+        self._began = -math.inf
 
     def probe(self) -> None:
         self._command("PING")
@@ -53,11 +75,12 @@ class SerialOutput:
     def close(self) -> None:
         self._port.close()
 
-    def _command(self, line: str) -> None:
+    def _command(self, *lines: str) -> None:
         self._port.reset_input_buffer()
-        self._port.write(f"{line}\n".encode())
-        if self._port.readline(80).strip() != f"OK {line}".encode():
-            raise TimeoutError(
-                f"the board on {self._settings.port} did not confirm {line}; check its cable, and "
-                "that it runs placeloop_pulse.ino"
-            )
+        self._port.write("".join(f"{line}\n" for line in lines).encode())
+        for line in lines:
+            if self._port.readline(80).strip() != f"OK {line}".encode():
+                raise TimeoutError(
+                    f"the board on {self._settings.port} did not confirm {line}; check its cable, "
+                    "and that it runs placeloop_pulse.ino"
+                )
