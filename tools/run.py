@@ -8,6 +8,7 @@ python3 tools/run.py benchmark NAME    a script in tools/benchmarks, or all
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 import venv
@@ -66,9 +67,21 @@ def call(*arguments: str, folder: Path | None = None) -> int:
                 continue  # the child got it too, and must be left to set its outputs low
 
 
+def become(*arguments: str, folder: Path | None = None) -> int:
+    """Give way to the command, so that no signal ends or suspends this process in its place."""
+    if sys.platform == "win32":  # its exec would return to the prompt while the command runs
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
+        return call(*arguments, folder=folder)
+    if folder:
+        os.chdir(folder)
+    os.execv(PYTHON, [str(PYTHON), "-m", *arguments])
+
+
 def main() -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("placeloop needs Python 3.11 or later.")
+    if sys.version_info >= (3, 15) and not PYTHON.exists():
+        sys.exit("placeloop's libraries are not built for this Python; use 3.11 to 3.14.")
     if len(sys.argv) < 2 or sys.argv[1:] == ["benchmark"]:
         sys.exit(__doc__)
     command, *options = sys.argv[1:]
@@ -77,14 +90,14 @@ def main() -> int:
     )
     install("train" if trains else EXTRAS.get(command, ""))
     if command == "test":
-        return call("pytest", *options, folder=ROOT)
+        return become("pytest", *options, folder=ROOT)
     if command == "lint":
         checks = [("ruff", "check", "."), ("ruff", "format", "--check", "."), ("mypy",)]
         checks.append(("tools.imports",))
         return max(call(*check, folder=ROOT) for check in checks)
     if command == "benchmark":
-        return call(f"tools.benchmarks.{options[0]}", *options[1:], folder=ROOT)
-    return call("placeloop", command, *options)
+        return become(f"tools.benchmarks.{options[0]}", *options[1:], folder=ROOT)
+    return become("placeloop", command, *options)
 
 
 if __name__ == "__main__":

@@ -1,21 +1,55 @@
 """What the operating system may tell a run, none of which may leave a line high."""
 
+import faulthandler
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
-_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+from placeloop.live import windows
+
+Callback = Callable[[], object]
+
+
+def _named(names: str) -> set[int]:
+    return {getattr(signal, f"SIG{name}", 0) for name in names.split()}
+
+
+_UNCATCHABLE = _named("KILL STOP")
+_HARMLESS = _named("CHLD CONT INFO URG WINCH")
+_FAULTS = _named("BUS EMT FPE ILL SEGV SYS TRAP")  # a handler that returns would meet them again
 
 
 @contextmanager
-def on_stop_signals(stop: Callable[[], object], disarm: object = None) -> Iterator[None]:
-    """Call `stop` on Ctrl-C and its kin, in place of dying with a line still high."""
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]
-    previous = {number: signal.signal(number, lambda *_: stop()) for number in numbers}
-    try:
+def on_stop_signals(stop: Callback, disarm: Callback | None = None) -> Iterator[None]:
+    """Call `stop` on Ctrl-C and its kin, in place of dying with a line still high.
+
+    A suspended process could not end a pulse either, so Ctrl-Z calls `disarm`, or else `stop`.
+    Both run in the main thread, between any two of its instructions; but when a Windows console
+    closes, `stop` runs in another.
+    """
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in _handlers(stop, disarm or stop).items():
+                previous = signal.signal(number, handler)
+                stack.callback(signal.signal, number, previous or signal.SIG_DFL)
+        if sys.platform == "win32":
+            stack.enter_context(windows.on_console_closing(stop))
+            stack.enter_context(windows.fine_timer())
         yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+
+
+def _handlers(stop: Callback, suspend: Callback) -> dict[int, Any]:
+    """A signal that is ignored, as by nohup, or that has a handler ends nothing, and is left."""
+    free = {each for each in signal.valid_signals() if signal.getsignal(each) == signal.SIG_DFL}
+    if faulthandler.is_enabled():  # getsignal does not know of its handlers
+        free -= _named("ABRT")
+    taken = (free - _UNCATCHABLE - _HARMLESS - _FAULTS) | _named("INT TERM")
+    return {
+        **dict.fromkeys(taken, lambda *_: stop()),
+        **dict.fromkeys(taken & _named("TSTP"), lambda *_: suspend()),
+        # If these were handled, a write from the background would be tried again for ever.
+        **dict.fromkeys(taken & _named("TTIN TTOU"), signal.SIG_IGN),
+    }
