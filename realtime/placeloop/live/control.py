@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args
 import msgspec
 import zmq
 from zmq.auth import load_certificate
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils import z85
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.settings import split_address
@@ -46,11 +46,30 @@ def read_key(path: Path, secret: bool = False) -> tuple[bytes, bytes]:
 
 
 class _KnownClients:
-    def __init__(self, paths: list[Path]) -> None:
-        self._keys = {read_key(path)[0] for path in paths}
+    """Answers ZMQ's question whether a client may connect (ZAP, RFC 27).
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
+    pyzmq's own authenticator runs on asyncio, which on Windows cannot wait for ZMQ unaided.
+    """
+
+    def __init__(self, context: zmq.Context, paths: list[Path]) -> None:
+        self._keys = {read_key(path)[0] for path in paths}
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger = 0
+        self._socket.bind("inproc://zeromq.zap.01")
+
+    def serve(self) -> None:
+        if not _has_request(self._socket):
+            return
+        version, number, _, _, _, mechanism, *credentials = self._socket.recv_multipart()
+        known = mechanism == b"CURVE" and z85.encode(credentials[0]) in self._keys
+        self._socket.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _has_request(socket: zmq.Socket) -> bool:
+    return bool(socket.get(_EVENTS) & 1)  # type: ignore[operator]
 
 
 class ControlServer:
@@ -58,19 +77,22 @@ class ControlServer:
 
     def __init__(self, context: zmq.Context, config: ControlConfig) -> None:
         self._context = context
-        self._authenticator: ThreadAuthenticator | None = None
+        self._clients: _KnownClients | None = None
         self._sockets: list[zmq.Socket] = []
         plain = None if config.secret_key else config.address
         local, port = self._listen(plain or "tcp://127.0.0.1:*"), None
         if config.secret_key and config.address:
-            clients, keys = _KnownClients(config.client_keys), read_key(config.secret_key, True)
-            port = split_address(self._listen(config.address, keys, clients))[1]
+            keys = read_key(config.secret_key, True)
+            self._clients = _KnownClients(context, config.client_keys)  # else any key would do
+            port = split_address(self._listen(config.address, keys))[1]
         self.announcement = Announcement(secrets.token_hex(8), local, port)
 
     def serve(self, obey: Callable[[Request], str | None]) -> None:
         """Answer the requests that are waiting. `obey` may return a remark."""
+        if self._clients:
+            self._clients.serve()
         for socket in self._sockets:
-            if not socket.get(_EVENTS) & 1:  # type: ignore[operator]
+            if not _has_request(socket):
                 continue
             try:
                 request = msgspec.json.decode(socket.recv_multipart()[0], type=Request)
@@ -84,19 +106,14 @@ class ControlServer:
     def close(self) -> None:
         for socket in self._sockets:
             socket.close()
-        if self._authenticator:
-            self._authenticator.stop()
+        if self._clients:
+            self._clients.close()
 
-    def _listen(
-        self, address: str, keys: tuple[bytes, bytes] | None = None, clients: Any = None
-    ) -> str:
+    def _listen(self, address: str, keys: tuple[bytes, bytes] | None = None) -> str:
         socket = self._context.socket(zmq.REP)
         socket.linger, socket.maxmsgsize = 200, 65_536
         self._sockets.append(socket)
         if keys:
-            self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback("control", clients)
             socket.curve_publickey, socket.curve_secretkey = keys
             socket.curve_server = True
             socket.zap_domain = b"control"
