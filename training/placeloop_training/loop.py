@@ -3,6 +3,7 @@
 import time
 import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def _save(checkpoints: Checkpoints, variables: Sequence[Any], fingerprint: str, 
     partial.parent.mkdir(parents=True, exist_ok=True)
     with partial.open("wb") as file:
         np.savez(file, *(each.numpy() for each in variables), fingerprint=fingerprint, done=done)
-    partial.replace(checkpoints.path)
+    with suppress(PermissionError):  # Windows keeps an open file; the earlier checkpoint will do
+        partial.replace(checkpoints.path)
 
 
 def _restore(checkpoints: Checkpoints, variables: Sequence[Any], fingerprint: str) -> int:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from placeloop.core.errors import InputError, located
 from placeloop.core.learnt import Learnt
+from placeloop.core.renaming import rename_patiently
 from placeloop.engine.assembly import Assembly
 from placeloop.storage.model import write_model
 
@@ -72,13 +73,18 @@ class ModelSaver:
             partial = folder / f"{name}.partial"
             try:
                 write_model(model, partial, False, compress)
-                partial.rename(folder / name)
-                self._faults[name] = ""
             except (OSError, InputError, TypeError, ValueError) as error:
                 self._faults[name] = str(error)
                 shutil.rmtree(partial, ignore_errors=True)
                 continue
+            try:
+                rename_patiently(partial, folder / name)
+                self._faults[name], outdated = "", [name, partial.name]
+            except OSError as error:
+                self._faults[name] = f"{error}; {partial} is whole, so rename it to {name}"
+                outdated = [partial.name]  # resuming finds only a model that has its name
             for earlier in set(folder.parent.iterdir()) - {folder} if replaces else ():
-                shutil.rmtree(earlier / name, ignore_errors=True)
+                for each in outdated:
+                    shutil.rmtree(earlier / each, ignore_errors=True)
                 with suppress(OSError):
                     earlier.rmdir()

@@ -106,13 +106,15 @@ def _write(path: Path, signal: Signal, bank: WaveletBank, frame_bytes: int) -> N
         path.parent.mkdir(parents=True, exist_ok=True)
         if needed > shutil.disk_usage(path.parent).free:
             raise OSError(f"{needed / 1e9:.1f} GB are needed")
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        with tempfile.TemporaryDirectory(dir=path.parent, ignore_cleanup_errors=True) as folder:
             with Path(folder, "partial").open("wb") as file:
                 for block in signal.blocks():
                     for frame in bank.push(block):
                         file.write(frame.power.data)
             Path(folder, "partial").replace(path)
     except OSError as error:
+        if path.exists():
+            return  # another worker wrote the same frames, and Windows keeps a file that is open
         raise InputError(
             f"{path.parent}: cannot hold the wavelet frames ({error}). Empty it, or set "
             "PLACELOOP_CACHE to another folder."
