@@ -3,12 +3,16 @@
 import contextlib
 import io
 import os
+import re
+import tempfile
+from collections.abc import Iterator
 from typing import Any
 
 from placeloop.core.errors import InputError
 
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
-_FATAL_ONLY = 4
+_WARNINGS, _FATAL_ONLY = 2, 4
+_CAUSES = (r"CUDA failure[^;\n]*", r"Failed to load[^\n\x1b]*", r"\w[^\n\x1b]*")  # best first
 _EXTERNAL_DATA = b"\x08location"  # the key that names such a file, after its length
 
 
@@ -25,23 +29,61 @@ def open_session(graph: bytes, device: str, threads: int = 1) -> Any:
     options.intra_op_num_threads = min(threads, os.cpu_count() or 1)
     options.inter_op_num_threads = 1
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    if device != "cpu" and _CUDA in onnxruntime.get_available_providers():
+    if device != "cpu":
         # The GPU build lists CUDA whether or not it is there, and prints when it fails to start.
-        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
-            session = onnxruntime.InferenceSession(graph, options, [_CUDA, _CPU])
-            if session.get_providers()[0] == _CUDA:
-                return session
-    if device == "cuda":
-        raise InputError(
-            'device is "cuda", but CUDA is not available to ONNX Runtime. Install an NVIDIA '
-            'driver, CUDA and cuDNN, or set device = "auto" or "cpu".'
-        )
+        with _overheard(onnxruntime) as said:
+            if hasattr(onnxruntime, "preload_dlls"):
+                onnxruntime.preload_dlls()  # finds the libraries that pip has installed
+            if _CUDA in onnxruntime.get_available_providers():
+                session = onnxruntime.InferenceSession(graph, options, [_CUDA, _CPU])
+                if session.get_providers()[0] == _CUDA:
+                    return session
+        if device == "cuda":
+            raise InputError(
+                'device is "cuda", but CUDA is not available to ONNX Runtime. Install an NVIDIA '
+                'driver, CUDA and cuDNN, or set device = "auto" or "cpu". '
+                + _why_no_cuda(onnxruntime, said.getvalue())
+            )
     try:
         return onnxruntime.InferenceSession(graph, options, [_CPU])
     except Exception as error:  # its errors share no other base
         raise InputError(
             f"the network cannot be loaded ({error}); copy or train it again."
         ) from error
+
+
+@contextlib.contextmanager
+def _overheard(onnxruntime: Any) -> Iterator[io.StringIO]:
+    """Collects what it prints, raises and logs. Its log goes to the descriptor itself."""
+    said = io.StringIO()
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # there may be no terminal, or no temporary folder
+            log, terminal = stack.enter_context(tempfile.TemporaryFile()), os.dup(2)
+            stack.callback(lambda: said.write(log.read().replace(b"\0", b"").decode("latin-1")))
+            stack.callback(log.seek, 0)
+            stack.callback(os.close, terminal)
+            stack.callback(os.dup2, terminal, 2)
+            os.dup2(log.fileno(), 2)
+            stack.callback(onnxruntime.set_default_logger_severity, _FATAL_ONLY)
+            onnxruntime.set_default_logger_severity(_WARNINGS)
+        try:
+            with contextlib.redirect_stdout(said):
+                yield said
+        except Exception as error:  # its errors share no other base
+            said.write(f"{error}\n")
+
+
+def _why_no_cuda(onnxruntime: Any, said: str) -> str:
+    if _CUDA not in onnxruntime.get_available_providers():
+        return "This ONNX Runtime is built without it; install onnxruntime-gpu in its place."
+    stated = re.search(r"Require (cuDNN \S+ and CUDA [\d.]*[\d*])", said)
+    built_for = getattr(onnxruntime, "cuda_version", "") or "12"
+    needs = stated[1] if stated else f"cuDNN 9.* and CUDA {built_for.split('.')[0]}.*"
+    cause = next(filter(None, (re.search(each, said) for each in _CAUSES)), None)
+    return (
+        f"Version {onnxruntime.__version__} needs {needs}, which pip install "
+        f'"onnxruntime-gpu[cuda,cudnn]" brings. It said: {cause[0] if cause else "nothing"}'
+    )
 
 
 def shapes_of(session: Any) -> dict[str, Any]:

@@ -77,7 +77,10 @@ class NetworkDecoder(Decoder):
         self._session = open_session(self._graph, settings.device, settings.threads)
         self.provider = provider = self._session.get_providers()[0]
         if settings.device == "auto" and "CUDA" not in provider:
-            self.remark = "No CUDA device is available, so networks run on the CPU."
+            self.remark = (
+                "No CUDA device is available, so networks run on the CPU. To see why, set "
+                'device = "cuda".'
+            )
         self._axes = np.ascontiguousarray(self.space.centers.T, np.float32)
 
     def save(self) -> Learnt:

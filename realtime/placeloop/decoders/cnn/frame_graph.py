@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from placeloop.core.device_state import keeping_state
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
 from placeloop.core.onnx_runtime import shapes_of
@@ -18,7 +19,7 @@ class FrameGraph:
     """
 
     def __init__(self, session: Any) -> None:
-        self._session, shapes = session, shapes_of(session)
+        self._session, shapes = keeping_state(session), shapes_of(session)
         try:
             self.frame_shape, (self.size,) = tuple(shapes["frame"]), shapes["outputs"]
             taps = [(tap, *tap.split("@")) for tap in shapes if "@" in tap]

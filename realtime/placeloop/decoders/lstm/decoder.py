@@ -5,6 +5,7 @@ from collections import Counter, deque
 import msgspec
 import numpy as np
 
+from placeloop.core.device_state import keeping_state
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Estimate, Spikes
 from placeloop.core.onnx_runtime import shapes_of
@@ -35,7 +36,8 @@ class LstmDecoder(NetworkDecoder):
         self._output, shapes = settings.lags_s.index(self.lag_s), shapes_of(self._session)
         if (shapes["counts"][-1], shapes["mixture"][-1]) != (len(inputs), 1 + 2 * len(self._axes)):
             raise self._misfit()
-        self._state_shape = shapes["state"]
+        self._network, self._state_shape = keeping_state(self._session), shapes["state"]
+        self._names = [each.name for each in self._session.get_outputs()]
         self.reset()
 
     def warm_up(self) -> None:
@@ -63,7 +65,8 @@ class LstmDecoder(NetworkDecoder):
         if mixture is None or seen >= 0.499:
             self._window.append(counts / max(seen, 0.5))
             window = np.array(self._window, np.float32).sum(axis=0).reshape(1, 1, -1)
-            lags, self._state = self._session.run(None, {"counts": window, "state": self._state})
+            feed = {"counts": window, "state": self._state}
+            lags, self._state = self._network.run(self._names, feed)
             self._mixture = mixture = lags[:, self._output]
             self._seen_s += self.step_s
         if not np.isfinite(mixture).all():
