@@ -4,6 +4,7 @@ The C library's exp and log are scalar calls, which would take most of a spike's
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -16,12 +17,20 @@ f32 = np.float32
 
 def kernel(function: Function) -> Function:
     """Compile for finite input only: the optimiser may reorder sums and assume no NaN."""
-    return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
+    return _compiled(function, fastmath=True)
 
 
 def strict_kernel(function: Function) -> Function:
     """Compile with IEEE arithmetic, for input that may hold NaN."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return _compiled(function)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    try:
+        return compiler(cache=True)(function)
+    except RuntimeError:  # no cache folder can be written, so each process compiles afresh
+        return compiler()(function)
 
 
 def _bit_cast(source: Any, target: Any) -> Any:

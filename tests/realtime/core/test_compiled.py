@@ -1,12 +1,27 @@
+import os
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop.core.compiled import exp32, log32
+from tests.helpers import finish
 
 
 @given(st.floats(-79, 79, width=32))
 def test_fast_exp_and_log(x):
     assert exp32(np.float32(x)) == pytest.approx(np.exp(float(x)), rel=1e-5)
     assert log32(np.float32(np.exp(x))) == pytest.approx(x, abs=1e-5)
+
+
+def test_kernels_work_where_no_cache_folder_can_be_made(tmp_path, processes):
+    (tmp_path / "mine.py").write_text(
+        "from placeloop.core.compiled import kernel\n"
+        "@kernel\ndef twice(x): return 2 * x\n"
+        "print(twice(21))"
+    )
+    (blocked := tmp_path / "__pycache__").touch()  # a file stops even root
+    folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    assert finish(processes.launch([sys.executable, "mine.py"], env=os.environ | folders)) == "42\n"
