@@ -4,8 +4,16 @@ import hashlib
 import json
 import multiprocessing
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +23,8 @@ from placeloop.core.errors import InputError, RunError
 
 _ONE_THREAD = ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
 _CONNECT_S = 10
+_QUIET_S = 5.0
+_MOST_ON_WINDOWS = 61  # it cannot wait for more processes at once
 
 
 @dataclass(frozen=True)
@@ -28,11 +38,15 @@ class Job:
 
 @dataclass
 class Workers:
-    """Without an `executor`, jobs are done here. With a `folder`, none is done twice."""
+    """Without an `executor`, jobs are done here. With a `folder`, none is done twice.
+
+    `on_quiet` is called whenever no job has finished for a while.
+    """
 
     executor: Executor | None = None
     folder: Path | None = None
     say: Callable[[str], None] | None = None
+    on_quiet: Callable[[], None] = lambda: None
 
     def do(self, jobs: Sequence[Job]) -> list[Any]:
         keys = [
@@ -56,8 +70,14 @@ class Workers:
             self.executor.submit(job.function, *job.arguments): key for key, job in jobs.items()
         }
         try:
-            for future in as_completed(futures):
-                yield futures[future], future.result()
+            while futures:
+                done, _ = wait(futures, _QUIET_S, FIRST_COMPLETED)
+                if not done:
+                    self.on_quiet()
+                for future in sorted(
+                    done, key=lambda each: each.cancelled() or bool(each.exception())
+                ):
+                    yield futures.pop(future), future.result()
         except BrokenExecutor as error:
             raise RunError(
                 "a worker died, perhaps for lack of memory. Run the command again, with fewer "
@@ -84,11 +104,14 @@ def open_workers(
     count: int, scheduler: str | None, folder: Path, say: Callable[[str], None]
 ) -> Iterator[Workers]:
     if scheduler:
-        with _dask_client(scheduler) as client:
-            yield Workers(client.get_executor(pure=False), folder, say)
+        with _on_dask(scheduler, folder, say) as workers:
+            yield workers
     elif count == 1:
         yield Workers(None, folder, say)
     else:
+        if sys.platform == "win32" and count > _MOST_ON_WINDOWS:
+            count = _MOST_ON_WINDOWS
+            say(f"Using {count} workers, the most that Windows allows.")
         with ProcessPoolExecutor(
             count, multiprocessing.get_context("spawn"), _use_one_thread
         ) as pool:
@@ -97,6 +120,40 @@ def open_workers(
 
 def _use_one_thread() -> None:
     os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
+
+
+@contextmanager
+def _on_dask(scheduler: str, folder: Path, say: Callable[[str], None]) -> Iterator[Workers]:
+    lost = RunError(
+        f"the Dask scheduler on {scheduler} went away. Start it, and run the command again; "
+        "finished cells are kept."
+    )
+    had_workers = True
+
+    def look_for_workers() -> None:
+        """A queue such as SLURM's may take hours to start one, so their absence is no error."""
+        nonlocal had_workers
+        try:
+            has_workers = bool(client.nthreads())
+        except Exception as error:  # which one depends on how far its reconnecting has come
+            raise lost from error
+        if had_workers and not has_workers:
+            say(f"The cluster has no workers; waiting. To start one: dask worker {scheduler}")
+        had_workers = has_workers
+
+    with _dask_client(scheduler) as client:
+        from distributed import KilledWorker
+
+        look_for_workers()
+        try:
+            yield Workers(client.get_executor(pure=False), folder, say, look_for_workers)
+        except KilledWorker as error:
+            raise RunError(
+                "a cell killed each Dask worker that tried it, perhaps for lack of memory. See "
+                "their logs, give them more, and run the command again; finished cells are kept."
+            ) from error
+        except CancelledError as error:
+            raise lost from error
 
 
 def _dask_client(scheduler: str) -> Any:
