@@ -7,7 +7,7 @@ from typer import Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.reading import Reading
 
 
@@ -34,6 +34,7 @@ def replay(
     """Decode a recording as if it were live. Triggers are armed, but reach no output."""
     from placeloop.cli.attend import attend, default_out
     from placeloop.live.playback_source import PlaybackSource
+    from placeloop.live.publisher import AnyFreePort
     from placeloop.live.session import Session
     from placeloop.offline import repeating, replaying
     from placeloop.offline.suitability import suit_to_recording
@@ -53,7 +54,8 @@ def replay(
             raise InputError(
                 "--like brings its own config, models and position, and needs another --out."
             )
-        data, settings = repeating.like_run(data, Run(like))
+        data, settings = repeating.like_run(data, Run(like), opt.note)
+        settings = settings.model_copy(update={"publish": AnyFreePort()})
         suit_to_recording(settings, data)
     elif repeat:
         data = replaying.without_detection_changes(data)
@@ -87,6 +89,11 @@ def replay(
         agree = comparison.pop("agree")
         opt.show(comparison, as_json=False)
         print(f"The replay {'agrees with' if agree else 'DIFFERS from'} {like}.")
+        if not agree:
+            raise RunError(
+                f"{recording} does not repeat the run. Check that it was recorded during the whole "
+                "run, from the same stream and after the same filters."
+            )
 
 
 COMMANDS = (replay,)

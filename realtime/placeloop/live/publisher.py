@@ -11,6 +11,7 @@ from placeloop.engine.access import PublishConfig
 from placeloop.storage.run_log import encode_json
 
 _MORE = int(zmq.SNDMORE)
+_FREE_PORT = "tcp://127.0.0.1:*"
 
 
 class Fired(Decision, frozen=True, tag=False):
@@ -38,14 +39,19 @@ class ArrayHeader(Struct, frozen=True, omit_defaults=True):
     groups: list[int] | None = None
 
 
+class AnyFreePort(PublishConfig):
+    """Leaves the default address, to which a bare `control disarm` goes, to a live run."""
+
+
 class Publisher:
     """Never blocks: a subscriber that falls behind loses messages, and only it does."""
 
     def __init__(self, context: zmq.Context, config: PublishConfig) -> None:
         self._socket = context.socket(zmq.PUB)
         self._socket.linger = 200
+        address = _FREE_PORT if isinstance(config, AnyFreePort) else config.address
         try:
-            self._socket.bind(config.address.replace("//localhost:", "//127.0.0.1:"))
+            self._socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
             if "address" in config.model_fields_set:
                 self.close()
@@ -53,7 +59,7 @@ class Publisher:
                     f"cannot publish on {config.address} ({error.strerror}). End the run that is "
                     "using it, or change the address under [publish]."
                 ) from error
-            self._socket.bind("tcp://127.0.0.1:*")
+            self._socket.bind(_FREE_PORT)
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT).replace(
             "0.0.0.0", "127.0.0.1"
         )

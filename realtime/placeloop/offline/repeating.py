@@ -1,5 +1,7 @@
 """Repeating a run from Open Ephys' recording of it, and comparing the two."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +19,9 @@ from placeloop.storage.run import Run
 _LEAST_SHARE, _SAME_PLACE_BINS, _SAME_TIME_S = 0.95, 2.0, 0.05
 
 
-def like_run(recording: Recording, run: Run) -> tuple[Recording, Config]:
+def like_run(
+    recording: Recording, run: Run, say: Callable[[str], None]
+) -> tuple[Recording, Config]:
     """The recording's neural data, with the run's config, positions, gaps and controls."""
     logged, config = recording_of(run), config_of_run(run.path)
     config = config.with_spikes(run.config().source.spikes)
@@ -27,6 +31,13 @@ def like_run(recording: Recording, run: Run) -> tuple[Recording, Config]:
         raise InputError(
             f"{recording.path}: runs from {begin:.3f} to {finish:.3f} s, but {run.path} from "
             f"{first:.3f} to {last:.3f} s. Give the recording that was made during that run."
+        )
+    if config.source.spikes == "stream" and len(logged.spikes) and not len(recording.spikes):
+        # Detecting them here would give other spikes than Open Ephys' detector did.
+        recording = replace(recording, spikes=logged.spikes)
+        say(
+            f"{recording.path} holds no spikes, so the run's own are used, and only its signal and "
+            "TTL lines are compared. To record spikes, put a Record Node after the Spike Detector."
         )
     changes = recording.rig_changes + [
         change if isinstance(change, Gap) else structs.replace(change, time=max(change.time, start))
@@ -47,7 +58,7 @@ def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
     """Rounding to 16 bits moves a few spikes across their threshold, so some difference is due.
 
     They agree if 95% of each decoder's estimates lie within two bins, and 95% of the triggers
-    have a partner within 50 ms.
+    have a partner within 50 ms, give or take two standard deviations of such a count.
     """
     start, end = recording_of(repeat).span()
     result: dict[str, Any] = {"from_s": start, "to_s": end}
@@ -68,8 +79,9 @@ def compare_runs(original: Run, repeat: Run) -> dict[str, Any]:
     )
     counts = [sum(map(len, each.values())) for each in (before, after)]
     result["triggers"] = {"in_run": counts[0], "in_replay": counts[1], "matched": matched}
-    shares.append(matched / max(counts) if any(counts) else 1.0)
-    return {**result, "agree": min(shares) >= _LEAST_SHARE}
+    due = max(counts) * (1 - _LEAST_SHARE)
+    few_missed = max(counts) - matched <= due + 2 * math.sqrt(due * _LEAST_SHARE)
+    return {**result, "agree": few_missed and min(shares, default=1) >= _LEAST_SHARE}
 
 
 def _trigger_times(run: Run, start: float, end: float) -> dict[str, Array]:

@@ -1,7 +1,14 @@
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from placeloop.offline import repeating
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
-from tests.helpers import cli
+from tests.helpers import TRACK, VERSION_1, cli, write_config
 
 
 def test_the_log_and_the_recording_both_repeat_the_run(day, wide_band, tmp_path):
@@ -12,4 +19,30 @@ def test_the_log_and_the_recording_both_repeat_the_run(day, wide_band, tmp_path)
         assert Run(tmp_path / "again").logged("decision") == day.run.logged("decision")
     assert "agrees with" in result.out
     write_npz(simulate("linear", 3, 12, seed=4), tmp_path / "other.npz")
-    assert "DIFFERS" in cli("replay", tmp_path / "other.npz", "--like", day.run.path, *options).out
+    result = cli("replay", tmp_path / "other.npz", "--like", day.run.path, *options)
+    assert "DIFFERS" in result.out and result.code == 1
+
+
+def test_a_recording_made_before_the_spike_detector_repeats_the_run_on_a_port_of_its_own(tmp_path):
+    recording = simulate("linear", 2, 8, seed=3)
+    write_npz(recording, tmp_path / "after.npz")
+    write_npz(replace(recording, spikes=recording.spikes[:0]), tmp_path / "before.npz")
+    config = write_config(tmp_path / "c.toml", f"{TRACK}[[decoders]]\nmin_learnt_s = 1").path
+    run, options = tmp_path / "run", ("--speed", "max", "--headless", "--out")
+    assert cli("replay", tmp_path / "after.npz", "--config", config, *options, run).code == 0
+    result = cli("replay", tmp_path / "before.npz", "--like", run, *options, tmp_path / "again")
+    assert result.code == 0 and "agrees with" in result.out
+    assert "holds no spikes" in result.err and "after the Spike Detector" in result.err
+    assert "Publishing on" in result.err and ":5570;" not in result.err
+    assert Run(tmp_path / "again").config()
+
+
+@pytest.mark.parametrize(
+    ("triggers", "missed", "agree"),
+    [(0, 0, True), (1, 1, False), (19, 1, True), (19, 3, False), (400, 20, True), (400, 30, False)],
+)
+def test_a_small_count_of_triggers_is_allowed_its_chance(triggers, missed, agree):
+    run, times = Run(VERSION_1 / "run"), np.arange(triggers, dtype=float)
+    both = [{"goal": each} if len(each) else {} for each in (times, times[missed:])]
+    with mock.patch.object(repeating, "_trigger_times", side_effect=both):
+        assert repeating.compare_runs(run, run)["agree"] == agree
