@@ -17,7 +17,7 @@ from placeloop.core.messages import (
 from placeloop.core.settings import HttpAddress, Line, TcpAddress, UdpAddress, split_address
 from placeloop.decoders.decoder import Context, Decoder, Lesson, Step
 from placeloop.decoders.settings import DecoderSettings, LearningSettings, Needs
-from placeloop.engine.rig.output import Output, OutputSettings, Stimulus
+from placeloop.engine.rig.output import NotSentError, Output, OutputSettings, Stimulus
 from placeloop.engine.rig.source import RigFacts, Source, SourceCounts, SourceSettings
 from placeloop.engine.rig.tracker import Tracker, TrackerSettings
 from placeloop.recordings.format import Format
@@ -51,6 +51,7 @@ __all__ = [
     "Message",
     "Moment",
     "Needs",
+    "NotSentError",
     "Output",
     "OutputSettings",
     "Reading",

@@ -5,6 +5,7 @@ from placeloop.core.errors import InputError, RunError
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.onnx_runtime import open_session
+from placeloop.core.renaming import rename_patiently
 from placeloop.core.settings import revised, suggest
 from placeloop.decoders.bayesian.states import StateGrid
 from placeloop.decoders.cnn.frame_graph import FrameGraph

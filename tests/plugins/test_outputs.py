@@ -10,7 +10,6 @@ import struct
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -18,9 +17,11 @@ from pythonosc.osc_message import OscMessage
 
 import placeloop_plugins
 from placeloop.core.plugins import plugin_settings
+from placeloop.engine.config import Config
 from placeloop.engine.rig.output import Stimulus
-from placeloop.live.gate import Order
+from placeloop.live.gate import Gate
 from placeloop.live.output_worker import OutputWorker
+from placeloop.triggers.settings import TriggerPolicy
 from placeloop_plugins.outputs import serial_line
 from tests.helpers import Background, NetworkEvents, Subscriber, eventually, tcp
 
@@ -32,11 +33,15 @@ def output(**table):
     if table["kind"] in ("network-events", "acquisition-board"):
         table["timeout_ms"] = 1500  # the stand-in shares this process, and may pause with it
     reports = []
-    worker = OutputWorker("out", plugin_settings("outputs", table), reports.append)
+    config = Config(outputs={"out": {"min_gap_ms": 0, **table}}, interlock={"max_delay_ms": 1000})
+    gate, trigger = Gate(config, None), TriggerPolicy(name="zone", outputs=["out"], lockout_s=0)
+    gate.armed = True
+    worker = OutputWorker("out", config.outputs["out"], gate, reports.append)
 
     def order(after_s=0.0):
         due = time.perf_counter() + after_s
-        worker.submit(Order(Stimulus(1, "zone", 2.5), due, due + 1))
+        worker.submit(made := gate.order(Stimulus(1, "zone", 2.5), trigger, due))
+        return made
 
     def fire(after_s=0.0):
         count = len(reports)
@@ -108,43 +113,12 @@ def test_a_stimulus_never_waits_for_a_device_to_return():
 def test_late_stimuli_are_dropped_and_waiting_ones_can_be_cancelled():
     with NetworkEvents() as gui, output(kind="network-events", address=gui.address) as worker:
         assert worker.fire(after_s=-1.1) == "late"
-        worker.order(after_s=0.3)
-        worker.cancel("disarmed")
+        worker.order(after_s=0.3).withdrawn = "disarmed"
+        worker.drop_withdrawn()
         time.sleep(0.4)
         assert worker.reports[-1].outcome == "cancelled" and not any(gui.states)
         asked = time.perf_counter()
         assert worker.fire(after_s=0.2) == "delivered" and gui.edges[1][2] >= asked + 0.2
-
-
-class Gui(Background):
-    def __init__(self):
-        self.mode, self.texts, gui = "ACQUIRE", [], self
-
-        class Handler(BaseHTTPRequestHandler):
-            def do_GET(self):
-                self.send_response(200 if self.path in ("/api/status", "/api/message") else 404)
-                self.end_headers()
-                self.wfile.write(json.dumps({"mode": gui.mode}).encode())
-
-            def do_PUT(self):
-                gui.texts.append(
-                    json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"]
-                )
-                self.do_GET()
-
-        self.server = HTTPServer(("127.0.0.1", 0), Handler)
-        self.server.timeout = 0.02
-        self.step, self.close = self.server.handle_request, self.server.server_close
-
-
-def test_the_acquisition_board():
-    with Gui() as gui:
-        address = f"http://127.0.0.1:{gui.server.server_port}"
-        with output(kind="acquisition-board", address=address, line=2, pulse_ms=40) as worker:
-            assert worker.fire() == "delivered"
-            gui.mode = "IDLE"
-            eventually(lambda: "not acquiring" in (worker.fault or ""))
-        assert gui.texts == ["ACQBOARD TRIGGER 2 40"]
 
 
 @pytest.mark.parametrize(

@@ -121,8 +121,8 @@ radius_cm = 30
         Subscriber(ports.publish) as stream,
         pytest.MonkeyPatch.context() as patch,
     ):
-        processes.start("serve", wide_band, "--config", "c.toml", "--speed", 2)
-        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--duration", 24)
+        processes.start("serve", wide_band, "--config", "c.toml")
+        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--duration", 20)
         eventually(lambda: stream.status().get("elapsed_s", 0) > 3)
         keys = ("--key", folder / "laptop.key_secret", "--rig-key", folder / "rig.key")
         answers = {

@@ -80,22 +80,23 @@ def lines(lab):
         due = time + output.pulse_ms / 1000
         low = min([*lows, *[due] * output.self_timed], default=float("inf"))
         if output.port in previous:
-            earlier, rose, fell, outlived = previous[output.port]
+            earlier, rose, fell = previous[output.port]
             if time - fell < (earlier.min_gap_ms or 50) / 1000 - 1e-3:
                 yield "inside the least gap", pulse
-            # A run cannot know for how long the one before it left a line high.
-            if not outlived and (fell - rose) / (time - rose) > (earlier.max_duty or 1) + 1e-3:
+            on_s = fell - rose
+            if any(rose < up < time for _, up in lab.spells_of_runs):
+                on_s = min(on_s, earlier.pulse_ms / 1000)  # all that a later run can know
+            if on_s / (time - rose) > (earlier.max_duty or 1) + 1e-3:
                 yield "past the duty limit", pulse
         due = min(due, *(at for at in ends if at > time - WIRE_S))
         # Nothing can lower a line while the process is frozen or dead, or the device is deaf.
         causes = ("freeze", "device down", "device slow", "crash", "power cut")
         spells = [span for cause in causes for span in lab.spells.get(cause, ())]
-        outlived = any(time - WIRE_S <= ended <= low for ended, _ in lab.spells_of_runs)
         for start, end in sorted([*spells, *lab.spells_of_runs]):
             due = max(due, end + 0.5) if start <= due + 4 * SLACK_S and end + 0.5 > time else due
         if low > due + 4 * SLACK_S:
             yield "left high", pulse
-        previous[output.port] = output, time, low, outlived
+        previous[output.port] = output, time, low
 
 
 def record(lab):

@@ -137,9 +137,12 @@ class Lab:
         parts = load_assembly(config), self._source, Tracker(self), out, "rig.toml", armed, True
         run = session.Session(*parts, recording=nullcontext(Recorder(self)), resumption=resumption)
 
+        def ready(*_):
+            self._handlers = self._catching
+
         def main():
             with suppress(RunError):  # which says that a line or the log could not be put right
-                run.run(lambda *_: None, lambda status: setattr(self, "status", status))
+                run.run(ready, lambda status: setattr(self, "status", status))
 
         self._main = self.world.spawn(main)
         self.world.wait(lambda: self._handlers)
@@ -199,7 +202,7 @@ class Lab:
 
     @contextmanager
     def _signals(self, stop, disarm):
-        self._handlers = {"stop": stop, "ctrl-z": disarm}
+        self._catching = {"stop": stop, "ctrl-z": disarm}
         yield
 
     @contextmanager

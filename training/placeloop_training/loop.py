@@ -10,7 +10,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from placeloop.for_training import Checkpoints, InputError, RunError
+from placeloop.for_training import Checkpoints, InputError, RunError, rename_patiently
 
 CHECKPOINT_S = 15.0
 
@@ -53,7 +53,7 @@ def _save(checkpoints: Checkpoints, variables: Sequence[Any], fingerprint: str, 
     with partial.open("wb") as file:
         np.savez(file, *(each.numpy() for each in variables), fingerprint=fingerprint, done=done)
     with suppress(PermissionError):  # Windows keeps an open file; the earlier checkpoint will do
-        partial.replace(checkpoints.path)
+        rename_patiently(partial, checkpoints.path)
 
 
 def _restore(checkpoints: Checkpoints, variables: Sequence[Any], fingerprint: str) -> int:

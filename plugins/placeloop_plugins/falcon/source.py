@@ -5,15 +5,7 @@ from typing import Literal
 import numpy as np
 import zmq
 
-from placeloop.extend import (
-    Block,
-    Clock,
-    Gap,
-    Message,
-    SourceCounts,
-    TcpAddress,
-    Ttl,
-)
+from placeloop.extend import Block, Clock, Gap, Message, SourceCounts, TcpAddress, Ttl
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.open_ephys.settings import GuiSettings
 from placeloop_plugins.subscriber import NOBLOCK, Subscriber, mixed_streams

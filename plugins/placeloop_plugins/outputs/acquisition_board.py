@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from placeloop.extend import HttpAddress, OutputSettings, Stimulus
+from placeloop.extend import HttpAddress, NotSentError, OutputSettings, Stimulus
 
 # The board's plugin under its present and former names, and those of Intan's systems.
 _BOARDS = re.compile(r"acq\w*\.? ?board|rhythm|intan|\brh[ds]|rec\w*\.? controller", re.I)
@@ -50,7 +50,10 @@ class AcquisitionBoardOutput:
             self._hurried.status()  # looks the host's name up
 
     def pulse(self, stimulus: Stimulus) -> None:
-        self._require_acquiring(self._hurried.status)
+        try:
+            self._require_acquiring(self._hurried.status)
+        except OSError as error:
+            raise NotSentError(str(error)) from error
         text = f"ACQBOARD TRIGGER {self._settings.line} {self._settings.pulse_ms:.0f}"
         with self._asking():
             mode = self._gui.message(text)["mode"]

@@ -35,16 +35,14 @@ def live_session(config: "Config", origin: str, out: Path | None, **settings: An
     from placeloop.core.plugins import load_plugin
     from placeloop.live.inlet import source_of, tracker_of
     from placeloop.live.session import Session
-    from placeloop.live.setup.review import refuse_blind_vetoes, review
+    from placeloop.live.setup.review import blind_vetoes, review
 
     assembly = assemble_from(origin, config)
-    refuse_blind_vetoes(config)
+    for each in blind_vetoes(config):
+        raise InputError(f"{origin}: {each.subject}: {each.fact}. {each.remedy}")
     for each in review(config):
         if each.level != "ok":
-            opt.note(f"WARNING: {each.subject}: {each.fact}. {each.remedy}")
-    for name, output in config.driven_outputs.items():
-        for caution in output.cautions():
-            opt.note(f"WARNING: Output {name}: {caution}")
+            opt.note(f"WARNING: {each.subject}: {each.fact.rstrip('.')}. {each.remedy}")
     source, tracker = source_of(config), tracker_of(config)
     if getattr(config.source, "record", False):
         settings["recording"] = load_plugin("rigs", "open-ephys")(config.source).recording(opt.note)
@@ -121,7 +119,9 @@ def monitor(
 def control(
     action: Annotated[
         str,
-        Argument(help="arm, disarm, freeze, resume, stop, save, note, set, pause, play or speed."),
+        Argument(
+            help="arm, disarm, freeze, resume, stop, save, note, set, pause, play, speed or status."
+        ),
     ],
     words: Annotated[
         list[str] | None,
@@ -135,9 +135,10 @@ def control(
 ) -> None:
     """Steer a run. For example: control set triggers.reward.center_cm=[60,40]"""
     from placeloop.live.control import ACTIONS, ControlClient
+    from placeloop.live.status import Announcement, Status
 
-    if action not in ACTIONS:
-        raise InputError(f'unknown action "{action}"; use one of: {", ".join(ACTIONS)}.')
+    if action not in (known := (*ACTIONS, "status")):
+        raise InputError(f'unknown action "{action}"; use one of: {", ".join(known)}.')
     words = list(words or ())
     takes_words = action in ("note", "set", "speed")
     has_address = words and (words[-1].startswith("tcp://") or not takes_words)
@@ -152,9 +153,13 @@ def control(
     elif action == "set":
         details["values"] = dict(map(_assignment, words))
     client = ControlClient(address, key, rig_key)
-    found = client.find_run()
-    print(f"Done: {client.send(found, action, **details) or action}")
-    print(f"In the {'REHEARSAL' if found.rehearsal else 'live run'} {found.run} on {address}.")
+    if action == "status":
+        found: Announcement | Status = (status := client.find_run(Status))
+        opt.show({"State": status.headline(), **status.figures()}, as_json=False)
+    else:
+        found = client.find_run()
+        print(f"Done: {client.send(found, action, **details) or action}")
+    print(f"In the {'REHEARSAL' if found.rehearsal else 'live run'} {found.run}, on {address}.")
     if found.rehearsal and not has_address:
         opt.note("WARNING: a live run may be going on at another address; give that address last.")
 

@@ -137,7 +137,8 @@ class ControlClient:
         self.address = address
         self._keys = (*read_key(key, True), read_key(rig_key)[0]) if key and rig_key else None
 
-    def find_run(self) -> Announcement:
+    def find_run(self, detail: Any = Announcement) -> Any:
+        """Its next status, as an `Announcement` or a whole `Status`."""
         with zmq.Context() as context, context.socket(zmq.SUB) as socket:
             socket.linger = 0
             socket.subscribe(b"status")
@@ -146,7 +147,7 @@ class ControlClient:
                 raise RunError(
                     f"no run is publishing on {self.address}; start one, or give its address."
                 )
-            return msgspec.json.decode(socket.recv_multipart()[1], type=Announcement)
+            return msgspec.json.decode(socket.recv_multipart()[1], type=detail)
 
     def send(self, run: Announcement | Status, action: str, **details: Any) -> str | None:
         host, port = "127.0.0.1", split_address(run.control)[1]

@@ -53,6 +53,7 @@ class _Line:
     free_at: float = -math.inf
     number: int | None = None
     user: str | None = None
+    inherited: bool = False  # an earlier run may have left it high
 
 
 class Gate:
@@ -80,6 +81,8 @@ class Gate:
         self._last: dict[tuple[str, str | None], tuple[int, float]] = {}  # by trigger and output
         for entry in past.recent if past else ():
             self._recall(entry, config.triggers)
+        for line in lines.values():
+            line.inherited = past is not None
 
     def order(self, stimulus: Stimulus, trigger: TriggerPolicy, due: float) -> Order:
         """It is put off if a limit is just about to end, but never past its time."""
@@ -133,7 +136,8 @@ class Gate:
                 self._lines[output],
                 least_gap_s(self._outputs[output], self._interlock, on_s),
             )
-            line.free_at = max(line.free_at, perf_counter() + gap_s)
+            if on_s or line.inherited:
+                line.free_at, line.inherited = max(line.free_at, perf_counter() + gap_s), False
             line.user = None if line.user == output else line.user
 
     def _refusal(self, order: Order, output: str | None, now: float) -> Delivery | None:

@@ -16,7 +16,7 @@ from placeloop.live.status import STARTING, StreamState
 from placeloop.live.stream_clock import StreamClock
 from placeloop.signal.spike_buffer import SpikeBuffer
 
-_FAST, _SLOW = PACE_FAULTS = "stream runs fast", "stream paused or slow"
+_FAST, _SLOW = PACE_FAULTS = "stream runs fast or leapt", "stream paused or slow"
 _SILENCE_S = 0.5
 _LEAST_PATIENCE_S = 0.05
 _LONGEST_READ_S = 5.0
@@ -61,6 +61,8 @@ class Inlet:
             return messages
         newest = max(clocks[-1:] + [each.end for each in messages if isinstance(each, Block)])
         clock = self.clock
+        if clock.lag_s > self._max_delay_s and any(isinstance(each, Gap) for each in messages):
+            clock.note_leap()
         clock.observe(newest, arrival, waited_s)
         if self.start is None:
             self.start, self.began, self._complete = clocks[0], arrival, clocks[0]

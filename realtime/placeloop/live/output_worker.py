@@ -7,7 +7,7 @@ from collections.abc import Callable
 from time import perf_counter
 
 from placeloop.core.plugins import load_plugin
-from placeloop.engine.rig.output import Output, OutputSettings
+from placeloop.engine.rig.output import NotSentError, Output, OutputSettings
 from placeloop.live.gate import Gate, Order
 from placeloop.storage.events import Delivery, Fate
 
@@ -159,6 +159,10 @@ class OutputWorker:
         order.sent.set()
         try:
             self._device.pulse(order.stimulus)
+        except NotSentError as error:
+            self._report(order.ends_as(self.name, "failed", detail=str(error)))
+            self._end_pulse()
+            raise
         except Exception as error:
             self._report(order.ends_as(self.name, "unconfirmed", now, str(error)))
             raise

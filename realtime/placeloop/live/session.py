@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import zmq
 
@@ -71,6 +71,7 @@ class Session:
                 self.tracker.open()
                 stack.callback(self.tracker.close)
             warm_up(self.assembly)
+            signals = stack.enter_context(_Signals())
             recorder = stack.enter_context(self.recording)  # it is left after every line is low
 
             log = RunLog(self.out, config, self._facts, self.force, patient=not self.real_time)
@@ -87,9 +88,7 @@ class Session:
             if self.armed:
                 operator.obey(Request("arm"))
             runner = Runner(inlet, decoding, dispatcher, operator, reporter)
-            stack.enter_context(
-                on_stop_signals(operator.stop, lambda: operator.interrupt("Ctrl-Z was pressed"))
-            )
+            signals.pass_to(operator)
             try:
                 dispatcher.await_devices()
                 on_ready(publisher.address, operator)
@@ -139,6 +138,29 @@ class Session:
         ]
         if self.force and any(each.resolve().is_relative_to(self.out.resolve()) for each in inputs):
             raise InputError(f"{self.out}: holds this run's own input; choose another --out.")
+
+
+class _Signals(ExitStack):
+    """Caught from before anything must be undone, until after it has been."""
+
+    def __enter__(self) -> Self:
+        self._operator: Operator | None = None
+        self._stopped = False
+        self.enter_context(on_stop_signals(self._stop, self._disarm))
+        return self
+
+    def pass_to(self, operator: Operator) -> None:
+        self._operator = operator
+        if self._stopped:
+            operator.stop()
+
+    def _stop(self) -> None:
+        self._stopped = True
+        if self._operator:
+            self._operator.stop()
+
+    def _disarm(self) -> None:
+        self._operator.interrupt("Ctrl-Z was pressed") if self._operator else self._stop()
 
 
 @contextmanager

@@ -23,7 +23,7 @@ class StreamClock:
 
     def __init__(self) -> None:
         self.newest = self.arrival = self.lag_s = self.queued_s = 0.0
-        self.running = self.timed = False
+        self.running = self.timed = self._was_steady = self._leapt = False
         self._offset = self._steady_offset = self._worst_lag_s = self._period_start = 0.0
         self._promptest: deque[float] = deque([math.inf], _PERIODS)  # offsets, one a period
 
@@ -41,13 +41,19 @@ class StreamClock:
             min(self._promptest[-1], offset),
             min(self._offset, offset),
         )
-        self.lag_s = offset - self._offset
+        if self.lag_s - (lag_s := offset - self._offset) > _SLIP_S:
+            self.note_leap()
+        self.lag_s = lag_s
         self._worst_lag_s = max(self._worst_lag_s, self.lag_s)
+
+    def note_leap(self) -> None:
+        """Time that is skipped in a backlog would pass for catching up."""
+        self._leapt = True
 
     @property
     def ahead(self) -> bool:
         """Whether it has run fast or leapt since it was last steady."""
-        return self._steady_offset - self._offset > _SLIP_S
+        return self._leapt or self._steady_offset - self._offset > _SLIP_S
 
     @property
     def draining(self) -> bool:
@@ -65,7 +71,8 @@ class StreamClock:
         steady = len(offsets) == _PERIODS and max(offsets) - min(offsets) <= _STEADY_S
         if steady and self.queued_s < _SLIP_S:
             self._offset = self._steady_offset = min(offsets)
-            self._worst_lag_s = 0.0
-        self.timed |= len(offsets) > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
+            self._worst_lag_s, self._was_steady, self._leapt = 0.0, True, False
+        even = len(offsets) > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
+        self.timed = even or self._was_steady
         offsets.append(math.inf)
         self._period_start = now

@@ -1,6 +1,5 @@
 """TTL lines: what is known of each, and which are vetoes."""
 
-import math
 from typing import Literal, NamedTuple
 
 from placeloop.core.messages import Gap, Ttl
@@ -17,17 +16,15 @@ class LineWatch:
 
     def __init__(self, moment: Moment) -> None:
         self.missed = False
-        self._moment, self._lossy_until = moment, -math.inf
+        self._moment = moment
 
     def take(self, change: Ttl | Gap) -> None:
         known, lost = self._moment.lines, self._moment.lost_lines
         if isinstance(change, Gap):
             if not change.edges_kept:
-                self.missed, self._lossy_until = True, max(self._lossy_until, change.end)
+                self.missed = True
                 lost.update(known)
                 known.clear()
-        elif change.time < self._lossy_until:  # a later edge in the same gap may be missing
-            lost.add((change.source, change.line))
         else:
             lost.discard((change.source, change.line))
             known[change.source, change.line] = change.high

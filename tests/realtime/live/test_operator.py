@@ -41,7 +41,7 @@ def test_what_is_set_before_the_stream_begins_is_logged_at_its_start_and_repeats
         run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
         eventually(stream.status)
         assert cli("control", "set", "triggers.goal.radius_cm=300", ports.publish).code == 0
-        processes.start("serve", track_file, "--config", "c.toml", "--speed", 2)
+        processes.start("serve", track_file, "--config", "c.toml")
         eventually(lambda: stream.status()["triggers"])
         cli("control", "stop", ports.publish)
         finish(run)

@@ -18,7 +18,7 @@ from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.osc import OscSender
 from tests.helpers import Processes, Subscriber, cli, eventually, finish, write_config
 
-RATE, SPEED = 30_000, 2
+RATE = 30_000
 RULES = """
 [detection]
 groups = [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11], [12, 13, 14, 15]]
@@ -62,7 +62,7 @@ class Rig:
                 for each in channels
             ]
             self.row += block.data.shape[1]
-            due += block.data.shape[1] / RATE / SPEED
+            due += block.data.shape[1] / RATE
             time.sleep(max(due - time.perf_counter(), 0))
             for frames in alter(messages) if alter else messages:
                 self.socket.send_multipart(frames)
@@ -123,7 +123,7 @@ def ordeal(track, tmp_path_factory):
         run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
         eventually(lambda: stream.status().get("stream") == "waiting")
         rig = Rig(track, load_config(ports.path))
-        rig.play(5)
+        rig.play(4)
         for name, (fault, _) in FAULTS.items():
             start = rig.row / RATE
             fault(rig)
@@ -218,7 +218,7 @@ def test_a_full_disk_holds_triggers_and_loses_nothing_once_freed(processes, tmp_
     import resource
 
     ports = write_config(tmp_path / "c.toml", RULES)
-    processes.start("serve", track_file, "--config", "c.toml", "--speed", SPEED)
+    processes.start("serve", track_file, "--config", "c.toml")
     run = processes.start("run", "c.toml", "--out", "run", "--headless", "--arm")
     with Subscriber(ports.publish) as stream:
         eventually(lambda: stream.status().get("triggers"))

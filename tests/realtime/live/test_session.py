@@ -57,22 +57,22 @@ def rig(tmp_path, processes, track_file):
             }
             config.write_text(CONFIG.format(**addresses, pulse_ms=pulse_ms))
 
-        def start(*options, speed=1, pulse_ms=30):
+        def start(*options, pulse_ms=30):
             configure(pulse_ms)
-            server = processes.start("serve", track_file, "--config", config, "--speed", speed)
+            server = processes.start("serve", track_file, "--config", config)
             return server, processes.start("run", config, "--out", out, "--headless", *options)
 
         yield SimpleNamespace(**locals())
 
 
 def test_a_live_run_fires_publishes_and_replays_identically(rig, tmp_path):
-    _, run = rig.start("--arm", "--duration", 16, speed=4)
+    _, run = rig.start("--arm", "--duration", 9)
     assert "Triggers:" in finish(run)
     facts, logged = cli_json("info", rig.out), list(Run(rig.out).records("estimates"))
     assert facts["messages_lost"] == facts["messages_invalid"] == facts["spikes_late"] == 0
-    assert facts["triggers"] == sum(rig.laser.states) > 5 and rig.laser.states[-1] == 0
+    assert facts["triggers"] == sum(rig.laser.states) > 4 and rig.laser.states[-1] == 0
     assert facts["triggers"] <= len(rig.stream.records("trigger"))
-    assert facts["positions"] > 400
+    assert facts["positions"] > 230
     assert rig.stream.records("estimate")[-100:] == logged[-100:]
     _, header, payload = next(each for each in rig.stream.messages if each[0] == "posterior")
     assert np.frombuffer(payload, header["dtype"]).reshape(header["shape"]).sum() == pytest.approx(
@@ -118,7 +118,7 @@ def test_the_operator_arms_disarms_freezes_and_stops(rig, track_file):
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_in_mid_pulse_sets_the_line_low(rig, name):
-    _, run = rig.start("--arm", speed=3, pulse_ms=10_000)
+    _, run = rig.start("--arm", pulse_ms=10_000)
     eventually(lambda: any(rig.laser.states))
     run.send_signal(getattr(signal, name))
     finish(run)
@@ -130,10 +130,10 @@ def test_an_exception_in_mid_pulse_sets_the_line_low(rig, track_file, monkeypatc
     def fail(self, now):
         if any(rig.laser.states):
             raise ZeroDivisionError
-        return False
+        return []
 
     rig.configure(pulse_ms=10_000)
-    monkeypatch.setattr("placeloop.live.inlet.Inlet.is_stale", fail)
+    monkeypatch.setattr("placeloop.live.inlet.Inlet.positions", fail)
     with pytest.raises(ZeroDivisionError):
         cli(
             "replay",
@@ -181,10 +181,11 @@ def test_overload_is_shed_and_a_killed_run_opens_and_resumes(rig):
 
 def test_a_hung_output_is_shown_and_stalls_nothing(rig):
     rig.laser.swallow = 10**9
-    _, run = rig.start("--arm", "--duration", 6, speed=3)
+    _, run = rig.start("--arm", "--duration", 5)
     assert "WARNING: OUTPUT laser" in finish(run)
     facts = cli_json("info", rig.out)
-    assert facts["estimates"] >= 299 and facts["triggers"] == 0 < facts["deliveries"]["failed"]
+    assert facts["estimates"] >= 249 and facts["triggers"] == 0
+    assert facts["decisions"]["output laser is down"] and not rig.stream.records("trigger")
     assert not any(rig.laser.states)
 
 

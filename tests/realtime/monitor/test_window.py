@@ -46,7 +46,7 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
     )
     window = attach(ports.publish)
     assert "Waiting" in window.banner.text()
-    server = processes.start("serve", "s.npz", "--config", "c.toml", "--speed", 2)
+    server = processes.start("serve", "s.npz", "--config", "c.toml")
     run = processes.start("run", "c.toml", "--headless", "--out", "run")
     window.until(
         lambda: (

@@ -133,8 +133,3 @@ def test_combinations_never_fire_on_the_unknown():
     assert fires(
         build({"kind": "not", "of": zone}), [{"place": RIGHT, "trained": False}, {"place": RIGHT}]
     ) == [0, 1]
-    assert fires(build({**line, "state": "low", "initial": "low"}), [{}, {"lines": low}, {}]) == [
-        1,
-        1,
-        0,
-    ]

@@ -20,6 +20,7 @@ from placeloop.for_training import (
     Signal,
     WaveletBank,
     band_frequencies,
+    rename_patiently,
     rows_of,
 )
 
@@ -111,7 +112,7 @@ def _write(path: Path, signal: Signal, bank: WaveletBank, frame_bytes: int) -> N
                 for block in signal.blocks():
                     for frame in bank.push(block):
                         file.write(frame.power.data)
-            Path(folder, "partial").replace(path)
+            rename_patiently(Path(folder, "partial"), path)
     except OSError as error:
         if path.exists():
             return  # another worker wrote the same frames, and Windows keeps a file that is open

@@ -61,6 +61,14 @@ class Stimulus:
     time: float
 
 
+class NotSentError(OSError):
+    """`pulse` raises this if it is sure that nothing went out. Any other error is "unconfirmed".
+
+    Example:
+        >>> error = NotSentError("the laser is not warm yet; wait for its light")
+    """
+
+
 class Output(Protocol):
     """A stimulator. Every call comes from its own thread, may block, and raises on a fault.
 

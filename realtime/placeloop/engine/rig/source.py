@@ -45,7 +45,8 @@ class SourceCounts:
 class Source(Protocol):
     """Neural data. Its times never go backwards, and a Gap precedes the Clock that passes it.
 
-    `counts` has its totals so far.
+    A Gap voids the TTL lines at its start, so another must follow an edge that came before the
+    loss. `counts` has its totals so far.
 
     Example:
         >>> first_read = [Clock(0.0), Spikes.of([0.004], marks=[[80.0]]), Clock(0.02)]

@@ -1,41 +1,40 @@
 """One pulse for the bench, and the loop delay if it is wired back."""
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from queue import SimpleQueue
 from time import perf_counter, sleep
 
 from placeloop.core.errors import InputError, RunError
-from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Clock, Message, Ttl
 from placeloop.engine.config import Config
 from placeloop.engine.rig.output import Stimulus
 from placeloop.engine.rig.source import Source
-from placeloop.live.gate import Order
+from placeloop.live.gate import Gate
 from placeloop.live.inlet import source_of
 from placeloop.live.output_worker import OutputWorker
+from placeloop.live.ownership import owning
+from placeloop.live.setup.review import loopback_fault
 from placeloop.storage.events import Delivery
-from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.settings import TriggerPolicy
 
 _PATIENCE_S = 5.0
 _ECHO_S = 2.0
 
 
-def loopback_fault(config: Config, name: str) -> str | None:
-    """Why this output's `loopback_line` can measure nothing, with the remedy."""
-    settings = config.outputs[name]
-    if not (line := settings.loopback_line):
-        return None
-    if line == settings.software_line:
-        return (
-            f"loopback_line {line} is the output's own line, which rises in Open Ephys without any "
-            "wire. Wire the stimulus to a digital input with another number, and name that."
-        )
-    if line > config.source.ttl_lines:
-        return (
-            f"loopback_line {line} is not among the {config.source.ttl_lines} lines that the "
-            "source carries. Wire the stimulus to a lower one."
-        )
-    return None
+@contextmanager
+def opened(
+    config: Config, name: str, gate: Gate, report: Callable[[Delivery], None]
+) -> Iterator[OutputWorker]:
+    """One output, set low as at the start of a run, unless a run has it."""
+    with owning({name: config.outputs[name]}):
+        worker = OutputWorker(name, config.outputs[name], gate, report)
+        try:
+            worker.tried.wait(_PATIENCE_S)
+            yield worker
+        finally:
+            worker.begin_closing()
+            worker.join(_PATIENCE_S)
 
 
 def fire_test_pulse(config: Config, name: str) -> float | None:
@@ -43,17 +42,11 @@ def fire_test_pulse(config: Config, name: str) -> float | None:
     settings = config.outputs[name]
     if fault := loopback_fault(config, name):
         raise InputError(f"[outputs.{name}]: {fault}")
-    interlock = Interlock(config.interlock, {"test": settings.pulse_ms / 1000}, Intervals())
-    interlock.obey("arm")
-    outcome, reason, _ = interlock.request(TriggerPolicy(name="test"), 0.0, 0.0, None)
-    if outcome != "fire":
-        raise RunError(f"the interlock held the pulse ({reason}); see [interlock] in the config.")
-
     reports: SimpleQueue[Delivery] = SimpleQueue()
-    worker = OutputWorker(name, settings, reports.put)
-    source: Source | None = None
-    try:
-        worker.tried.wait(_PATIENCE_S)
+    gate = Gate(config, None)
+    gate.armed = True
+    with ExitStack() as stack:
+        worker, source = stack.enter_context(opened(config, name, gate, reports.put)), None
         if worker.fault:
             raise RunError(f'output "{name}": {worker.fault}')
         newest = 0.0
@@ -61,20 +54,15 @@ def fire_test_pulse(config: Config, name: str) -> float | None:
             # Detection mode makes the clock the block's true end.
             source = source_of(config.with_spikes("detect"))
             source.open(with_signal=False)
+            stack.callback(source.close)
             newest = _await_fresh_block(source)
         now = perf_counter()
-        worker.submit(
-            Order(Stimulus(0, "test", newest), now, now + config.interlock.max_delay_ms / 1000)
-        )
+        trigger = TriggerPolicy(name="test", outputs=[name])
+        worker.submit(gate.order(Stimulus(0, "test", newest), trigger, now))
         edge = _await_edge(source, settings.loopback_line) if source else None
         while reports.empty() and perf_counter() < now + _PATIENCE_S:
             sleep(0.005)
         sleep(max(now + settings.pulse_ms / 1000 + 0.02 - perf_counter(), 0))
-    finally:
-        worker.begin_closing()
-        worker.join(_PATIENCE_S)
-        if source:
-            source.close()
 
     delivery = reports.get()
     if delivery.outcome != "delivered":

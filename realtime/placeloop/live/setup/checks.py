@@ -13,18 +13,21 @@ from placeloop.core.plugins import load_plugin
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.engine.rig.source import RigFacts
-from placeloop.live.output_worker import OutputWorker
-from placeloop.live.setup.bench_pulse import loopback_fault
+from placeloop.live.gate import Gate
+from placeloop.live.setup.bench_pulse import opened
 from placeloop.live.setup.blocks import block_findings
 from placeloop.live.setup.finding import Finding, judged
 from placeloop.live.setup.listening import Heard
 from placeloop.live.setup.ports import clashes
 from placeloop.live.setup.proposal import DEAD_SHARE, NOISY_SHARE, noise_uv, spike_band
+from placeloop.live.setup.review import blind_vetoes, review
+from placeloop.live.setup.triggers import trigger_findings
 from placeloop.signal.settings import MIN_RATE_HZ
 
 _SPIKE_RATES_HZ = (1.0, 300.0)
 _LEAST_TRACKER_HZ = 15.0
 _MOST_CPU = 0.6
+_PACE_SLACK_S = 0.25
 _SLOW_HZ, _FAST_HZ = (4, 20), (300, 1000)
 _LEAST_SLOW_POWER = 0.05  # of the fast band's: white noise has 1, and a brain far more
 
@@ -42,13 +45,19 @@ def findings(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         yield from _signal(config, heard)
         yield _spike_rates(config, heard, spikes)
         yield from _models(assembly, heard, spikes)
+        yield from _pace(config, heard)
         share = heard.busy_s / heard.stream_s
         remedy = "Use fewer decoders or channels, a larger bin_cm, or a faster computer."
         yield judged("CPU", f"{share:.0%} of one core, before learning", share > _MOST_CPU, remedy)
     if config.position.kind != "none":
         yield from _tracker(assembly, heard)
     yield from list(clashes(config)) or [Finding("Ports", "ok", "no clash")]
-    yield from _outputs(config)
+    yield from (_output(config, name) for name in config.outputs)
+    yield from (reviewed := [*blind_vetoes(config), *review(config)])
+    judged_already = {each.subject for each in reviewed}
+    yield from (
+        each for each in trigger_findings(config, heard) if each.subject not in judged_already
+    )
     if getattr(config.source, "record", False):
         yield _recording(facts, failure)
 
@@ -93,6 +102,15 @@ def _stream(config: Config, heard: Heard) -> Finding:
     return judged(
         "Stream", fact, counts.messages_lost or counts.messages_invalid or heard.gaps, remedy
     )
+
+
+def _pace(config: Config, heard: Heard) -> Iterator[Finding]:
+    if abs(heard.stream_s - heard.wall_s) > _PACE_SLACK_S + 0.02 * heard.wall_s:
+        fact = f"the stream runs at {heard.stream_s / heard.wall_s:.2f} times real time"
+        remedy = (
+            "Triggers are held on such a stream. Play it at its own rate, or lighten the chain."
+        )
+        yield Finding("Pace", "problem" if config.triggers else "warning", fact, remedy)
 
 
 def _signal(config: Config, heard: Heard) -> Iterator[Finding]:
@@ -196,11 +214,17 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         remedy = "Start the tracker, and compare its port and OSC path with [position]."
         yield Finding("Tracker", "problem", fact, heard.tracker_refusal or remedy)
         return
-    rate_hz = len(points) / heard.tracker_s
+    rate_hz = len(points) / heard.wall_s
     fact = f"{rate_hz:.0f} Hz; {len(heard.positions) - len(points)} frames lost"
     yield judged(
         "Tracker", fact, rate_hz < _LEAST_TRACKER_HZ, "Raise the frame rate, or light the LED."
     )
+    if len(points) > 1 and (points == points[0]).all() and assembly.config.position.frozen_after_s:
+        remedy = (
+            "A run would take it for frozen, and hold what needs position. Check the camera; if a "
+            "still animal repeats its position, set frozen_after_s = 0 under [position]."
+        )
+        yield Finding("Tracker", "warning", "every position is exactly the same", remedy)
     if space := assembly.space:
         dims = space.centers.shape[1]
         share = (space.locate(points[:, :dims]) >= 0).mean() if points.shape[1] >= dims else 0.0
@@ -209,17 +233,11 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         yield judged("Space", fact, share < 0.9, remedy, "problem" if share < 0.5 else "warning")
 
 
-def _outputs(config: Config) -> Iterator[Finding]:
-    """Each is opened and set low, as at the start of a run. None is fired."""
-    for name, settings in config.outputs.items():
-        for caution in settings.cautions():
-            yield Finding(f"Output {name}", "warning", caution)
-        if useless := loopback_fault(config, name):
-            yield Finding(f"Loopback {name}", "problem", "cannot measure the delay", useless)
-        worker = OutputWorker(name, settings, lambda _: None)
-        worker.tried.wait(5)
-        fault = worker.fault
-        worker.begin_closing()
-        worker.join(1)
-        remedy = f"Connect the device or start its plugin, and check [outputs.{name}]."
-        yield judged(f"Output {name}", fault or "reachable", fault, remedy, "problem")
+def _output(config: Config, name: str) -> Finding:
+    remedy = f"Connect the device or start its plugin, and check [outputs.{name}]."
+    try:
+        with opened(config, name, Gate(config, None), lambda _: None) as worker:
+            fault = worker.fault
+    except InputError as error:
+        fault, remedy = "in use", str(error)
+    return judged(f"Output {name}", fault or "reachable", fault, remedy, "problem")

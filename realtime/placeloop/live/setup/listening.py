@@ -14,6 +14,7 @@ from placeloop.live.inlet import source_of, tracker_of
 from placeloop.live.warm_up import warm_up
 
 _KEPT_S = 2.0
+_SETTLED_S = 0.4
 _QUIET_S = 0.001  # longer than between the messages of one block
 
 
@@ -35,7 +36,9 @@ class Heard:
     rate: float | None = None
     gaps: Counter[str] = field(default_factory=Counter)
     positions: list[tuple[float, ...] | None] = field(default_factory=list)
-    tracker_s: float = 0.0
+    wall_s: float = 0.0
+    held: dict[str, list[str]] = field(default_factory=dict)
+    theta_uv: float = 0.0  # the largest amplitude
     tracker_invalid: int = 0
     tracker_refusal: str | None = None
     refusal: str | None = None
@@ -63,6 +66,8 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
                 heard.refusal = str(error)
                 break
             engine.prepare()
+            if (theta := engine.detectors.theta) and engine.time - (start or 0) > _SETTLED_S:
+                heard.theta_uv = max(heard.theta_uv, theta.amplitude_uv)
             heard.busy_s += time.thread_time() - before
             if start is None and (clocks := [each for each in messages if isinstance(each, Clock)]):
                 start, began, heard.positions = clocks[0].time, time.monotonic(), []
@@ -74,8 +79,9 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
                     heard.bursts.append((arrival, float(sent[0].times[0])))
                 idle_since = time.perf_counter()
         heard.rate = heard.blocks[-1].rate if heard.blocks else getattr(source, "rate", None)
-        heard.counts, heard.tracker_s = source.counts, time.monotonic() - began
+        heard.counts, heard.wall_s = source.counts, time.monotonic() - began
         heard.stream_s = 0.0 if start is None else engine.time - start
+        heard.held = engine.triggers.obstacles()
         heard.tracker_invalid = tracker.invalid if tracker else 0
     return heard
 

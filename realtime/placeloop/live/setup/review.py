@@ -2,29 +2,32 @@
 
 from collections.abc import Iterator
 
-from placeloop.core.errors import InputError
 from placeloop.engine.config import Config
 from placeloop.live.gate import MINUTE_S, least_gap_s
-from placeloop.live.setup.checks import Finding
+from placeloop.live.setup.finding import Finding
 from placeloop.triggers.lines import TtlSettings, vetoes_of
 from placeloop.triggers.settings import ConditionSettings, TriggerConfig
 
 _HIGH_DUTY = 0.5
 
 
-def refuse_blind_vetoes(config: Config) -> None:
-    """A veto that cannot be seen would let every stimulus through."""
+def blind_vetoes(config: Config) -> Iterator[Finding]:
+    """A veto that cannot be seen would let every stimulus through, so `run` refuses it."""
     for trigger in config.triggers:
         for ttl, _ in vetoes_of(trigger.condition):
             if cause := _unseen(config, ttl) or _overwritten(config, ttl):
-                raise InputError(f'trigger "{trigger.name}": its veto cannot be seen, as {cause}.')
+                yield _problem(trigger, "its veto can never be seen", cause)
 
 
 def review(config: Config) -> Iterator[Finding]:
     for trigger in config.triggers:
-        subject = f"Trigger {trigger.name}"
         if cause := _capped(config, trigger) or _impossible(config, trigger.condition):
-            yield Finding(subject, "problem", "can never fire", f"{cause[0].upper()}{cause[1:]}.")
+            yield _problem(trigger, "can never fire", cause)
+    for name, output in config.outputs.items():
+        for caution in output.cautions():
+            yield Finding(f"Output {name}", "warning", caution)
+        if useless := loopback_fault(config, name):
+            yield Finding(f"Loopback {name}", "problem", "cannot measure the delay", useless)
     for name, output in config.driven_outputs.items():
         duty = worst_duty(config, name)
         fact = f"on for at most {duty:.0%} of the time"
@@ -33,6 +36,24 @@ def review(config: Config) -> Iterator[Finding]:
             yield Finding(f"Duty of {name}", "warning", fact, remedy)
         else:
             yield Finding(f"Duty of {name}", "ok", fact)
+
+
+def loopback_fault(config: Config, name: str) -> str | None:
+    """Why this output's `loopback_line` can measure nothing, with the remedy."""
+    settings = config.outputs[name]
+    if not (line := settings.loopback_line):
+        return None
+    if line == settings.software_line:
+        return (
+            f"loopback_line {line} is the output's own line, which rises in Open Ephys without any "
+            "wire. Wire the stimulus to a digital input with another number, and name that."
+        )
+    if line > config.source.ttl_lines:
+        return (
+            f"loopback_line {line} is not among the {config.source.ttl_lines} lines that the "
+            "source carries. Wire the stimulus to a lower one."
+        )
+    return None
 
 
 def worst_duty(config: Config, name: str) -> float:
@@ -49,6 +70,10 @@ def worst_duty(config: Config, name: str) -> float:
             by_lockouts += sum(pulse_s / max(each.lockout_s, cycle_s) for each in users)
             by_gaps, longest_s = max(by_gaps, pulse_s / cycle_s), max(longest_s, pulse_s)
     return min(by_lockouts, by_gaps, interlock.max_per_minute * longest_s / MINUTE_S)
+
+
+def _problem(trigger: TriggerConfig, fact: str, cause: str) -> Finding:
+    return Finding(f"Trigger {trigger.name}", "problem", fact, f"{cause[0].upper()}{cause[1:]}.")
 
 
 def _capped(config: Config, trigger: TriggerConfig) -> str | None:

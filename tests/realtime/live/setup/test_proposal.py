@@ -18,7 +18,7 @@ def test_init_reads_the_gui_and_a_recording(gui, wide_band, tmp_path):
     result = cli("init", path, "--force", "--http", tcp().replace("tcp", "http"))
     assert result.code == 0 and "default ports" in result.err
     head, mark, trigger = path.read_text("utf-8").partition("# [[triggers]]")
-    path.write_text(head + re.sub("(?m)^# ?(max_duty.*)?", "", mark + trigger), "utf-8")
+    path.write_text(head + re.sub("(?m)^# ?", "", mark + trigger), "utf-8")
     assert load_config(path).triggers[0].outputs == ["laser"]
 
 
