@@ -63,6 +63,12 @@ center_cm = [100]
 radius_cm = 150
 lockout_s = 0.3
 outputs = ["absent"]
+[[triggers]]
+name = "published"
+kind = "zone"
+on = "tracked"
+center_cm = [100]
+radius_cm = 150
 [outputs.absent]
 kind = "network-events"
 address = "{absent}"

@@ -62,14 +62,22 @@ def write_config(
     return folder / "config.toml"
 
 
-def start(*arguments: object) -> Any:
+def start(*arguments: object, **options: Any) -> Any:
     command = [sys.executable, *map(str, arguments)]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
 
 
-def start_run(config: Path) -> Any:
+def start_run(config: Path, **options: Any) -> Any:
     return start(
-        "-m", "placeloop", "run", config, "--headless", "--arm", "--out", config.parent / "run"
+        "-m",
+        "placeloop",
+        "run",
+        config,
+        "--headless",
+        "--arm",
+        "--out",
+        config.parent / "run",
+        **options,
     )
 
 

@@ -134,6 +134,10 @@ class Engine:
         self._path.forget(horizon)
         self._hidden.forget(horizon)
 
+    @property
+    def is_tracking(self) -> bool:
+        return self._tracker.latest(self.time - self._camera_delay_s) is not None
+
     def faults(self) -> dict[str, str]:
         """What is wrong with each input that is unwell."""
         found = {

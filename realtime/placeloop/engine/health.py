@@ -32,6 +32,7 @@ class TrackerWatch:
         return None if self._flaw(tracked) else tracked
 
     def fault(self, before: float) -> str | None:
+        """What is wrong with the position, if there is one."""
         tracked = self._path.latest(before)
         if (flaw := self._flaw(tracked)) or not (tracked and self._space):
             return flaw
@@ -39,7 +40,7 @@ class TrackerWatch:
 
     def _flaw(self, tracked: Tracked | None) -> str | None:
         if tracked is None:
-            return "lost"
+            return None
         if self._middle and math.dist(tracked.position, self._middle) > self._reach_cm:
             return "absurd; check image_size_cm"
         if self._path.repeated_s(tracked) > self._frozen_after_s:

@@ -15,7 +15,6 @@ from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
 from placeloop.live.status import DecoderStatus, Pace, Status
 from placeloop.live.tally import Tally
-from placeloop.spaces.tracking import OFF_MAZE
 
 
 def gather_status(
@@ -28,15 +27,9 @@ def gather_status(
 ) -> Status:
     engine, tally, playback = decoding.engine, reporter.tally, operator.playback
     config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
-    announcement, now, unwell = operator.control.announcement, perf_counter(), engine.faults()
-    tracker = unwell.pop("tracker", None)
+    announcement, now = operator.control.announcement, perf_counter()
+    unwell, held = gather_health(inlet, engine, dispatcher.gate)
     expects_position = inlet.tracker is not None or tally.last_position > -math.inf
-    if expects_position and tracker not in (None, "lost"):
-        unwell["tracker"] = str(tracker)
-    if inlet.recording_fault:
-        unwell["recording"] = inlet.recording_fault
-    if (pace := inlet.fault(now)) in PACE_FAULTS:
-        unwell["stream"] = str(pace).removeprefix("stream ")
     return Status(
         id=announcement.id,
         control=announcement.control,
@@ -54,7 +47,7 @@ def gather_status(
         playback=Pace(playback.speed, playback.paused) if playback else None,
         armed=operator.armed and not ended,
         frozen=engine.frozen,
-        tracking=tracker in (None, OFF_MAZE),
+        tracking=engine.is_tracking,
         expects_position=expects_position,
         positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
         decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
@@ -68,10 +61,22 @@ def gather_status(
         latency_ms=tally.latency_ms.summary(),
         loop_delay_ms=tally.loop_delay_ms.summary(),
         unwell=unwell,
-        held=_held(engine, dispatcher.gate, now, inlet.real_time),
+        held=held,
         disarmed_by=operator.disarmed_by,
         last_gap=tally.last_gap,
     )
+
+
+def gather_health(
+    inlet: Inlet, engine: Engine, gate: Gate
+) -> tuple[dict[str, str], dict[str, list[str]]]:
+    """The status' `unwell` and `held`."""
+    now, unwell = perf_counter(), engine.faults()
+    if recording := inlet.recording_fault:
+        unwell["recording"] = recording
+    if (pace := inlet.fault(now)) in PACE_FAULTS:
+        unwell["stream"] = str(pace).removeprefix("stream ")
+    return unwell, _held(engine, gate, now, inlet.real_time)
 
 
 def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, list[str]]:

@@ -154,7 +154,9 @@ class Reporter:
                 if ((state := getattr(status, key)) or None) != self._states.get(key):
                     self._states[key] = state or None
                     self.record_event(StateChange(key, status.time, state))
-            self._record_health(status, status.time)
+            self.record_health(
+                status.time, status.unwell, {} if status.stream == "ended" else status.held
+            )
             counts = {key: getattr(status, key) for key in Counts.__struct_fields__}
             self.record_progress(status.time, counts)
             self._publish_marks(status.time)
@@ -162,19 +164,22 @@ class Reporter:
         self._publisher.send(b"status", status)
         self._on_status(status)
 
+    def record_health(
+        self, time: float, unwell: dict[str, str], held: dict[str, list[str]]
+    ) -> None:
+        """Log what has changed."""
+        for name in {**self._unwell, **unwell}:
+            if unwell.get(name) != self._unwell.get(name):
+                self.record_event(Health(time, name, unwell.get(name)))
+        for name, reasons in held.items():
+            if reasons != self._held.get(name):
+                self.record_event(Readiness(time, name, reasons))
+        self._unwell, self._held = unwell, held
+
     def record_end(self, last: Status) -> None:
         self.log.add(
             "events", End(last.time, last.latency_ms, last.loop_delay_ms, last.log_flushes_lost)
         )
-
-    def _record_health(self, status: Status, time: float) -> None:
-        for name in {**self._unwell, **status.unwell}:
-            if status.unwell.get(name) != self._unwell.get(name):
-                self.record_event(Health(time, name, status.unwell.get(name)))
-        for name, reasons in status.held.items():
-            if reasons != self._held.get(name) and status.stream != "ended":
-                self.record_event(Readiness(time, name, reasons))
-        self._unwell, self._held = status.unwell, status.held
 
     def _publish_marks(self, time: float) -> None:
         spikes = self._engine.spikes.in_order().between(self._marks_until, time)

@@ -7,7 +7,7 @@ from time import perf_counter
 from placeloop.core.messages import Decision, Estimate, Hold, Message, Position, Product, Ttl
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
-from placeloop.live.gathering import gather_status
+from placeloop.live.gathering import gather_health, gather_status
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
@@ -87,6 +87,10 @@ class Runner:
             self._record(message)
         self.reporter.record_products(products)
         self.reporter.publish_levels()
+        if not inlet.real_time:  # a fast replay covers minutes between two statuses
+            self.reporter.record_health(
+                engine.time, *gather_health(inlet, engine, self.dispatcher.gate)
+            )
         self.decoding.use_idle_time()
 
     def _dispatch(self, products: list[Product], edges: list[Ttl], interrupted: bool) -> None:

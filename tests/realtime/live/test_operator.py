@@ -1,8 +1,15 @@
+import os
+from types import SimpleNamespace
+
+import psutil
 import pytest
 
+from placeloop import api
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Change, Decision
+from placeloop.core.messages import Change, Clock, Command, Decision
 from placeloop.engine.config import load_config
+from placeloop.live.control import Request
+from placeloop.live.operator import Operator
 from placeloop.storage.events import Progress
 from placeloop.storage.run import Run
 from tests.helpers import TRACK, Subscriber, cli, cli_json, eventually, finish, write_config
@@ -52,3 +59,26 @@ def test_what_is_set_before_the_stream_begins_is_logged_at_its_start_and_repeats
         == 0
     )
     assert Run(tmp_path / "again").events(Decision) == stored.events(Decision)
+
+
+def test_a_replayed_arm_does_not_overrule_the_operator():
+    gate = SimpleNamespace(armed=False)
+    dispatcher = SimpleNamespace(gate=gate, cancel=lambda *_, **__: None)
+    operator = Operator(
+        None, SimpleNamespace(engine=api.engine({"decoders": []})), dispatcher, None
+    )
+    logged = [Command(1.0, "arm"), Clock(1.0)]
+    assert operator.screen(logged) == logged and gate.armed
+    operator.obey(Request("disarm"))
+    assert operator.screen(logged) == logged[1:] and not gate.armed
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_a_monitor_that_is_killed_disarms_its_run(processes, tmp_path):
+    ports = write_config(tmp_path / "c.toml", TRACK)
+    with Subscriber(ports.publish) as stream:
+        run = processes.start("run", "c.toml", "--arm", env={**os.environ, "DISPLAY": ":0"})
+        eventually(lambda: stream.status().get("armed"))
+        eventually(psutil.Process(run.pid).children)[0].kill()
+        eventually(lambda: "monitor" in (stream.status()["disarmed_by"] or ""))
+        assert not stream.status()["armed"] and run.poll() is None

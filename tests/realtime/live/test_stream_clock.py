@@ -1,13 +1,71 @@
+import numpy as np
 import pytest
 
-from placeloop.live.stream_clock import StreamClock
+from placeloop.core.messages import Block, Clock, Gap
+from placeloop.engine.config import Config
+from placeloop.live.inlet import Inlet
+
+BLOCK_S = 0.02
 
 
-def test_the_stream_clock_follows_drift_but_sees_a_backlog():
-    clock = StreamClock()
-    for block in range(2000):
-        clock.observe(block * 0.02, 100 + block * 0.02002, waited_s=0.018)
-    assert clock.lag_s < 0.001
-    for block in range(2000, 2025):  # a second's stall, then a burst
-        clock.observe(block * 0.02, 141.04, waited_s=1.0 * (block == 2000))
-    assert clock.lag_s == pytest.approx(0.52, abs=0.01)
+class Link:
+    """Feeds an inlet on a made-up wall clock, and notes its verdict on each block."""
+
+    def __init__(self):
+        self.inlet, self.now, self.time = Inlet(None, None, Config(), True), 100.0, 0.0
+        self.gaps = []
+
+    def play(self, seconds, pace=1.0, busy=False):
+        faults = []
+        for _ in range(round(seconds / BLOCK_S)):
+            self.now, self.time = self.now + BLOCK_S / pace, self.time + BLOCK_S
+            self.inlet._waited_s = 0.0 if busy else 0.9 * BLOCK_S / pace
+            messages = self.inlet.admit([Clock(self.time)], self.now, self.time - BLOCK_S)
+            self.gaps += [each.reason for each in messages if isinstance(each, Gap)]
+            faults.append(self.inlet.fault(self.now))
+        return faults
+
+
+@pytest.fixture
+def link():
+    link = Link()
+    assert link.play(2)[20:] == [None] * 80
+    return link
+
+
+@pytest.mark.parametrize("pace", [0.997, 1.003])
+def test_drift_is_followed(link, pace):
+    assert not any(link.play(600, pace)) and link.inlet.lag_s < 0.01
+
+
+@pytest.mark.parametrize("pace", [1.05, 3, 100])
+def test_a_backlog_is_held_until_it_has_drained_however_slowly(link, pace):
+    link.now += 6
+    faults = link.play(6 * pace / (pace - 1), pace)
+    ages_s = 6 - np.arange(1, len(faults) + 1) * BLOCK_S * (1 - 1 / pace)
+    assert all(each for each, age_s in zip(faults, ages_s, strict=True) if age_s > 0.101)
+    assert "backlog" in faults and not any(link.play(1))
+
+
+def test_a_pause_is_neither_a_backlog_nor_an_overload(link):
+    link.now += 60
+    faults = link.play(3)
+    assert set(faults[:45]) == {"stream paused or slow"} and not any(faults[70:]) and not link.gaps
+
+
+def test_a_loop_that_only_just_keeps_up_stays_behind(link):
+    link.now += 0.5
+    assert link.play(10, busy=True)[-1] == "backlog"
+
+
+@pytest.mark.parametrize(("pace", "leap_s"), [(2, 0), (1, 3)])
+def test_a_stream_that_gains_is_held_until_it_is_steady(link, pace, leap_s):
+    link.time += leap_s
+    assert link.play(0.4, pace)[-1] == "stream runs fast or leapt"
+    assert link.play(2)[-1] is None
+
+
+def test_a_block_of_days_becomes_a_gap(link):
+    block = Block(link.time, 1.0, (0,), np.zeros((1, 900_000), np.float32))
+    gap, clock = link.inlet.admit([block, Clock(block.end)], link.now, link.time)
+    assert (gap.time, gap.end, clock.time) == (link.time, block.end, block.end)

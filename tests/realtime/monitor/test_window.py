@@ -59,6 +59,13 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
 
     QTest.mouseClick(window.arm_button, LEFT)
     window.until(lambda: "ARMED" in window.banner.text())
+    QTest.mouseClick(window.disarm_button, LEFT)
+    window.until(lambda: "held: disarmed" in window.figures.text())
+    QTest.mouseClick(window.disarm_button, LEFT)  # the second half of a slow double click
+    QTest.qWait(600)
+    assert not window.feed.status.armed
+    QTest.mouseClick(window.arm_button, LEFT)
+    window.until(lambda: "ARMED" in window.banner.text())
     QTest.keyClick(window.controls.note, Qt.Key.Key_Escape)
     window.until(lambda: "disarmed" in window.banner.text())
 

@@ -1,10 +1,11 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from matplotlib.path import Path as Polygon
 
-from placeloop.core.messages import Estimate, Tracked
+from placeloop.core.messages import Estimate, Spikes, Tracked
 from placeloop.core.plugins import plugin_settings
 from placeloop.simulator.behaviour import MAZES
 from placeloop.spaces import build_space
@@ -133,3 +134,14 @@ def test_combinations_never_fire_on_the_unknown():
     assert fires(
         build({"kind": "not", "of": zone}), [{"place": RIGHT, "trained": False}, {"place": RIGHT}]
     ) == [0, 1]
+
+
+def test_remote_needs_spikes_unless_its_decoder_uses_none():
+    def verdicts(on_spikes, **keys):
+        table = plugin_settings("conditions", {"kind": "remote", **LEFT_ZONE, **keys})
+        remote = build_condition(table, Setting(W, {"d": 0.01}, None, frozenset(on_spikes)))
+        moments = [replace(moment(20), spikes=Spikes.of([0.15] * count)) for count in (0, 2, 3)]
+        return [remote.check(each).doubt for each in moments]
+
+    assert verdicts(["d"]) == ["too few spikes", "too few spikes", None]
+    assert verdicts([]) == verdicts(["d"], min_spikes=0) == [None] * 3

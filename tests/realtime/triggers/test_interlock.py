@@ -146,3 +146,12 @@ def test_a_stimulus_artefact_is_neither_decoded_nor_learnt(track):
     assert [each.summary() for each in of_type(Estimate, dirty)] == [
         each.summary() for each in of_type(Estimate, clean)
     ]
+
+
+def test_blanking_is_tested_when_a_delayed_stimulus_is_due():
+    interlock = Interlock(InterlockConfig(), {"a": 0.08, "b": 0.08}, Intervals())
+    interlock.obey("arm")
+    first, second = (TriggerPolicy(name=name, delay_ms=(500, 500)) for name in "ab")
+    assert interlock.request(first, 0.0, 0.0, None)[0] == "fire"
+    assert interlock.request(second, 0.1, 0.0, None)[:2] == ("held", "blanked")
+    assert interlock.request(second, 0.3, 0.0, None)[0] == "fire"

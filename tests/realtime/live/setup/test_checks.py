@@ -140,7 +140,7 @@ def judged(table, heard):
 def test_white_noise_on_the_detectors_own_channel_is_not_high_passed():
     noise = np.random.default_rng(0).normal(0, 10, (3, 15_000)).astype(np.float32)
     noise[1:] = spike_band(noise[1:], 30_000)
-    heard = Heard(stream_s=0.5, blocks=[Block(0.0, 30_000.0, (0, 1, 2), noise)])
+    heard = Heard(stream_s=0.5, wall_s=0.5, blocks=[Block(0.0, 30_000.0, (0, 1, 2), noise)])
     found = judged({"theta": {"channel": 0}, "ripples": {"channels": [2]}}, heard)
     levels = {each.subject: each.level for each in found}
     assert (levels["Signal for theta"], levels["Signal for ripples"]) == ("ok", "problem")
@@ -156,3 +156,26 @@ def test_udp_clashes_and_cautions_are_shown(monkeypatch):
     found = {(each.level, each.fact.rstrip("0123456789")) for each in judged(table, Heard())}
     assert ("problem", "[position] and [outputs.a] share port ") in found
     assert ("warning", "It bites; wear gloves.") in found
+
+
+@pytest.mark.parametrize(
+    ("trigger", "changes", "level", "words"),
+    [
+        (
+            {"kind": "ripple"},
+            {"held": {"t": ["disarmed", "baseline not learnt"]}},
+            "ok",
+            "can fire",
+        ),
+        ({"kind": "ripple"}, {"held": {"t": ["channel 0 is flat"]}}, "problem", "channel 0"),
+        ({"kind": "theta-phase"}, {"theta_uv": 80.0}, "ok", "can fire"),
+        ({"kind": "theta-phase"}, {"theta_uv": 4.0}, "problem", "theta reached 4"),
+        ({"kind": "ttl", "line": 2}, {"held": {"t": ["state of line 2 unknown"]}}, "warning", "2"),
+        ({"kind": "ripple"}, {"wall_s": 2.0}, "problem", "2.00 times real time"),
+    ],
+)
+def test_each_trigger_is_said_to_be_able_to_fire_or_not(trigger, changes, level, words):
+    heard = Heard(**{"stream_s": 4.0, "wall_s": 4.0, "held": {"t": []}, **changes})
+    found = judged({"triggers": [{"name": "t", **trigger}]}, heard)
+    first = next(each for each in found if each.subject in ("Pace", "Trigger t"))
+    assert first.level == level and words in first.fact
