@@ -9,15 +9,19 @@ from scipy.signal import butter
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block
-from placeloop.signal._event_kernels import filter_and_sample
+from placeloop.signal._event_kernels import FLANK, filter_and_sample
 from placeloop.signal.continuity import Continuity, rows_of
 
 TICK_MS = 2
 TICK_S = TICK_MS / 1000
+_FLANK = (1.2, 1.7)  # times the top of the band
 
 
 class Band:
-    """A causal Butterworth band-pass; with `smoothing_s`, its squared envelope in µV²."""
+    """A causal Butterworth band-pass; with `smoothing_s`, also its squared envelope in µV².
+
+    With that comes its flank, a band just above it, which is zero if the rate is too low for one.
+    """
 
     def __init__(
         self, table: str, band_hz: tuple[float, float], order: int, smoothing_s: float | None
@@ -26,6 +30,7 @@ class Band:
         self._order, self._smoothing_s = order, smoothing_s
         self._continuity = Continuity()
         self._readings: deque[tuple[int, Array]] = deque()
+        self._known: set[int] = set()
 
     def push(self, block: Block, channels: Sequence[int]) -> bool:
         """Filter a block. True if the signal was broken before it."""
@@ -37,14 +42,14 @@ class Band:
         ends = np.ceil((ticks * TICK_S - clock.origin) * clock.rate - 1e-3).astype(np.int64)
         ends -= clock.first
         inside = (ends > 0) & (ends <= block.data.shape[1])
-        out = np.zeros((inside.sum(), len(self._rows)))
-        filters = self.sections, self._smoothing, self._rotation
+        out = np.zeros((inside.sum(), FLANK + 2, len(self._rows)))
+        filters = self.sections, self._smoothing, self._rotations
         filter_and_sample(block.data, self._rows, *filters, *self._state, ends[inside], out)
         self._readings.extend(zip(ticks[inside].tolist(), out, strict=True))
         return restarted
 
     def read(self, time: float) -> Array | None:
-        """The values at the tick `time`, if the signal covers it. Ticks must be read in order."""
+        """The reading at the tick `time`, if the signal covers it. Ticks must be read in order."""
         tick = round(time / TICK_S)
         while self._readings and self._readings[0][0] <= tick:
             number, values = self._readings.popleft()
@@ -58,11 +63,22 @@ class Band:
                 f"[{self._table}] cannot work on a signal of {block.rate:g} Hz; give one of at "
                 f"least {max(2.2 * self._band_hz[1], 1 / TICK_S):g} Hz."
             )
-        self._rows = rows_of(channels, block, self._table)
-        self.sections = butter(self._order, self._band_hz, "bandpass", fs=block.rate, output="sos")
-        self._rotation = 2 * math.pi * math.sqrt(math.prod(self._band_hz)) / block.rate
-        seconds = self._smoothing_s
+        # A channel that has gone missing keeps its lane, whose readings are not to be used.
+        gone = self._known.difference(block.channels)
+        present = [block.channels[0] if each in gone else each for each in channels]
+        self._rows = rows_of(present, block, self._table)
+        self._known.update(channels)
+        bands, seconds, top = [self._band_hz], self._smoothing_s, self._band_hz[1]
+        if seconds and 0.48 * block.rate > 1.15 * _FLANK[0] * top:
+            bands.append((_FLANK[0] * top, min(_FLANK[1] * top, 0.48 * block.rate)))
+        # The kernel takes two sections for each of two bands. Unused ones pass all, or nothing.
+        self.sections = np.array([[1.0, 0, 0, 1, 0, 0]] * 2 + [[0.0, 0, 0, 1, 0, 0]] * 2)
+        self._rotations = np.ones(2)
+        for number, band in enumerate(bands):
+            sections = butter(self._order, band, "bandpass", fs=block.rate, output="sos")
+            self.sections[2 * number :][: self._order] = sections
+            self._rotations[number] = 2 * math.pi * math.sqrt(math.prod(band)) / block.rate
         self._smoothing = -math.expm1(-1 / (seconds * block.rate)) if seconds else 0.0
-        memory = np.zeros((4, len(channels)))
-        memory[0] = np.nan
-        self._state = np.zeros((len(self.sections), 2, len(channels))), memory
+        memory = np.zeros((len(channels), 6))
+        memory[:, 0] = np.nan
+        self._state = np.zeros((len(channels), 8)), memory

@@ -1,11 +1,13 @@
 """The event detectors that a config asks for, stepped together."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from placeloop.core.messages import Array, Block, Detection, Tracked
 from placeloop.signal.band import TICK_S
 from placeloop.signal.events import BurstDetector, RippleDetector, Threshold
+from placeloop.signal.guard import Health
 from placeloop.signal.theta import ThetaTracker
 
 
@@ -15,6 +17,8 @@ class Detectors:
         self.ripples = RippleDetector(tables["ripples"]) if "ripples" in tables else None
         self.bursts = BurstDetector(tables["bursts"]) if "bursts" in tables else None
         self.theta = ThetaTracker(tables["theta"]) if "theta" in tables else None
+        self._faults: Mapping[int, str] = {}
+        self._changes: deque[Health] = deque()
 
     def need_theta(self) -> ThetaTracker:
         if self.theta is None:
@@ -35,21 +39,38 @@ class Detectors:
         if self.theta:
             self.theta.config = tables["theta"]
 
+    def choose_channels(self, offered: Sequence[int]) -> list[int]:
+        """Those that they use. The working channels `offered` serve where a table names none."""
+        ripples = self.ripples.choose_channels(offered) if self.ripples else []
+        return [*ripples, self.theta.config.channel] if self.theta else ripples
+
+    def note(self, changes: Sequence[Health]) -> None:
+        """Take changes in the channels' health, each of which waits for its tick."""
+        self._changes.extend(changes)
+
     def push(self, block: Block) -> None:
         for detector in (self.ripples, self.theta):
             if detector:
                 detector.push(block)
 
     def tick(
-        self, time: float, spike_times: Array, blanked: bool, tracked: Tracked | None
+        self,
+        time: float,
+        spike_times: Array,
+        blanked: bool,
+        tracked: Tracked | None,
+        spikes_fault: str | None = None,
     ) -> list[Detection]:
-        """Advance to `time`, given the recent spike times in order."""
+        """Advance to `time`, given the recent spike times in order and what is wrong with them."""
+        while self._changes and self._changes[0].time < time:
+            self._faults = self._changes.popleft().faults
         found = []
         if self.ripples:
-            found.append(self.ripples.tick(time, blanked, tracked))
+            found.append(self.ripples.tick(time, blanked, tracked, self._faults))
         if self.bursts:
             first, last = spike_times.searchsorted((round(time - TICK_S, 3), time)).tolist()
-            found.append(self.bursts.tick(time, last - first, blanked, tracked))
+            doubt = spikes_fault or ("blanked" if blanked else None)
+            found.append(self.bursts.tick(time, last - first, doubt, tracked))
         if self.theta:
-            self.theta.tick(time, blanked)
+            self.theta.tick(time, blanked, self._faults)
         return [detection for detection in found if detection]

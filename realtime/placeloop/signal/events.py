@@ -1,21 +1,27 @@
 """Sharp-wave ripples and multi-unit bursts: levels that rise above a running baseline."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Detection, Tracked
-from placeloop.signal._event_kernels import standardise
+from placeloop.signal._event_kernels import pool
+from placeloop.signal.artefacts import ArtefactVeto
 from placeloop.signal.band import TICK_MS, TICK_S, Band
+from placeloop.signal.baseline import Baseline
 from placeloop.signal.settings import BurstConfig, EventConfig, RippleConfig
 
 _HASTE = 0.2  # time counts this much faster for each SD above threshold, so clear events wait less
 _VETO_S = 0.05  # noise that has just ended still rings in the other channels
+_RIPPLE_SHIFT, _BURST_SHIFT = 2.0, 4.0  # more than lies between running and sleep
+_SILENCE_S = 2.0  # a few sorted cells are often silent for less
+_STUCK_S, _STUCK_REPEATS = 0.001, 2
 
 
 class Threshold:
-    """Scores values against their exponentially weighted mean and SD, and marks events.
+    """Marks events in a level, which is in SDs above a baseline.
 
     `doubt` says why the detector cannot tell at present, in which case it is not `active`.
     """
@@ -24,26 +30,13 @@ class Threshold:
         self._kind, self.config = kind, config
         self.active = False
         self.level = self._peak = 0.0
-        self._above_ms = 0.0
+        self._above_ms, self._interrupted = 0.0, False
         self.doubt: str | None = "no signal"
-        self._moments = np.zeros((2, 0))
-        self._scores = np.zeros(0)
-        self._ticks = 0
-
-    def score(self, values: Array) -> Array:
-        if len(values) != len(self._scores):
-            self._moments, self._scores = np.zeros((2, len(values))), np.zeros(len(values))
-            self._ticks = 0
-        self._ticks += 1
-        settled = self._ticks * TICK_S > self.config.warmup_s
-        step = max(1 / self._ticks, TICK_S / self.config.baseline_s)
-        standardise(values, self._moments, step, settled, self._scores)
-        self.doubt = None if settled else "baseline not learnt"
-        return self._scores
 
     def decide(
-        self, time: float, level: float, may_start: bool, tracked: Tracked | None
+        self, time: float, level: float, doubt: str | None, may_start: bool, tracked: Tracked | None
     ) -> Detection | None:
+        self.doubt = doubt
         config, self.level, self._peak = self.config, level, max(self._peak, level)
         if config.max_speed_cm_s is not None:
             if tracked is None or tracked.speed_cm_s is None:
@@ -52,7 +45,9 @@ class Threshold:
                 may_start = False
         excess = level - config.threshold_sd
         self._above_ms = self._above_ms + TICK_MS * (1 + _HASTE * excess) if excess >= 0 else 0.0
-        if self.doubt or level <= config.end_sd:
+        # What was under way before a pause, or began in it, is no new event.
+        self._interrupted = self._interrupted and level > max(config.end_sd, 0)
+        if self.doubt or self._interrupted or level <= config.end_sd:
             self.active = False
         elif not self.active and may_start and self._above_ms > config.min_duration_ms:
             self.active = True
@@ -65,7 +60,7 @@ class Threshold:
         return peak
 
     def suspend(self, reason: str) -> None:
-        self.active, self.doubt, self._above_ms = False, reason, 0.0
+        self.active, self.doubt, self._above_ms, self._interrupted = False, reason, 0.0, True
 
 
 class RippleDetector:
@@ -74,57 +69,116 @@ class RippleDetector:
     This is the statistic of Kay et al. (2016), Nature 531:185, made causal.
 
     An event needs `min_channels` that are each `agreement_sd` above their own baseline, and is
-    vetoed while the noise channel is `veto_sd` above its own.
+    vetoed by an artefact, or while the noise channel is `veto_sd` above its own. A channel counts
+    only while it is well; one that joins late must first learn its baseline.
     """
 
     def __init__(self, config: RippleConfig) -> None:
         self._config = config
         self._band = Band("ripples", config.band_hz, 2, config.smoothing_ms / 1000)
-        self._vetoed_until = -math.inf
+        self._noise = [] if config.noise_channel is None else [config.noise_channel]
+        self._channels = [*self._noise, *(config.channels or ())]  # one to a lane
+        self._veto, self._vetoed_until = ArtefactVeto(), -math.inf
+        self._stuck_after, self._powers = math.inf, np.zeros(5)
         self.threshold = Threshold("ripple", config)
+        self._begin(0)
+
+    def choose_channels(self, offered: Sequence[int]) -> list[int]:
+        if not self._config.channels:
+            known = set(self._channels)
+            self._channels += [each for each in offered if each not in known]
+        return list(self._channels)
 
     def push(self, block: Block) -> None:
-        config = self._config
-        noise = [] if config.noise_channel is None else [config.noise_channel]
-        channels = config.channels or [each for each in block.channels if each not in noise]
-        if config.min_channels > len(channels):
+        if self._config.min_channels > (watched := len(self._channels) - len(self._noise)):
             raise InputError(
-                f"[ripples] min_channels is {config.min_channels}, but only {len(channels)} "
+                f"[ripples] min_channels is {self._config.min_channels}, but only {watched} "
                 "channels are watched; lower it or add channels."
             )
-        self._band.push(block, [*channels, *noise])
+        self._stuck_after = float(max(_STUCK_REPEATS, _STUCK_S * block.rate))
+        self._band.push(block, self._channels)
 
-    def tick(self, time: float, blanked: bool, tracked: Tracked | None) -> Detection | None:
-        config, powers = self._config, self._band.read(time)
-        if powers is None or blanked:
-            self.threshold.suspend("blanked" if blanked else "no signal")
+    def tick(
+        self, time: float, blanked: bool, tracked: Tracked | None, faults: Mapping[int, str]
+    ) -> Detection | None:
+        config, reading = self._config, self._band.read(time)
+        if reading is not None and reading.shape[1] != len(self._used):
+            self._begin(reading.shape[1])
+        if faults is not self._faults or self._waiting:
+            self._take_stock(faults)
+        if self._lack or blanked or reading is None:
+            self.threshold.suspend(self._lack or ("blanked" if blanked else "no signal"))
             return None
-        watched = len(powers) - (config.noise_channel is not None)
-        values = powers.tolist()
-        scores = self.threshold.score(np.sqrt([*values, sum(values[:watched])])).tolist()
-        if config.noise_channel is not None and scores[watched] >= config.veto_sd:
+        powers = self._powers
+        stuck = pool(reading, self._well, self._used, self._stuck_after, self._envelopes, powers)
+        suspect = config.reject_artefacts and self._veto.suspects(time, powers, stuck)
+        if self._veto.holds(time):
+            self.threshold.suspend("artefact")
+            return None
+        scores = self._baseline.score(self._envelopes)
+        if self._noise and scores[0] >= config.veto_sd:
             self._vetoed_until = time + _VETO_S
             self.threshold.active = False
-        agreed = sum(score >= config.agreement_sd for score in scores[:watched])
-        may_start = agreed >= config.min_channels and time > self._vetoed_until
-        return self.threshold.decide(time, scores[-1], may_start, tracked)
+        level = float(scores[-1])
+        may_start = (
+            level >= self.threshold.config.threshold_sd
+            and not suspect
+            and time > self._vetoed_until
+            and (scores[:-1][self._used] >= config.agreement_sd).sum() >= config.min_channels
+        )
+        return self.threshold.decide(time, level, self._baseline.doubt, may_start, tracked)
+
+    def _begin(self, lanes: int) -> None:
+        self._baseline = Baseline(lanes + 1, self._config, _RIPPLE_SHIFT)
+        self._envelopes, self._used = np.zeros(lanes + 1), np.zeros(lanes, bool)
+        self._faults: Mapping[int, str] | None = None
+        self._waiting = False
+
+    def _take_stock(self, faults: Mapping[int, str]) -> None:
+        """Choose the channels to pool, and find whether they are enough."""
+        channels, needed = self._channels[: len(self._used)], self._config.min_channels
+        if faults is not self._faults:
+            self._faults = faults
+            self._well: Array = np.array([each not in faults for each in channels], bool)
+        well, settled = self._well.copy(), self._baseline.settled
+        well[: len(self._noise)] = False
+        used = well & (self._used | settled[:-1])
+        if not settled[-1] or used.sum() < needed:
+            used = well
+        self._waiting = bool((used != well).any())
+        self._lack: str | None = None
+        unwell = [each for each in channels if each in faults]
+        if unwell and (used.sum() < needed or unwell[0] in self._noise):
+            self._lack = f"channel {unwell[0]} is {faults[unwell[0]]}"
+            self._powers[:] = 0
+            if not settled[-1]:
+                self._veto = ArtefactVeto()  # the fault may be all that it has seen
+        elif (used != self._used).any():
+            self._baseline.pool_anew(self._used, used)
+            self._used = used
 
 
 class BurstDetector:
-    """The level is the z-score of the rate of all spikes, smoothed exponentially."""
+    """The level is the z-score of the rate of all spikes, smoothed exponentially.
+
+    Nothing is learnt from a silence.
+    """
 
     def __init__(self, config: BurstConfig) -> None:
         self._smoothing = -math.expm1(-TICK_S / (config.smoothing_ms / 1000))
-        self._rate_hz = np.zeros(1)
+        self._rate_hz, self._last_spike = np.zeros(1), -math.inf
+        self._baseline = Baseline(1, config, _BURST_SHIFT)
         self.threshold = Threshold("burst", config)
 
     def tick(
-        self, time: float, spikes: int, blanked: bool, tracked: Tracked | None
+        self, time: float, spikes: int, doubt: str | None, tracked: Tracked | None
     ) -> Detection | None:
-        if blanked:
+        if doubt:
             self._rate_hz[0] = 0
-            self.threshold.suspend("blanked")
+            self.threshold.suspend(doubt)
             return None
         self._rate_hz[0] += self._smoothing * (spikes / TICK_S - self._rate_hz[0])
-        level = float(self.threshold.score(self._rate_hz)[0])
-        return self.threshold.decide(time, level, True, tracked)
+        self._last_spike = time if spikes else self._last_spike
+        learn = time - self._last_spike < _SILENCE_S
+        level = float(self._baseline.score(self._rate_hz, learn)[0])
+        return self.threshold.decide(time, level, self._baseline.doubt, True, tracked)

@@ -83,6 +83,7 @@ class RippleConfig(EventConfig):
     min_channels: Annotated[int, Field(ge=1)] = 1
     agreement_sd: NonNegative = 1.0
     veto_sd: Positive = 4.0
+    reject_artefacts: bool = True
 
 
 class BurstConfig(EventConfig):

@@ -1,6 +1,8 @@
 """Spikes from the wide-band signal."""
 
 import math
+from collections import deque
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy.signal import butter
@@ -10,6 +12,7 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Spikes
 from placeloop.signal._spike_kernels import Layout, State, detect
 from placeloop.signal.continuity import Continuity, rows_of
+from placeloop.signal.guard import Health
 from placeloop.signal.settings import MIN_RATE_HZ, DetectionConfig
 
 _TROUGH_SEARCH_S = 0.0003
@@ -17,6 +20,7 @@ _PEAK_SEARCH_S = 0.0008
 _COINCIDENCE_S = 0.0002
 _NOISE_WARMUP_S = 0.1
 _NOISE_MEMORY_S = 2.0
+_FIRST_MEDIAN_UV = 10.0
 _MARK_UV_PER_UM = 2.0  # so that one bandwidth serves place and size: 20 µV is 10 µm
 _SECTION_UM = (200.0, 160.0)
 
@@ -35,6 +39,8 @@ class SpikeDetector:
     On a probe, a spike counts only on the channel where it is deepest within `radius_um` and
     0.3 ms. Its marks are its x and y, its depth, and its mean depth on the neighbouring channels.
     Its group is the stretch of the probe that it lies on.
+
+    An unwell channel is as a dead one for as long as its fault lasts.
     """
 
     _layout: Layout
@@ -43,6 +49,12 @@ class SpikeDetector:
     def __init__(self, config: DetectionConfig) -> None:
         self._config = config
         self._continuity = Continuity()
+        self._unwell: Collection[int] = ()
+        self._changes: deque[Health] = deque()
+
+    def note(self, changes: Sequence[Health]) -> None:
+        """Take changes in the channels' health, each of which waits for its sample."""
+        self._changes.extend(changes)
 
     def push(self, block: Block) -> Spikes:
         clock = self._continuity
@@ -53,7 +65,16 @@ class SpikeDetector:
         most = (block.data.shape[1] // spacing + 1) * len(self._group_numbers)
         found = np.empty((most, 3), np.int64)
         marks = np.empty((most, self._largest_group), np.float32)
-        count = detect(block.data, clock.first, layout, self._state, found, marks)
+        count, done, length = 0, 0, block.data.shape[1]
+        while done < length:
+            while self._changes and clock.index(self._changes[0].time) <= clock.first + done:
+                self._leave_out(self._changes.popleft().faults, clock.first + done)
+            cut = clock.index(self._changes[0].time) - clock.first if self._changes else length
+            data = np.ascontiguousarray(block.data[:, done:cut])
+            count += detect(
+                data, clock.first + done, layout, self._state, found[count:], marks[count:]
+            )
+            done = cut
         samples, groups, widths = found[:count].T
         return Spikes.of(
             times=clock.origin + (samples + 0.5) / clock.rate,  # mid-sample: never on a tick
@@ -71,6 +92,13 @@ class SpikeDetector:
                 threshold_uv=fixed, threshold_sd=config.threshold_sd
             )
             self._state.depths[:] = -fixed
+
+    def _leave_out(self, unwell: Collection[int], sample: int) -> None:
+        self._unwell, alive = unwell, self._layout.alive
+        alive[:] = np.isin(self._lanes, [*self._config.dead_channels, *unwell], invert=True)
+        if sample < _NOISE_MEMORY_S * self._continuity.rate:
+            # The noise is learnt fastest at first, so the fault is most of what is known.
+            self._state.medians[alive == 0] = _FIRST_MEDIAN_UV
 
     def _groups(self, block: Block) -> dict[int, list[int]]:
         if self._config.positions_um:
@@ -91,7 +119,7 @@ class SpikeDetector:
                 f'at least {MIN_RATE_HZ} Hz, or set spikes = "stream" under [source].'
             )
         groups = self._groups(block)
-        lanes = [channel for group in groups.values() for channel in group]
+        self._lanes = lanes = [channel for group in groups.values() for channel in group]
         sizes = [len(group) for group in groups.values()]
         self._group_numbers: Array = np.array(list(groups), np.int64)
         self._largest_group = max(sizes)
@@ -105,7 +133,7 @@ class SpikeDetector:
 
         self._layout = layout = Layout(
             rows=rows_of(lanes, block, "detection"),
-            alive=np.isin(lanes, config.dead_channels, invert=True).astype(np.float32),
+            alive=np.ones(len(lanes), np.float32),
             group_starts=np.cumsum([0, *sizes]),
             sections=butter(2, (low, high), "bandpass", fs=rate, output="sos").astype(np.float32),
             common_reference=config.common_reference,
@@ -126,13 +154,14 @@ class SpikeDetector:
             offsets=np.zeros(len(lanes), np.float32),
             held=np.zeros(len(lanes), np.float32),
             delays=np.zeros((len(layout.sections), 2, len(lanes)), np.float32),
-            medians=np.full(len(lanes), 10, np.float32),
+            medians=np.full(len(lanes), _FIRST_MEDIAN_UV, np.float32),
             depths=np.full(len(lanes), -layout.threshold_uv, np.float32),
             history=np.zeros((ring, len(lanes)), np.float32),
             onsets=np.zeros(ring, np.int64),
             due=np.full(len(groups), -1, np.int64),
             latest=np.zeros((len(groups), 2)),
         )
+        self._leave_out(self._unwell, 0)
 
 
 def _probe_layout(config: DetectionConfig, channels: list[int]) -> tuple[Array, Array, Array]:

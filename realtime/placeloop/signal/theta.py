@@ -2,16 +2,18 @@
 
 import cmath
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.signal import sosfreqz
 
 from placeloop.core.messages import Block
-from placeloop.signal._event_kernels import track_phase
+from placeloop.signal._event_kernels import OUTPUT, track_phase
 from placeloop.signal.band import TICK_S, Band
 from placeloop.signal.settings import ThetaConfig
 
 _SETTLE_S = 1.0
+_ABSENT_S = 3.0  # theta wanes for a moment whenever the animal pauses
 
 
 class ThetaTracker:
@@ -32,29 +34,35 @@ class ThetaTracker:
             2 * math.pi * TICK_S * complex(-(high - low) * 0.45, (low + high) / 2)
         )
         self._state = np.zeros(3, complex)
-        self._ticks = 0
+        self._ticks = self._weak_ticks = 0
         self.phase_rad = self.amplitude_uv = self.frequency_hz = 0.0
         self.doubt: str | None = "no signal"
 
     def push(self, block: Block) -> None:
         if self._band.push(block, [self.config.channel]):
-            band = sosfreqz(self._band.sections, self._frequencies, fs=block.rate)[1]
+            band = sosfreqz(self._band.sections[:1], self._frequencies, fs=block.rate)[1]
             resonator = (1 - abs(self._pole)) / (1 - self._pole * np.exp(-1j * self._steps))
             # A tick reads the sample before it, which is one more delay.
             sampling = np.exp(-2j * np.pi * self._frequencies / block.rate)
             self._responses = band * resonator**2 * sampling
 
-    def tick(self, time: float, blanked: bool) -> None:
-        values = self._band.read(time)
-        if values is None:
-            self._ticks, self.doubt = 0, "no signal"
+    def tick(self, time: float, blanked: bool, faults: Mapping[int, str]) -> None:
+        reading, channel = self._band.read(time), self.config.channel
+        if reading is None or channel in faults:
+            self._ticks = self._weak_ticks = 0
+            fault = faults.get(channel)
+            self.doubt = f"channel {channel} is {fault}" if fault else "no signal"
             return
         self._ticks += 1
         self.phase_rad, self.amplitude_uv, step = track_phase(
-            values[0], blanked, self._pole, self._steps, self._responses, self._state
+            reading[OUTPUT, 0], blanked, self._pole, self._steps, self._responses, self._state
         )
         self.frequency_hz = step / (2 * math.pi * TICK_S)
-        self.doubt = None if self._ticks * TICK_S > _SETTLE_S else "no signal"
+        self._weak_ticks = 0 if self.present else self._weak_ticks + 1
+        if self._ticks * TICK_S <= _SETTLE_S:
+            self.doubt = "no signal"
+        else:
+            self.doubt = "no theta" if self._weak_ticks * TICK_S > _ABSENT_S else None
 
     @property
     def present(self) -> bool:
