@@ -19,7 +19,7 @@ _SATURATED_UV, _REPEATS = 2000.0, 4
 _CLIPPING_S = 0.04  # LFP is often recorded so that its peaks clip for less
 _FLAT_UV = 12.0  # from lowest to highest; 1 µV of noise spans 7, and a quiet electrode 40
 _NOISY_TIMES, _NOISY_UV, _NOISY_S = 4.0, 60.0, 0.3  # no ripple or bite lasts that long
-_USUAL_S = 30.0
+_USUAL_S, _GROUNDED_UV = 30.0, 30.0  # what spans less may be a grounded input, and is not learnt
 _STEP = f32(8)  # to a µV. Whole numbers add up the same wherever a block is cut
 _HIGHEST = 2**31 - 1
 _HOLD_S, _RECOVERY_S, _RELAPSE_S = 1.0, 0.15, 2.0
@@ -237,6 +237,7 @@ def _scan(data: Array, start: int, stop: int, repeats: int, lanes: Array, onsets
 def _assess(lanes: Array, window: int, rate: float) -> Array:
     """Each lane's fault in the window that has ended, or 0. The others learn their usual r."""
     found, rough = np.zeros(len(lanes), np.int64), np.zeros(len(lanes))
+    lively = np.zeros(len(lanes), np.bool_)
     for number, lane in enumerate(lanes):
         if lane.row < 0 or lane.seen:
             found[number] = _MISSING if lane.row < 0 else lane.seen
@@ -244,6 +245,7 @@ def _assess(lanes: Array, window: int, rate: float) -> Array:
             found[number] = _SATURATED if abs(lane.previous) >= _SATURATED_UV else _FLAT
         else:
             rough[number] = lane.travel / (_STEP * window)
+            lively[number] = lane.high - lane.low >= _GROUNDED_UV * _STEP
         lane.low, lane.high, lane.travel, lane.seen = _HIGHEST, -_HIGHEST, 0, 0
     for number, lane in enumerate(lanes):
         level, loud = rough[number], False
@@ -257,7 +259,7 @@ def _assess(lanes: Array, window: int, rate: float) -> Array:
         lane.loud = lane.loud + 1 if loud else 0
         if lane.loud * window >= _NOISY_S * rate or (loud and lane.fault == _NOISY):
             found[number] = _NOISY
-        elif level > 0 and not loud and lane.fault == 0:
+        elif lively[number] and not loud and lane.fault == 0:
             lane.learnt += 1
             share = max(1 / lane.learnt, min(window / (_USUAL_S * rate), 1))
             lane.usual += share * (np.log(level) - lane.usual)

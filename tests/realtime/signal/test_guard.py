@@ -95,6 +95,12 @@ def test_a_channel_is_noisy_from_the_start_only_beside_quiet_ones():
     assert not guarded(data[3:], 1500)[1]
 
 
+def test_a_channel_is_not_noisy_for_having_been_grounded():
+    data = noise(3, 1500) * 4
+    data[:, :1500] *= 3.5 / 80
+    assert not any("noisy" in each.faults.values() for each in guarded(data, 1500)[1])
+
+
 @given(st.sets(st.integers(1, 5999), max_size=6), st.integers(1, 5999))
 def test_the_guard_is_causal_and_independent_of_blocks(cuts, end):
     data = noise(4, 1500)
