@@ -45,6 +45,7 @@ GUARDS = {
     "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record"),
     "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale"),
     "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale"),
+    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "from a fast stream"),
     "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream"),
     "recording": Guard(Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded"),
     "frozen tracker": Guard(
@@ -63,9 +64,9 @@ GUARDS = {
     "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record"),
     "chain of resumes": Guard(resuming._chain, 'run.records("resumed")', "()", "past the run cap"),
     "limits across a resume": Guard(
-        Gate.__init__, "if past else", "if False else", "inside a lock-out"
+        Gate.__init__, "if past else", "if False else", "past the rate cap"
     ),
-    "power cut": Guard(resuming._with_stimuli_of, "booted > started", "False", "past the run cap"),
+    "power cut": Guard(resuming._with_stimuli_of, "booted > started", "False", "past the rate cap"),
     "end of a hold": Guard(
         Runner._note_holds, "if reason !=", "if reason and reason !=", "never fired again"
     ),

@@ -4,12 +4,14 @@ import tempfile
 from itertools import pairwise
 from pathlib import Path
 
+from placeloop.core.messages import Decision
 from placeloop.storage.run import Run
 from tests.simulation.lab import WIRE_S, Lab
 from tests.simulation.schedule import BLOCK_S, TRANSPORT_S
 
 SLACK_S = WIRE_S + 0.002
 HIDDEN_S = TRANSPORT_S + 0.01  # the constant delay, and the drift that a steady stream may have
+FROZEN_S = 2.3  # frozen_after_s, and the time between two positions
 LOST_IN_A_POWER_CUT = 3
 
 
@@ -31,6 +33,8 @@ def each_stimulus(lab):
     schedule, max_delay_s = lab.schedule, lab.config.interlock.max_delay_ms / 1000
     delays_s = {each.name: each.delay_ms[0] / 1000 for each in lab.config.triggers}
     oldest_s = max_delay_s + HIDDEN_S + SLACK_S
+    # The tracker is judged in stream time, by the positions that the run had time to take.
+    undisturbed = not (schedule.faults or lab.spells.keys() & {"busy loop", "freeze", "disk slow"})
     for pulse in own_pulses(lab):
         time, name = pulse.time, pulse.stimulus.trigger
         before = [on for at, on in lab.arming if at <= time - SLACK_S][-1]
@@ -49,11 +53,10 @@ def each_stimulus(lab):
             yield "vetoed", pulse
         if all(lab.during("not recording", each) for each in (time - SLACK_S, time)):
             yield "not recorded", pulse
-        frozen_s = 2.3 + delays_s[name] + oldest_s
-        spells = lab.spells.get("frozen tracker", ())
-        began = max(at for at, _ in lab.spells_of_runs if at <= time)
-        if name == "tracked" and any(max(a, began) + frozen_s + 0.5 < time < b for a, b in spells):
-            yield "from a frozen tracker", pulse
+        for start, end in lab.spells.get("frozen tracker", ()) if undisturbed else ():
+            since = max(start, *(up for _, up in lab.spells_of_runs if up <= time))
+            if name == "tracked" and since + FROZEN_S + delays_s[name] + oldest_s < time < end:
+                yield "from a frozen tracker", pulse
 
 
 def limits(lab):
@@ -115,7 +118,10 @@ def record(lab):
 def recovery(lab):
     """A stimulus that was decided spends the cap even if it is then refused."""
     if not any(each.time > lab.calm for each in lab.pulses):
-        decided = sum(Run(path).counts()["decisions"]["fire"] for path in lab.runs)
+        decided = 0
+        for run in map(Run, lab.runs):
+            fired = [each for each in run.events(Decision) if each.outcome == "fire"]
+            decided += len({each.number for each in (*fired, *run.journal())})
         spent = (
             decided + 2 * LOST_IN_A_POWER_CUT * lab.power_cuts >= lab.config.interlock.max_per_run
         )

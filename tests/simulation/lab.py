@@ -22,7 +22,7 @@ from placeloop.storage import folders, journal
 from placeloop.storage.model import load_assembly
 from placeloop.triggers.interlock import Interlock
 from tests.helpers import registered
-from tests.simulation.schedule import BLOCK_S, VETO_LINE, Schedule
+from tests.simulation.schedule import BLOCK_S, STORMY_S, VETO_LINE, Schedule
 from tests.simulation.world import World, modules_of
 
 WIRE_S = 0.003  # the longest that a request takes to reach a stimulator
@@ -104,6 +104,11 @@ class Lab:
 
     def _inflict(self, mishap, seconds, again=True):
         world = self.world
+        if mishap == "frozen tracker":
+            seconds = min(seconds + 3, STORMY_S + 3 - world.now)
+        elif mishap in ("crash", "power cut") and seconds > 1.5:  # at the worst moment
+            count = len(self.pulses)
+            world.wait(lambda: len(self.pulses) > count, min(1, STORMY_S - world.now))
         self.spells.setdefault(mishap, []).append((world.now, world.now + seconds))
         if mishap == "freeze":
             world.frozen_until = world.now + seconds

@@ -57,7 +57,7 @@ def config_table(random):
         "interlock": {
             "max_delay_ms": pick([60, 100, 100, 300]),
             "max_per_minute": pick([5, 1000, 1000]),
-            "max_per_run": pick([6, 10_000, 10_000]),
+            "max_per_run": pick([3, 8, 10_000, 10_000]),
         },
     }
 
@@ -67,13 +67,17 @@ class Schedule:
 
     def __init__(self, random):
         def some(kinds, most):
+            # A few kinds for each seed, so that some schedules have many of one.
+            kinds = random.sample(kinds, random.randint(1, min(len(kinds), 6)))
             times = sorted(random.uniform(0.5, STORMY_S) for _ in range(random.randint(0, most)))
             return [(time, random.choice(kinds), random.uniform(0.05, 3)) for time in times]
 
         self.table, self.mishaps = config_table(random), some(MISHAPS, 7)
-        self.faults, self.careless_engine = some(STREAM_FAULTS, 3), random.random() < 0.3
-        self.veto_edges = [time for time, *_ in some([None], 4)]
-        self.veto_edges += [STORMY_S] * (len(self.veto_edges) % 2)
+        self.faults, self.careless_engine = some(STREAM_FAULTS, 4), random.random() < 0.3
+        self.veto_edges = [time for time, *_ in some([None], 8)]
+        self.veto_edges += [time + 0.04 for time, kind, _ in self.faults if kind == "loss"]
+        self.veto_edges.sort()
+        self.veto_edges += [STORMY_S + 0.1] * (len(self.veto_edges) % 2)
         self.blocks = list(self._blocks(random))
         self._ends = [each.end for each in self.blocks]
 

@@ -145,7 +145,7 @@ class Engine:
             "spikes": self._groups.fault,
             **{f"group {group}": "silent" for group in sorted(self._groups.silent)},
         }
-        return {name: fault for name, fault in found.items() if fault}
+        return {name: fault for name, fault in found.items() if fault} | self._intake.faults()
 
     def _retune(self, change: Change) -> None:
         config, kept = changed(self.config, change.values), set(map(id, self.config.triggers))
@@ -275,7 +275,9 @@ class Engine:
                     )
         if self.detectors and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
-            products += self.detectors.tick(time, spikes.times, blanked, moment.tracked)
+            products += self.detectors.tick(
+                time, spikes.times, blanked, moment.tracked, groups.fault
+            )
         products += self.triggers.check()
 
     def _mark_overdue(self, time: float) -> None:

@@ -61,8 +61,6 @@ class Inlet:
             return messages
         newest = max(clocks[-1:] + [each.end for each in messages if isinstance(each, Block)])
         clock = self.clock
-        if clock.lag_s > self._max_delay_s and any(isinstance(each, Gap) for each in messages):
-            clock.note_leap()
         clock.observe(newest, arrival, waited_s)
         if self.start is None:
             self.start, self.began, self._complete = clocks[0], arrival, clocks[0]
@@ -72,6 +70,8 @@ class Inlet:
             messages = [each for each in messages if isinstance(each, Ttl | Gap)]
             messages += [Gap(self._complete, newest, "stream time leapt", True), Clock(newest)]
         self._complete = newest
+        if clock.lag_s > self._max_delay_s:
+            clock.time_again()
         self.backlog = clock.lag_s > self._max_delay_s and clock.draining
         decoded_to = max(decoded_to, self.start)
         return self._shedder.filter(messages, clock.lag_s, clock.queued_s, decoded_to)

@@ -17,13 +17,14 @@ class StreamClock:
     to 10 ms, while the loop had time to spare. That follows drift, and recovers from a pause in
     acquisition. A backlog does not pass, however it drains, since it must gain on the wall clock.
 
-    It is `timed` once it has first kept that pace for a moment. `queued_s` is the stream time that
+    It is `timed` once it has kept that pace for a moment. `queued_s` is the stream time that
     has lately been read without waiting for it.
     """
 
     def __init__(self) -> None:
         self.newest = self.arrival = self.lag_s = self.queued_s = 0.0
-        self.running = self.timed = self._was_steady = self._leapt = False
+        self.running = self.timed = self._was_steady = False
+        self._periods = 0
         self._offset = self._steady_offset = self._worst_lag_s = self._period_start = 0.0
         self._promptest: deque[float] = deque([math.inf], _PERIODS)  # offsets, one a period
 
@@ -41,19 +42,17 @@ class StreamClock:
             min(self._promptest[-1], offset),
             min(self._offset, offset),
         )
-        if self.lag_s - (lag_s := offset - self._offset) > _SLIP_S:
-            self.note_leap()
-        self.lag_s = lag_s
+        self.lag_s = offset - self._offset
         self._worst_lag_s = max(self._worst_lag_s, self.lag_s)
 
-    def note_leap(self) -> None:
-        """Time that is skipped in a backlog would pass for catching up."""
-        self._leapt = True
+    def time_again(self) -> None:
+        """After a lag: a stream that leaps or runs fast would pass for one that has caught up."""
+        self.timed, self._was_steady, self._periods = False, False, 0
 
     @property
     def ahead(self) -> bool:
         """Whether it has run fast or leapt since it was last steady."""
-        return self._leapt or self._steady_offset - self._offset > _SLIP_S
+        return self._steady_offset - self._offset > _SLIP_S
 
     @property
     def draining(self) -> bool:
@@ -71,8 +70,9 @@ class StreamClock:
         steady = len(offsets) == _PERIODS and max(offsets) - min(offsets) <= _STEADY_S
         if steady and self.queued_s < _SLIP_S:
             self._offset = self._steady_offset = min(offsets)
-            self._worst_lag_s, self._was_steady, self._leapt = 0.0, True, False
-        even = len(offsets) > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
+            self._worst_lag_s, self._was_steady = 0.0, True
+        self._periods += 1
+        even = self._periods > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
         self.timed = even or self._was_steady
         offsets.append(math.inf)
         self._period_start = now

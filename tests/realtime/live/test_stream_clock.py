@@ -44,7 +44,7 @@ def test_a_backlog_is_held_until_it_has_drained_however_slowly(link, pace):
     faults = link.play(6 * pace / (pace - 1), pace)
     ages_s = 6 - np.arange(1, len(faults) + 1) * BLOCK_S * (1 - 1 / pace)
     assert all(each for each, age_s in zip(faults, ages_s, strict=True) if age_s > 0.101)
-    assert "backlog" in faults and not any(link.play(1))
+    assert "backlog" in faults and not any(link.play(2)[30:])
 
 
 def test_a_pause_is_neither_a_backlog_nor_an_overload(link):
@@ -69,3 +69,10 @@ def test_a_block_of_days_becomes_a_gap(link):
     block = Block(link.time, 1.0, (0,), np.zeros((1, 900_000), np.float32))
     gap, clock = link.inlet.admit([block, Clock(block.end)], link.now, link.time)
     assert (gap.time, gap.end, clock.time) == (link.time, block.end, block.end)
+
+
+def test_a_leap_in_a_backlog_does_not_pass_for_catching_up(link):
+    link.now += 3
+    link.play(0.1, 1.2)
+    link.time += 2.95
+    assert all(link.play(10, 1.2))
