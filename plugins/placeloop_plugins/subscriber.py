@@ -8,6 +8,7 @@ import zmq
 from placeloop.extend import InputError
 
 MAX_MESSAGE_BYTES = 64_000_000
+MAX_STRAYS = 20
 NOBLOCK = int(zmq.NOBLOCK)  # a plain int: pyzmq's enums cost as much as receiving a frame
 
 
@@ -21,13 +22,27 @@ def keep_alive(socket: zmq.Socket) -> None:
     socket.connect_timeout = 3000  # the system's own attempts come ever more seldom
 
 
-def mixed_streams(plugin: str, *streams: tuple[str, float]) -> InputError:
-    """Each stream is its name and rate."""
-    both = " and ".join(f'"{name:.60}" at {rate:g} Hz' for name, rate in streams)
-    return InputError(
-        f"the {plugin} sent two streams on one port, {both}. Have it send one of them only, and "
-        "start the run again."
-    )
+class OneStream:
+    """Keeps a port to the first stream that it sent. A stray block of another ends no run."""
+
+    def __init__(self, plugin: str) -> None:
+        self._plugin = plugin
+        self._own: tuple[str, float] | None = None
+        self._strays: set[int] = set()
+
+    def admits(self, name: str, rate: float, sample: int) -> bool:
+        """Raises once the other stream goes on. `sample` tells its blocks apart."""
+        self._own = self._own or (name, rate)
+        if self._own == (name, rate):
+            return True
+        self._strays.add(sample)
+        if len(self._strays) < MAX_STRAYS:
+            return False
+        both = " and ".join(f'"{each:.60}" at {hz:g} Hz' for each, hz in (self._own, (name, rate)))
+        raise InputError(
+            f"the {self._plugin} sent two streams on one port, {both}. Have it send one of them "
+            "only, and start the run again."
+        )
 
 
 class Subscriber:

@@ -15,6 +15,7 @@ from placeloop.recordings.opening import open_recording
 from placeloop_plugins.falcon import wire as falcon
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.open_ephys.wire import Encoder
+from placeloop_plugins.subscriber import MAX_STRAYS
 from tests.helpers import eventually, of_type
 from tests.open_ephys_gui import CAPTURES, Sender, broadcast, captured
 
@@ -219,13 +220,20 @@ def test_settings_say_what_their_lines_can_show():
     ],
 )
 def test_a_second_stream_on_one_socket_stops_the_run(kind, name, rate):
-    sent = {
-        "open-ephys": [*blocks(Encoder("rat"), 0), Encoder(name).data(1, 0, rate, np.zeros(50))],
-        "falcon": [packet(1, 0, 0), packet(2, 0, 0, rate=rate, stream=name)],
-        "event-broadcaster": [spike(0), broadcast("spike", 0, sample_rate=rate)],
-    }
+    other, strays = Encoder(name), range(2, 2 + MAX_STRAYS)
+    own, foreign = {
+        "open-ephys": (
+            blocks(Encoder("rat"), 0),
+            [other.data(1, n, rate, np.zeros(50)) for n in strays],
+        ),
+        "falcon": ([packet(1, 0, 0)], [packet(n, n, 0, rate=rate, stream=name) for n in strays]),
+        "event-broadcaster": (
+            [spike(0)],
+            [broadcast("spike", n, sample_rate=rate) for n in strays],
+        ),
+    }[kind]
     with pytest.raises(InputError, match=f'"rat" at 30000 Hz and "{name}" at {rate} Hz'):
-        received(kind, sent[kind], lambda _: False)
+        received(kind, [*own, *foreign], lambda _: False)
 
 
 @pytest.mark.skipif(not hasattr(socket, "TCP_KEEPIDLE") or os.name == "nt", reason="needs Linux")
@@ -286,3 +294,9 @@ def test_real_broadcasts_equal_what_the_gui_recorded(data, recording):
 def test_real_binary_broadcasts_are_refused(data):
     with pytest.raises(InputError, match="set its format to JSON"):
         real(data, "event-broadcaster-binary", "event-broadcaster", lambda _: False)
+
+
+def test_a_stray_block_of_another_rate_is_only_a_gap():
+    sent = [packet(1, 0, 0), packet(2, 6, 0, rate=1), packet(3, 12, 0)]
+    found = received("falcon", sent, lambda found: of_type(Gap, found))
+    assert of_type(Gap, found)[0].end == 18 / RATE

@@ -23,7 +23,7 @@ from placeloop.extend import (
 from placeloop_plugins.edges import EdgeTimes
 from placeloop_plugins.open_ephys.settings import GuiSettings
 from placeloop_plugins.open_ephys.wire import SampleNumber
-from placeloop_plugins.subscriber import NOBLOCK, Subscriber, mixed_streams
+from placeloop_plugins.subscriber import NOBLOCK, OneStream, Subscriber
 
 _MAX_QUEUED, _MAX_AT_ONCE, _MAX_BYTES = 50_000, 500, 100_000
 _SILENCE_S = 0.5
@@ -74,6 +74,7 @@ class EventBroadcasterSource(Subscriber):
         self._offset, self._newest = 0.0, -math.inf
         self._block_s = settings.block_ms / 1000
         self.rate: float | None = None
+        self._one_stream = OneStream("Event Broadcaster")
         self._edge_times = EdgeTimes()
         self._waiting: list[_Event] = []  # edges that the next spike will show to be right or wrong
         self._waiting_since = 0.0
@@ -133,9 +134,9 @@ class EventBroadcasterSource(Subscriber):
         if event.stream != self._stream:
             return None
         self.rate = self.rate or event.sample_rate
-        if event.sample_rate != self.rate:
-            both = ((event.stream, rate) for rate in (self.rate, event.sample_rate))
-            raise mixed_streams("Event Broadcaster", *both)
+        if not self._one_stream.admits(event.stream, event.sample_rate, event.sample_number):
+            self.counts.messages_invalid += 1
+            return None
         return event, [min(max(each, -1e9), 1e9) for each in marks]
 
     def _time_of(self, event: _Event) -> float:

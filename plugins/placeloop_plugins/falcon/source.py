@@ -8,7 +8,7 @@ import zmq
 from placeloop.extend import Block, Clock, Gap, Message, SourceCounts, TcpAddress, Ttl
 from placeloop_plugins.falcon import wire
 from placeloop_plugins.open_ephys.settings import GuiSettings
-from placeloop_plugins.subscriber import NOBLOCK, Subscriber, mixed_streams
+from placeloop_plugins.subscriber import NOBLOCK, OneStream, Subscriber
 
 _MAX_QUEUED = 200  # about five seconds
 
@@ -30,7 +30,7 @@ class FalconSource(Subscriber):
         self._settings = settings
         self.counts = SourceCounts()
         self._previous: wire.Packet | None = None
-        self._stream: tuple[str, float] | None = None
+        self._one_stream = OneStream("Falcon Output")
         self._channels: tuple[int, ...] = ()
         self._offset = self._word = self._unreadable = 0
         self._clock = 0.0
@@ -43,7 +43,7 @@ class FalconSource(Subscriber):
             packet = wire.decode(self.socket.recv(NOBLOCK, copy=False).buffer)
         except zmq.Again:
             return []
-        if packet is None:
+        if packet is None or not self._one_stream.admits(packet.stream, packet.rate, packet.first):
             self.counts.messages_invalid += 1
             self._unreadable += 1
             return []
@@ -57,9 +57,6 @@ class FalconSource(Subscriber):
 
     def _messages(self, packet: wire.Packet) -> list[Message]:
         rate, (channels, count) = packet.rate, packet.data.shape
-        self._stream = self._stream or (packet.stream, rate)
-        if self._stream != (packet.stream, rate):
-            raise mixed_streams("Falcon Output", self._stream, (packet.stream, rate))
         messages: list[Message] = []
         start, expected = packet.first + self._offset, round(self._clock * rate)
         trouble = "samples skipped" if start > expected else None

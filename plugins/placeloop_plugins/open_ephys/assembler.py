@@ -21,7 +21,7 @@ from placeloop.extend import (
 )
 from placeloop_plugins.edges import EdgeTimes
 from placeloop_plugins.open_ephys import wire
-from placeloop_plugins.subscriber import mixed_streams
+from placeloop_plugins.subscriber import OneStream
 
 _MAX_WAITING_EVENTS = 50_000  # with no channel selected, there is no clock to release them
 _RESELECTED = "channel selection changed"
@@ -73,7 +73,7 @@ class Assembler:
         self._spikes: list[tuple[wire.SpikeContent, bytes]] = []
         self._ttls: list[tuple[wire.EventContent, bytes]] = []
         self._doubtful = 0
-        self._edge_times = EdgeTimes()
+        self._edge_times, self._one_stream = EdgeTimes(), OneStream("ZMQ Interface")
 
     def feed(self, frames: list[bytes]) -> None:
         header = wire.parse_header(frames[1]) if len(frames) == 3 else None
@@ -86,8 +86,10 @@ class Assembler:
         payload = frames[2]
 
         if isinstance(header, wire.DataHeader):
-            if len(payload) == 4 * header.content.num_samples:
-                self._add_channel(header.content, payload)
+            content = header.content
+            own = self._one_stream.admits(content.stream, content.sample_rate, content.sample_num)
+            if own and len(payload) == 4 * content.num_samples:
+                self._add_channel(content, payload)
                 return
         elif isinstance(header, wire.SpikeHeader):
             whole = len(payload) == 4 * header.spike.num_channels * header.spike.num_samples
@@ -135,11 +137,6 @@ class Assembler:
 
     def _add_channel(self, content: wire.DataContent, payload: bytes) -> None:
         block = self._block
-        if block and (
-            content.stream != block.first.stream or content.sample_rate != block.first.sample_rate
-        ):
-            both = ((each.stream, each.sample_rate) for each in (block.first, content))
-            raise mixed_streams("ZMQ Interface", *both)
         if (
             block is None
             or content.sample_num != block.first.sample_num

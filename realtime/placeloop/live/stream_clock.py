@@ -3,8 +3,8 @@
 import math
 from collections import deque
 
-_PERIOD_S, _PERIODS = 0.25, 4
-_FIRST_PERIOD_S = 0.15
+_PERIOD_S = 0.09  # four of the usual blocks
+_MOMENT, _SECOND = 3, 12  # in periods
 _STEADY_S = 0.01
 _SLIP_S = 0.1
 _LEAST_IDLE = 0.1
@@ -26,7 +26,7 @@ class StreamClock:
         self.running = self.timed = self._was_steady = False
         self._periods = 0
         self._offset = self._steady_offset = self._worst_lag_s = self._period_start = 0.0
-        self._promptest: deque[float] = deque([math.inf], _PERIODS)  # offsets, one a period
+        self._promptest: deque[float] = deque([math.inf], _SECOND)  # offsets, one a period
 
     def observe(self, stream_time: float, now: float, waited_s: float) -> None:
         """Data up to `stream_time` was read at `now`, after `waited_s` with nothing to do."""
@@ -36,12 +36,10 @@ class StreamClock:
             self.newest, self._period_start, self.running = stream_time, now, True
         queued_s = self.queued_s + stream_time - self.newest - waited_s / _LEAST_IDLE
         self.newest, self.arrival, self.queued_s = stream_time, now, min(max(queued_s, 0), 1)
-        if now - self._period_start >= (_PERIOD_S if self.timed else _FIRST_PERIOD_S):
+        if now - self._period_start >= _PERIOD_S:
             self._end_period(now)
-        self._promptest[-1], self._offset = (
-            min(self._promptest[-1], offset),
-            min(self._offset, offset),
-        )
+        self._promptest[-1] = min(self._promptest[-1], offset)
+        self._offset = min(self._offset, offset)
         self.lag_s = offset - self._offset
         self._worst_lag_s = max(self._worst_lag_s, self.lag_s)
 
@@ -66,13 +64,17 @@ class StreamClock:
         return max(now - self._offset, self.newest)
 
     def _end_period(self, now: float) -> None:
-        offsets = self._promptest
-        steady = len(offsets) == _PERIODS and max(offsets) - min(offsets) <= _STEADY_S
+        offsets, self._periods = list(self._promptest), self._periods + 1
+        moments = [min(offsets[at : at + _MOMENT]) for at in range(0, len(offsets), _MOMENT)]
+        steady = len(offsets) == _SECOND and _agree(moments)
         if steady and self.queued_s < _SLIP_S:
-            self._offset = self._steady_offset = min(offsets)
+            self._offset = self._steady_offset = min(moments)
             self._worst_lag_s, self._was_steady = 0.0, True
-        self._periods += 1
-        even = self._periods > 1 and abs(offsets[-1] - offsets[-2]) <= _STEADY_S
-        self.timed = even or self._was_steady
-        offsets.append(math.inf)
+        if self._periods >= _MOMENT:
+            self.timed = self._was_steady or _agree(offsets[-_MOMENT:])
+        self._promptest.append(math.inf)
         self._period_start = now
+
+
+def _agree(offsets: list[float]) -> bool:
+    return max(offsets) - min(offsets) <= _STEADY_S
