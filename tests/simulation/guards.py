@@ -8,6 +8,7 @@ from typing import NamedTuple
 from placeloop.engine.health import TrackerWatch
 from placeloop.live import resuming
 from placeloop.live.gate import Gate, least_gap_s
+from placeloop.live.holding import Holds
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.output_worker import OutputWorker
@@ -68,7 +69,7 @@ GUARDS = {
     ),
     "power cut": Guard(resuming._with_stimuli_of, "booted > started", "False", "past the rate cap"),
     "end of a hold": Guard(
-        Runner._note_holds, "if reason !=", "if reason and reason !=", "never fired again"
+        Holds.review, "if reason !=", "if reason and reason !=", "never fired again"
     ),
 }
 

@@ -86,10 +86,7 @@ class Assembler:
         payload = frames[2]
 
         if isinstance(header, wire.DataHeader):
-            content = header.content
-            own = self._one_stream.admits(content.stream, content.sample_rate, content.sample_num)
-            if own and len(payload) == 4 * content.num_samples:
-                self._add_channel(content, payload)
+            if self._add_channel(header.content, payload):
                 return
         elif isinstance(header, wire.SpikeHeader):
             whole = len(payload) == 4 * header.spike.num_channels * header.spike.num_samples
@@ -135,18 +132,21 @@ class Assembler:
         if self._block:
             self._block.damaged = True
 
-    def _add_channel(self, content: wire.DataContent, payload: bytes) -> None:
+    def _add_channel(self, content: wire.DataContent, payload: bytes) -> bool:
+        """False if it cannot be used."""
         block = self._block
+        if len(payload) != 4 * content.num_samples:
+            return False
         if (
             block is None
             or content.sample_num != block.first.sample_num
             or content.channel_num <= block.channels[-1]
         ):
+            if not self._one_stream.admits(content.stream, content.sample_rate, content.sample_num):
+                return False
             block = self._begin_block(content)
         elif content.num_samples != block.first.num_samples:
-            self.counts.messages_invalid += 1
-            self._note_damage("invalid message")
-            return
+            return False
         # What was lost between two blocks may have belonged to either.
         block.damaged |= self._after_damage
         self._after_damage = False
@@ -155,6 +155,7 @@ class Assembler:
         block.payloads.append(payload)
         if not block.released and (not self._with_signal or block.channels == self._channels):
             self._release(block, whole=True)
+        return True
 
     def _begin_block(self, content: wire.DataContent) -> _Partial:
         previous, rate = self._block, content.sample_rate

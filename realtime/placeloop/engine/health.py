@@ -13,7 +13,7 @@ from placeloop.spaces import Space
 from placeloop.spaces.tracking import OFF_MAZE, Path
 
 _ABSURD_CM = 500.0  # from the maze: beyond any rest box, so the units must be wrong
-_GROUPS_STEP_S = 0.02
+_GROUPS_STEP_S = 0.06
 
 
 class TrackerWatch:

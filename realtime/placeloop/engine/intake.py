@@ -55,9 +55,9 @@ class Intake:
         if not guard.fits(block):
             guard.watch(block, *self._channels_in_use(block))
         gaps = guard.push(block)
-        if self._detects:
+        if guard.changes and self._detects:
             detector.note(guard.changes)
-        if block.stream == 0:
+        if guard.changes and block.stream == 0:
             self._detectors.note(guard.changes)
         if self._unusable.get(block.stream) != (block.rate, block.channels):
             try:

@@ -14,7 +14,7 @@ from placeloop.storage.journal import Entry, Journal, Past
 from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
 
 MINUTE_S = 60.0
-_GRACE_S = 0.025  # about a block, by which a limit may end later than it does in stream time
+_GRACE_S = 0.025  # for the jitter by which a lock-out ends later than it does in stream time
 _UNSURE_S = 1.0  # how long after its entry an earlier run's stimulus may have arrived
 
 
@@ -93,10 +93,10 @@ class Gate:
     def fault(self, trigger: TriggerPolicy, now: float) -> str | None:
         return next(filter(None, (fault(trigger, now) for fault in self.faults)), None)
 
-    def limit(self, trigger: TriggerPolicy, now: float) -> str | None:
-        """The lock-out, gap or cap that would refuse a stimulus that is ordered now."""
+    def limit(self, trigger: TriggerPolicy, now: float, lenient: bool = False) -> str | None:
+        """The lock-out, gap or cap in force. If `lenient`, not one that `order` can wait out."""
         opens, reason = self._limit(trigger, None)
-        return reason if opens > now + self._grace_s else None
+        return reason if opens > now + self._grace_s * (lenient and reason == "lock-out") else None
 
     def admit(self, order: Order, output: str | None) -> Delivery | None:
         """Put it on record, to be sent at once; or else return the refusal."""
@@ -109,7 +109,10 @@ class Gate:
             if opens > now or line.user:
                 return order.ends_as(output, "cancelled", detail=reason or "least gap")
             self._count += number not in self._recent
-            self._recent = {key: at for key, at in self._recent.items() if at >= now - 2 * MINUTE_S}
+            while (
+                self._recent and self._recent[oldest := next(iter(self._recent))] < now - MINUTE_S
+            ):
+                del self._recent[oldest]
             line.user = output
             self._note(order.trigger.name, number, output, now)
         try:

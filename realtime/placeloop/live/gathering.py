@@ -44,7 +44,9 @@ def gather_status(
         elapsed_s=0.0 if inlet.start is None else engine.time - inlet.start,
         stream="ended" if ended else inlet.state(now),
         lag_ms=inlet.lag_s * 1000,
-        playback=Pace(playback.speed, playback.paused) if playback else None,
+        playback=Pace(playback.speed, playback.paused)
+        if playback and not inlet.real_time
+        else None,
         armed=operator.armed and not ended,
         frozen=engine.frozen,
         tracking=engine.is_tracking,

@@ -6,7 +6,7 @@ from dataclasses import fields
 from time import perf_counter
 from typing import Any
 
-from placeloop.core.messages import Block, Clock, Gap, Hold, Message, Position, Ttl
+from placeloop.core.messages import Block, Clock, Gap, Message, Position, Ttl
 from placeloop.core.plugins import load_plugin
 from placeloop.engine.config import Config
 from placeloop.engine.rig.source import Source, SourceCounts
@@ -55,8 +55,6 @@ class Inlet:
     def admit(self, messages: list[Message], arrival: float, decoded_to: float) -> list[Message]:
         """Time what was read at `arrival`, and return what is not too old to be decoded."""
         waited_s, self._waited_s = self._waited_s, 0.0
-        if self.real_time:  # a replayed run's gate is not this run's
-            messages = [each for each in messages if not isinstance(each, Hold)]
         if not (clocks := [each.time for each in messages if isinstance(each, Clock)]):
             return messages
         newest = max(clocks[-1:] + [each.end for each in messages if isinstance(each, Block)])

@@ -5,7 +5,7 @@ import math
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Action, Change, Command, Event, Message, Note
+from placeloop.core.messages import Action, Change, Command, Event, Hold, Message, Note
 from placeloop.live.control import ControlServer, Request
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
@@ -15,7 +15,7 @@ from placeloop.live.playback_source import PlaybackSource
 class Operator:
     """The engine hears each event at once, and may refuse it. The log waits for a stream time.
 
-    `playback` is the source, if its pace may be changed.
+    `playback` is the source, if that is a recording.
     """
 
     def __init__(
@@ -48,8 +48,12 @@ class Operator:
 
     def screen(self, messages: list[Message]) -> list[Message]:
         """A replayed run arms and disarms as it did, but never against this run's operator."""
+        if not self.playback:
+            return messages
         kept = []
         for each in messages:
+            if isinstance(each, Hold) and self._dispatcher.drives_outputs:
+                continue  # this run has a gate of its own
             if isinstance(each, Command) and each.action in ("arm", "disarm"):
                 if self._overrules or self.stopping:
                     continue
@@ -96,7 +100,7 @@ class Operator:
                 remark = f"saved the model in {self._decoding.saver.keep()}"
                 self.tell(Note(time, remark))
                 return remark
-            case action if playback:
+            case action if playback and not self._dispatcher.drives_outputs:
                 playback.pace(
                     request.speed if action == "speed" else playback.speed, action == "pause"
                 )

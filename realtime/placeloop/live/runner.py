@@ -4,10 +4,11 @@ import time
 from dataclasses import dataclass
 from time import perf_counter
 
-from placeloop.core.messages import Decision, Estimate, Hold, Message, Position, Product, Ttl
+from placeloop.core.messages import Decision, Estimate, Message, Position, Product, Ttl
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.gathering import gather_health, gather_status
+from placeloop.live.holding import Holds
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
@@ -29,7 +30,7 @@ class Runner:
     def __post_init__(self) -> None:
         self._engine = self.decoding.engine
         self._backlog = self._unsaved = False
-        self._holds: dict[str, str | None] = {}
+        self._holds = Holds(self._engine, self.dispatcher.gate)
 
     def run(self, duration_s: float | None) -> None:
         inlet, operator, next_status = self.inlet, self.operator, 0.0
@@ -76,7 +77,9 @@ class Runner:
             self.reporter.record_progress(inlet.start, inlet.counts(engine.spikes))
         if inlet.real_time:
             self._note_conditions()
-            self._note_holds(arrival)
+            if inlet.clock.newest >= self._holds.due or inlet.fault(arrival):
+                for hold in self._holds.review(inlet.clock.newest, arrival):
+                    self.operator.tell(hold)
         products = self.decoding.push(messages, inlet.start)
         edges = [each for each in messages if isinstance(each, Ttl)]
         self._dispatch(products, edges, engine.interruptions != interruptions)
@@ -87,7 +90,9 @@ class Runner:
             self._record(message)
         self.reporter.record_products(products)
         self.reporter.publish_levels()
-        if not inlet.real_time:  # a fast replay covers minutes between two statuses
+        if inlet.real_time:
+            self._holds.plan(perf_counter())
+        else:  # a fast replay covers minutes between two statuses
             self.reporter.record_health(
                 engine.time, *gather_health(inlet, engine, self.dispatcher.gate)
             )
@@ -111,6 +116,7 @@ class Runner:
                 due = self.inlet.clock.wall_time(decision.due)
                 later = (why for at, whose, why in vetoes if whose == name and at >= decision.time)
                 objection = "gap" if interrupted else next(later, None)
+            self._holds.note_firing(name, self.inlet.clock.newest)
             trigger = next(each for each in self._engine.config.triggers if each.name == name)
             self.dispatcher.submit(decision, trigger, due, objection)
         if fired:
@@ -134,17 +140,6 @@ class Runner:
         if (unsaved := self.reporter.log.fault is not None) != self._unsaved:
             self._unsaved = unsaved
             self.operator.command("unsaved" if unsaved else "saved")
-
-    def _note_holds(self, now: float) -> None:
-        """What the gate would refuse, the engine holds, so that it spends no lock-out or cap."""
-        engine, gate, newest = self._engine, self.dispatcher.gate, self.inlet.clock.newest
-        for trigger in (each for each in engine.config.triggers if not each.detect_only):
-            reason = gate.fault(trigger, now)
-            if not (reason or engine.triggers.interlock.is_resting(trigger, newest)):
-                reason = gate.limit(trigger, now)
-            if reason != self._holds.get(trigger.name):
-                self._holds[trigger.name] = reason
-                self.operator.tell(Hold(engine.time, trigger.name, reason))
 
     def _record(self, message: Message) -> None:
         self.reporter.record_input(message)

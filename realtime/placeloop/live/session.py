@@ -84,7 +84,7 @@ class Session:
             )
             reporter = Reporter(self.assembly, decoding.engine, publisher, log, on_status)
             playback = self.source if isinstance(self.source, PlaybackSource) else None
-            operator = Operator(control, decoding, dispatcher, None if self.real_time else playback)
+            operator = Operator(control, decoding, dispatcher, playback)
             if self.armed:
                 operator.obey(Request("arm"))
             runner = Runner(inlet, decoding, dispatcher, operator, reporter)

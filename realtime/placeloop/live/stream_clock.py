@@ -69,7 +69,8 @@ class StreamClock:
         steady = len(offsets) == _SECOND and _agree(moments)
         if steady and self.queued_s < _SLIP_S:
             self._offset = self._steady_offset = min(moments)
-            self._worst_lag_s, self._was_steady = 0.0, True
+            self._worst_lag_s = 0.0
+            self._was_steady |= self._periods >= _SECOND
         if self._periods >= _MOMENT:
             self.timed = self._was_steady or _agree(offsets[-_MOMENT:])
         self._promptest.append(math.inf)

@@ -141,8 +141,8 @@ class SignalGuard:
 
     def _judge_window(self) -> None:
         lanes = self._lanes
-        found = _assess(lanes, self._window, self._rate)
-        if not self._faults and not found.any():
+        found = self._onsets[1]
+        if not _assess(lanes, self._window, self._rate, found) and not self._faults:
             return
         lanes["last_bad"][found > 0] = self._seen
         flickers = lanes["relapsed"] & ~self._recent() & (not self._most_are_unwell())
@@ -234,9 +234,12 @@ def _scan(data: Array, start: int, stop: int, repeats: int, lanes: Array, onsets
 
 
 @strict_kernel
-def _assess(lanes: Array, window: int, rate: float) -> Array:
-    """Each lane's fault in the window that has ended, or 0. The others learn their usual r."""
-    found, rough = np.zeros(len(lanes), np.int64), np.zeros(len(lanes))
+def _assess(lanes: Array, window: int, rate: float, found: Array) -> bool:
+    """Put each lane's fault in the window that has ended, or 0, into `found`. True if any has one.
+
+    The others learn their usual r.
+    """
+    found[:], rough = 0, np.zeros(len(lanes))
     lively = np.zeros(len(lanes), np.bool_)
     for number, lane in enumerate(lanes):
         if lane.row < 0 or lane.seen:
@@ -263,4 +266,4 @@ def _assess(lanes: Array, window: int, rate: float) -> Array:
             lane.learnt += 1
             share = max(1 / lane.learnt, min(window / (_USUAL_S * rate), 1))
             lane.usual += share * (np.log(level) - lane.usual)
-    return found
+    return bool(found.any())

@@ -29,7 +29,7 @@ class Interlock:
         self.backlog = self._unsaved = False
         self.holds: dict[str, str | None] = {}  # the last gate's, by trigger
         self._gaps = Intervals()
-        self._locked_until: dict[str, float] = {}
+        self.locked_until: dict[str, float] = {}
         self._recent: list[float] = []
         self._fired = 0
         self._random: dict[str, np.random.Generator] = {}
@@ -59,7 +59,7 @@ class Interlock:
         if self._hidden.touches(due):
             return "held", "blanked", time
         del self._drawn[trigger.name]
-        self._locked_until[trigger.name] = due + trigger.lockout_s
+        self.locked_until[trigger.name] = due + trigger.lockout_s
         if trigger.detect_only:
             return "detect-only", None, due
 
@@ -73,10 +73,6 @@ class Interlock:
         self._fired += 1
         return "fire", None, due
 
-    def is_resting(self, trigger: TriggerPolicy, time: float) -> bool:
-        """Whether a stimulus that was decided already still holds it at `time`."""
-        return time < self._locked_until.get(trigger.name, -math.inf) or self._hidden.touches(time)
-
     def reasons_to_hold(
         self, trigger: TriggerPolicy, time: float, doubt: str | None
     ) -> Iterator[str]:
@@ -89,7 +85,7 @@ class Interlock:
             yield "not saving"
         if self._gaps.touches(time):
             yield "gap"
-        if time < self._locked_until.get(trigger.name, -math.inf):
+        if time < self.locked_until.get(trigger.name, -math.inf):
             yield "lock-out"
         if doubt:
             yield doubt

@@ -65,7 +65,7 @@ def test_a_replayed_arm_does_not_overrule_the_operator():
     gate = SimpleNamespace(armed=False)
     dispatcher = SimpleNamespace(gate=gate, cancel=lambda *_, **__: None)
     operator = Operator(
-        None, SimpleNamespace(engine=api.engine({"decoders": []})), dispatcher, None
+        None, SimpleNamespace(engine=api.engine({"decoders": []})), dispatcher, "a recording"
     )
     logged = [Command(1.0, "arm"), Clock(1.0)]
     assert operator.screen(logged) == logged and gate.armed

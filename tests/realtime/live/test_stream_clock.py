@@ -50,7 +50,7 @@ def test_a_backlog_is_held_until_it_has_drained_however_slowly(link, pace):
 def test_a_pause_is_neither_a_backlog_nor_an_overload(link):
     link.now += 60
     faults = link.play(3)
-    assert set(faults[:45]) == {"stream paused or slow"} and not any(faults[90:]) and not link.gaps
+    assert set(faults[:45]) == {"stream paused or slow"} and not any(faults[100:]) and not link.gaps
 
 
 def test_a_loop_that_only_just_keeps_up_stays_behind(link):
