@@ -76,7 +76,7 @@ class Lab:
             registered("decoders", simulated=Idle),
             self._patched(),
         ):
-            self.config = Config.model_validate(self.schedule.table)
+            self.config = Config.model_validate(self.schedule.table).for_live_run()
             self.world.run(self._direct)
         return self
 

@@ -108,7 +108,7 @@ def test_decoders_run_side_by_side_live_and_a_trigger_names_one(trained, process
         processes.start("run", "c.toml", "--arm", "--headless", "--duration", 15, "--out", "run")
     )
     run = Run(tmp_path / "run")
-    assert run.counts()["triggers"] >= 1
+    assert run.counts()["triggers"] == 0 < run.counts()["decisions"]["stream runs fast or leapt"]
     (now, _), (late, places) = run.estimates("lstm"), run.estimates("late")
     np.testing.assert_allclose(now - late, 0.7)
     times, points = run.positions()

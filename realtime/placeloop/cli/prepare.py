@@ -61,7 +61,7 @@ def check(
     from placeloop.live.setup.checks import findings
     from placeloop.live.setup.listening import listen
 
-    assembly = assemble_from(config, load_config(config))
+    assembly = assemble_from(config, load_config(config).for_live_run())
     for name, output in assembly.config.outputs.items():
         for caution in output.cautions():  # now, while there is time to stop before it is opened
             opt.note(f"WARNING: output {name}: {caution}")

@@ -23,6 +23,7 @@ from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.triggers.settings import InterlockConfig, TriggerConfig, split_trigger
 
+_FROZEN_AFTER_S = 2.0
 _DETECTORS = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConfig}
 
 
@@ -121,6 +122,13 @@ class Config(Section):
             or any(map(self.uses, ("ripples", "theta", "spiking")))
             or any(decoder.needs.signal for decoder in self.decoders)
         )
+
+    def for_live_run(self) -> Self:
+        """With the defaults that suit a camera, and not a file."""
+        if self.position.frozen_after_s is not None:
+            return self
+        position = self.position.model_copy(update={"frozen_after_s": _FROZEN_AFTER_S})
+        return self.model_copy(update={"position": position})
 
     def with_spikes(self, spikes: str) -> Self:
         return self.model_copy(update={"source": self.source.model_copy(update={"spikes": spikes})})

@@ -19,7 +19,7 @@ _GROUPS_STEP_S = 0.06
 class TrackerWatch:
     """A position that is frozen or absurd counts as lost. One that is off the maze does not."""
 
-    def __init__(self, path: Path, space: Space | None, frozen_after_s: float) -> None:
+    def __init__(self, path: Path, space: Space | None, frozen_after_s: float | None) -> None:
         self._path, self._space, self._frozen_after_s = path, space, frozen_after_s or math.inf
         self._middle, self._reach_cm = [], math.inf
         if space:

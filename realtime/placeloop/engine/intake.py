@@ -53,7 +53,7 @@ class Intake:
             self._streams[block.stream] = guard, SpikeDetector(self._detection)
         guard, detector = self._streams[block.stream]
         if not guard.fits(block):
-            guard.watch(block, *self._channels_in_use(block))
+            guard.watch(block, *self._channels_in_use(block), in_uv=self._detects)
         gaps = guard.push(block)
         if guard.changes and self._detects:
             detector.note(guard.changes)

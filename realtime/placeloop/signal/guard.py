@@ -18,6 +18,7 @@ _WINDOW_S, _WINDOW_SAMPLES = 0.05, 25
 _SATURATED_UV, _REPEATS = 2000.0, 4
 _CLIPPING_S = 0.04  # LFP is often recorded so that its peaks clip for less
 _FLAT_UV = 12.0  # from lowest to highest; 1 µV of noise spans 7, and a quiet electrode 40
+_FALL, _ELECTRICAL_HZ = 8.0, 100.0
 _NOISY_TIMES, _NOISY_UV, _NOISY_S = 4.0, 60.0, 0.3  # no ripple or bite lasts that long
 _USUAL_S, _GROUNDED_UV = 30.0, 30.0  # what spans less may be a grounded input, and is not learnt
 _STEP = f32(8)  # to a µV. Whole numbers add up the same wherever a block is cut
@@ -29,6 +30,7 @@ _LANE = np.dtype(
         ("row", np.int64),  # in the block, or -1
         ("counts", np.bool_),  # it is not among the dead channels
         ("decoded", np.bool_),
+        ("in_uv", np.bool_),
         ("fault", np.int64),
         ("relapsed", np.bool_),
         ("first_bad", np.float64),  # these three in samples seen
@@ -62,6 +64,9 @@ class SignalGuard:
     Over windows of 50 ms it is flat if max x - min x < 12 µV, and noisy if for 0.3 s
     r = mean |x[n] - x[n-1]| exceeds 60 µV, and 4 times its own usual r or 8 times the median
     channel's. It is well again after 0.15 s, or after 2 s if it keeps relapsing.
+
+    A network takes signal in any unit, and even imaging. So a channel that only networks use is
+    flat only if r has also fallen to an eighth of its usual, at a rate of 100 Hz or more.
 
     A fault makes gaps for its first second and when it ends; throughout, if most channels have one.
     """
@@ -113,13 +118,19 @@ class SignalGuard:
         """Whether the block has the rate and channels of the one before."""
         return block.rate == self._rate and block.channels == self._present
 
-    def watch(self, block: Block, decoded: Collection[int], detected: Collection[int]) -> None:
-        """Prepare for blocks like this, adding the channels that decoders and detectors use."""
+    def watch(
+        self, block: Block, decoded: Collection[int], detected: Collection[int], in_uv: bool = True
+    ) -> None:
+        """Prepare for blocks like this, adding the channels that decoders and detectors use.
+
+        Those of detectors are always in µV, and the others if `in_uv`.
+        """
         rows = {channel: row for row, channel in enumerate(block.channels)}
         new = sorted({*decoded, *detected}.intersection(rows).difference(self._channels))
         fresh = np.zeros(len(new), _LANE)
         fresh["counts"] = [each not in self._dead_channels for each in new]
         fresh["decoded"] = fresh["counts"] & np.isin(new, list(decoded))
+        fresh["in_uv"] = in_uv | np.isin(new, list(detected))
         fresh["previous"] = np.nan
         self._channels += new
         self._lanes = lanes = np.concatenate([self._lanes, fresh], dtype=_LANE)
@@ -242,12 +253,14 @@ def _assess(lanes: Array, window: int, rate: float, found: Array) -> bool:
     found[:], rough = 0, np.zeros(len(lanes))
     lively = np.zeros(len(lanes), np.bool_)
     for number, lane in enumerate(lanes):
+        level = lane.travel / (_STEP * window)
+        fallen = rate >= _ELECTRICAL_HZ and lane.learnt > 0 and _FALL * level < np.exp(lane.usual)
         if lane.row < 0 or lane.seen:
             found[number] = _MISSING if lane.row < 0 else lane.seen
-        elif lane.high - lane.low < _FLAT_UV * _STEP:
+        elif lane.high - lane.low < _FLAT_UV * _STEP and (lane.in_uv or fallen):
             found[number] = _SATURATED if abs(lane.previous) >= _SATURATED_UV else _FLAT
         else:
-            rough[number] = lane.travel / (_STEP * window)
+            rough[number] = level
             lively[number] = lane.high - lane.low >= _GROUNDED_UV * _STEP
         lane.low, lane.high, lane.travel, lane.seen = _HIGHEST, -_HIGHEST, 0, 0
     for number, lane in enumerate(lanes):

@@ -58,7 +58,7 @@ def near(x, y):
     ],
 )
 def test_the_tracker(trigger, place, fault, reason):
-    rig = Rig(trigger)
+    rig = Rig(trigger, position={"frozen_after_s": 2})
     assert rig.play(1, near(75, 0)) and not rig.held and not rig.engine.faults()
     rig.play(2.1, place)
     assert not rig.play(2, place) and rig.held == {reason}
@@ -66,8 +66,8 @@ def test_the_tracker(trigger, place, fault, reason):
     assert rig.play(2, near(75, 0))
 
 
-def test_a_belt_may_repeat_its_position_and_speed_is_known_off_the_maze():
-    assert Rig(TRACKED, position={"frozen_after_s": 0}).play(5, lambda _: (75.0, 0.0))[-1] > 4
+def test_a_file_may_repeat_its_position_and_speed_is_known_off_the_maze():
+    assert Rig(TRACKED).play(5, lambda _: (75.0, 0.0))[-1] > 4
     assert Rig({"kind": "speed", "max_cm_s": 5}).play(5, near(75, 120))[-1] > 4
 
 

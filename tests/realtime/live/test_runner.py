@@ -67,7 +67,8 @@ class Rig:
             for frames in alter(messages) if alter else messages:
                 self.socket.send_multipart(frames)
             if track is True:
-                self.osc.send(self.recording.position[int(block.time * 30)].tolist())
+                self.osc.send(point := self.recording.position[int(block.time * 30)].tolist())
+                self.last = point[0]
             elif track:
                 track()
 
@@ -106,6 +107,7 @@ FAULTS = {
     "infinite": (lambda rig: rig.play(0.4, spoil=fill(np.inf, 3)), "channel 3"),
     "saturated": (lambda rig: rig.play(0.4, spoil=fill(-6389.6, slice(4, 8))), "saturated"),
     "silent tracker": (lambda rig: rig.play(1.6, track=False), None),
+    "frozen tracker": (lambda rig: rig.play(3, track=lambda: rig.osc.send([rig.last])), None),
     "garbled tracker": (lambda rig: rig.play(1.6, track=rig.garble_tracker), None),
     "uneven blocks": (lambda rig: rig.play(1, length=lambda: int(LENGTHS.integers(1, 1500))), None),
 }
@@ -128,7 +130,7 @@ def ordeal(track, tmp_path_factory):
             start = rig.row / RATE
             fault(rig)
             spans[name] = start, rig.row / RATE
-            rig.play(2.5)
+            rig.play(2.5 if name == "restart" else 1.5)
         run.terminate()
         finish(run, 0 if os.name != "nt" else 1)
         for each in (idle, rig.socket):
@@ -154,7 +156,7 @@ def test_a_fault_is_logged_holds_triggers_and_passes(ordeal, name):
             start < each["time"] < end and not each["state"]
             for each in ordeal.run.logged("tracking")
         )
-        assert not ((start + 0.7 < fired) & (fired < end)).any()
+        assert not ((start + (2.2 if "frozen" in name else 0.7) < fired) & (fired < end)).any()
     else:
         assert not gaps
     assert ((end < fired) & (fired < end + 2.5)).any()

@@ -194,3 +194,14 @@ def test_real_signal_has_no_faults(data, name):
     signal, guard = open_recording(data / "recordings" / f"{name}.npz").signal, SignalGuard([])
     padding = signal.end - 1  # Axona's files end with a second of zeros
     assert not [gap for block in signal.blocks() for gap in guard.push(block) if gap.time < padding]
+
+
+@pytest.mark.parametrize(
+    ("scale", "rate", "flat"), [(40, 1000, True), (4e-5, 1000, False), (40, 20, False)]
+)
+def test_a_networks_channel_is_flat_only_against_its_own_past(scale, rate, flat):
+    data = np.random.default_rng(0).normal(0, scale, (2, 4000)).astype(np.float32)
+    data[0, 2000:] = 0
+    guard, block = SignalGuard([]), Block(0.0, float(rate), (0, 1), data)
+    guard.watch(block, (0, 1), (), in_uv=False)
+    assert bool(guard.push(block)) == flat and guard.faults == ({0: "flat"} if flat else {})

@@ -14,6 +14,7 @@ class TrackerSettings(Section):
         kind: The name of its entry point.
         camera_delay_ms: How old a position is when it arrives.
         frozen_after_s: A position that repeats exactly for this long counts as lost; 0 for never.
+            By default that is 2 s in a live run, and never in a file, which may have been rounded.
 
     Example:
         >>> class Mine(TrackerSettings):
@@ -22,7 +23,7 @@ class TrackerSettings(Section):
 
     kind: str
     camera_delay_ms: Annotated[float, Field(ge=0, le=1000)] = 0.0
-    frozen_after_s: NonNegative = 2.0
+    frozen_after_s: NonNegative | None = None
 
 
 class Tracker(Protocol):

@@ -31,10 +31,10 @@ def test_check_finds_what_is_wrong_and_fires_nothing(processes, wide_band, tmp_p
             and "dead: [5]" in found["Channels"]["fact"]
             and "dead_channels" in found["Channels"]["remedy"]
         )
+        assert "channel 5 is flat" in found["Stream"]["fact"]
         assert {
             found[key]["level"]
             for key in (
-                "Stream",
                 "Rate",
                 "Block size",
                 "Spikes",
