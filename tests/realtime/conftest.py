@@ -122,7 +122,7 @@ radius_cm = 30
         pytest.MonkeyPatch.context() as patch,
     ):
         processes.start("serve", wide_band, "--config", "c.toml")
-        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--duration", 16)
+        run = processes.start("run", "c.toml", "--out", "run", "--headless", "--duration", 20)
         eventually(lambda: stream.status().get("elapsed_s", 0) > 3)
         keys = ("--key", folder / "laptop.key_secret", "--rig-key", folder / "rig.key")
         answers = {

@@ -109,10 +109,7 @@ class Gate:
             if opens > now or line.user:
                 return order.ends_as(output, "cancelled", detail=reason or "least gap")
             self._count += number not in self._recent
-            while (
-                self._recent and self._recent[oldest := next(iter(self._recent))] < now - MINUTE_S
-            ):
-                del self._recent[oldest]
+            self._forget(now - MINUTE_S)
             line.user = output
             self._note(order.trigger.name, number, output, now)
         try:
@@ -135,10 +132,8 @@ class Gate:
     def lowered(self, output: str, on_s: float) -> None:
         """The line is low, after it may have been high for `on_s`."""
         with self._lock:
-            line, gap_s = (
-                self._lines[output],
-                least_gap_s(self._outputs[output], self._interlock, on_s),
-            )
+            line = self._lines[output]
+            gap_s = least_gap_s(self._outputs[output], self._interlock, on_s)
             if on_s or line.inherited:
                 line.free_at, line.inherited = max(line.free_at, perf_counter() + gap_s), False
             line.user = None if line.user == output else line.user
@@ -171,10 +166,12 @@ class Gate:
             if self._count >= self._interlock.max_per_run:
                 yield math.inf, "run cap"
             if len(self._recent) >= (most := self._interlock.max_per_minute):
-                yield (
-                    sorted(self._recent.values())[-most] + MINUTE_S if most else math.inf,
-                    "rate cap",
-                )
+                oldest = sorted(self._recent.values())[-most] if most else math.inf
+                yield oldest + MINUTE_S, "rate cap"
+
+    def _forget(self, before: float) -> None:
+        while self._recent and self._recent[oldest := next(iter(self._recent))] < before:
+            del self._recent[oldest]
 
     def _note(self, trigger: str, number: int, output: str | None, at: float) -> None:
         self._recent[number] = max(at, self._recent.get(number, at))

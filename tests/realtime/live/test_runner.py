@@ -130,7 +130,7 @@ def ordeal(track, tmp_path_factory):
             start = rig.row / RATE
             fault(rig)
             spans[name] = start, rig.row / RATE
-            rig.play(2.5 if name == "restart" else 1.5)
+            rig.play(2.5 if name in ("restart", "nan", "infinite") else 1.5)
         run.terminate()
         finish(run, 0 if os.name != "nt" else 1)
         for each in (idle, rig.socket):
