@@ -300,3 +300,11 @@ def test_a_stray_block_of_another_rate_is_only_a_gap():
     sent = [packet(1, 0, 0), packet(2, 6, 0, rate=1), packet(3, 12, 0)]
     found = received("falcon", sent, lambda found: of_type(Gap, found))
     assert of_type(Gap, found)[0].end == 18 / RATE
+
+
+@pytest.mark.parametrize(("rate", "complete"), [(30_000, 500), (1500, 600)])
+def test_only_wide_band_waits_for_late_spikes(rate, complete):
+    encoder = Encoder("rat")
+    sent = [encoder.data(0, first, rate, np.zeros(300)) for first in (0, 300)]
+    found = received("open-ephys", sent, having(3, Clock))
+    assert of_type(Clock, found)[-1].time == complete / rate

@@ -100,6 +100,16 @@ def test_a_lost_reply_is_followed_by_off_and_never_by_a_second_on():
         assert worker.fire() == "delivered"
 
 
+def test_a_line_that_cannot_be_lowered_is_said_to_be_high():
+    with contextlib.ExitStack() as stack:
+        with NetworkEvents() as gui:
+            worker = stack.enter_context(
+                output(kind="network-events", address=gui.address, pulse_ms=300)
+            )
+            assert worker.fire() == "delivered" and worker.trouble is None
+        assert "STILL BE HIGH" in eventually(lambda: worker.trouble)
+
+
 def test_a_stimulus_never_waits_for_a_device_to_return():
     address = tcp()
     with output(kind="network-events", address=address) as worker:

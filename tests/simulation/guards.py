@@ -46,7 +46,7 @@ GUARDS = {
     "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record"),
     "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale"),
     "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale"),
-    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "from a fast stream"),
+    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "stale"),
     "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream"),
     "recording": Guard(Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded"),
     "frozen tracker": Guard(

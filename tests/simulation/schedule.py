@@ -74,6 +74,8 @@ class Schedule:
 
         self.table, self.mishaps = config_table(random), some(MISHAPS, 7)
         self.faults, self.careless_engine = some(STREAM_FAULTS, 4), random.random() < 0.3
+        stalls = [each for each in self.faults if each[1] == "stall" and random.random() < 0.3]
+        self.faults = sorted([*self.faults, *((at + 0.1, "leap", span) for at, _, span in stalls)])
         self.veto_edges = [time for time, *_ in some([None], 8)]
         self.veto_edges += [time + 0.04 for time, kind, _ in self.faults if kind == "loss"]
         self.veto_edges.sort()

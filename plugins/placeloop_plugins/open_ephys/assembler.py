@@ -24,6 +24,7 @@ from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.subscriber import OneStream
 
 _MAX_WAITING_EVENTS = 50_000  # with no channel selected, there is no clock to release them
+_LEAST_SPIKE_RATE_HZ = 10_000  # LFP has no spikes to wait for, and 100 of its samples are long
 _RESELECTED = "channel selection changed"
 _group_of = lru_cache(4096)(group_of)
 _is_electrode = lru_cache(2 * MAX_CHANNELS)(is_electrode)
@@ -60,7 +61,7 @@ class Assembler:
         self.counts = SourceCounts()
         self.ready: list[Message] = []
         self._with_signal = with_signal
-        self._lag = wire.SPIKE_LAG if with_spikes else 0
+        self._with_spikes, self._lag = with_spikes, 0
         self._number: int | None = None
         self._unreadable = 0  # messages just now without a number, which may fill a break
         self._trouble: str | None = None  # why the next stretch of time is a gap
@@ -91,7 +92,7 @@ class Assembler:
         elif isinstance(header, wire.SpikeHeader):
             whole = len(payload) == 4 * header.spike.num_channels * header.spike.num_samples
             if whole and len(self._spikes) < _MAX_WAITING_EVENTS:
-                if self._lag:
+                if self._with_spikes:
                     self._spikes.append((header.spike, payload))
                 return
         elif header.content.type != wire.TTL_TYPE:
@@ -161,6 +162,7 @@ class Assembler:
         previous, rate = self._block, content.sample_rate
         start = content.sample_num + self._offset
         if previous is None:
+            self._lag = wire.SPIKE_LAG * (self._with_spikes and rate >= _LEAST_SPIKE_RATE_HZ)
             self._clock = (start - self._lag) / rate
             self.ready.append(Clock(self._clock))
         else:

@@ -16,6 +16,8 @@ from placeloop.live.reporter import Reporter
 from placeloop.live.status import DecoderStatus, Pace, Status
 from placeloop.live.tally import Tally
 
+_LATE_ALARM_S = 5.0
+
 
 def gather_status(
     inlet: Inlet,
@@ -29,6 +31,8 @@ def gather_status(
     config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
     announcement, now = operator.control.announcement, perf_counter()
     unwell, held = gather_health(inlet, engine, dispatcher.gate)
+    if engine.time - tally.last_late < _LATE_ALARM_S:
+        unwell["a stimulus"] = "was too late to be sent; see max_delay_ms"
     expects_position = inlet.tracker is not None or tally.last_position > -math.inf
     return Status(
         id=announcement.id,
@@ -54,7 +58,7 @@ def gather_status(
         positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
         decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
         decoders_behind=decoding.lanes.behind(config.interlock.max_delay_ms / 1000),
-        output_faults={name: worker.fault for name, worker in dispatcher.workers.items()},
+        output_faults={name: worker.trouble for name, worker in dispatcher.workers.items()},
         log_fault=reporter.log.fault,
         model_fault=decoding.saver.fault,
         decisions=dict(tally.decisions),

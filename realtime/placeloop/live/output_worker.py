@@ -50,6 +50,12 @@ class OutputWorker:
     def may_be_high(self) -> bool:
         return self._pulse_began is not None
 
+    @property
+    def trouble(self) -> str | None:
+        """The fault, as the operator must hear it."""
+        stuck = self.may_be_high and not self._device.self_timed
+        return self.fault and self.fault + "; its line may STILL BE HIGH" * stuck
+
     def submit(self, order: Order) -> None:
         with self._changed:
             if self.fault or len(self._orders) >= _MAX_WAITING:

@@ -15,13 +15,16 @@ import msgspec
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Change
+from placeloop.core.messages import Change, Ttl
 from placeloop.engine.config import Config
 from placeloop.live.gate import MINUTE_S
 from placeloop.storage.events import SENT
 from placeloop.storage.folders import check_unowned, kind_of
 from placeloop.storage.journal import MAX_UNSYNCED, Entry, Past, append, open_to_append, sync_paths
 from placeloop.storage.run import Run
+from placeloop.triggers.lines import TtlSettings
+from placeloop.triggers.logic import LogicSettings
+from placeloop.triggers.settings import ConditionSettings
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,12 @@ def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Resumptio
     cap = min(config.interlock.max_per_run, run.config().interlock.max_per_run + before.count)
     interlock = config.interlock.model_copy(update={"max_per_run": max(cap - past.count, 0)})
     say(f"Going on from {run.path}: {past.count} stimuli so far, {interlock.max_per_run} left.")
-    config = config.model_copy(update={"decoders": decoders, "interlock": interlock})
+    triggers = [
+        each.model_copy(update={"condition": _without_stale_initials(each.condition, past.lines)})
+        for each in config.triggers
+    ]
+    tables = {"decoders": decoders, "interlock": interlock, "triggers": triggers}
+    config = config.model_copy(update=tables)
     return Resumption([each.path for each in chain], config, past)
 
 
@@ -146,4 +154,17 @@ def _with_stimuli_of(run: Run, before: Past, say: Callable[[str], None]) -> Past
     recent = [
         each for each in entries if each in last or time.time() - each.unix_time < 2 * MINUTE_S
     ]
-    return Past(before.count + len(numbers), recent)
+    lines = {(each.source, each.line): each for each in (*before.lines, *run.events(Ttl))}
+    return Past(before.count + len(numbers), recent, list(lines.values()))
+
+
+def _without_stale_initials(condition: ConditionSettings, edges: list[Ttl]) -> ConditionSettings:
+    """`initial` describes the start of the session. A door may have been opened since."""
+    if isinstance(condition, TtlSettings):
+        states = [each.high for each in edges if condition.watches(each.source, each.line)]
+        if states and any(states) != (condition.initial == "high"):
+            return condition.model_copy(update={"initial": "unknown"})
+    elif isinstance(condition, LogicSettings):
+        parts = [_without_stale_initials(part, edges) for part in condition.of]
+        return condition.model_copy(update={"of": parts})
+    return condition

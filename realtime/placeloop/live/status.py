@@ -21,7 +21,7 @@ _ROUTINE = (
     TOO_LITTLE,
     "vetoed",
 )
-_MOST_INPUTS = 4
+_MOST_INPUTS, _SETTLING_S = 4, 1.5
 StreamState = Literal["waiting", "running", "behind", "stopped", "ended"]
 
 
@@ -99,10 +99,11 @@ class Status(Counts, frozen=True, kw_only=True):
         return bool(self.playback and self.playback.paused)
 
     def alarms(self) -> list[str]:
-        lost = self.stream == "running" and not self.tracking and self.expects_position
+        under_way = self.stream == "running" and self.elapsed_s > _SETTLING_S
+        lost = under_way and not self.tracking and self.expects_position
         found = [
             _STREAMS.get(self.stream),
-            "TRACKING LOST" if lost and self.elapsed_s > 1 else None,
+            "TRACKING LOST" if lost else None,
             *(f"OUTPUT {name}: {fault}" for name, fault in self.output_faults.items() if fault),
             *(f"DECODER {name} IS BEHIND" for name in self.decoders_behind),
             self.log_fault and f"NOT SAVING: {self.log_fault}",
@@ -112,7 +113,7 @@ class Status(Counts, frozen=True, kw_only=True):
             *(
                 f'"{name}" CANNOT FIRE: {", ".join(faults)}'
                 for name, reasons in self.held.items()
-                if self.armed and self.stream == "running" and (faults := faults_among(reasons))
+                if self.armed and under_way and (faults := faults_among(reasons))
             ),
         ]
         return [alarm for alarm in found if alarm]
@@ -135,9 +136,10 @@ class Status(Counts, frozen=True, kw_only=True):
             rows[f"Decoder {name}"] = ", ".join(facts) or "ready"
         if self.trigger_config:
             fired, acted = self.decisions.get("fire", 0), ("fire", "sham", "detect-only")
-            held = sum(count for key, count in self.decisions.items() if key not in acted)
+            faults = faults_among([key for key in self.decisions if key not in acted])
+            held = sum(self.decisions[key] for key in faults)
             sent = "none sent" if self.rehearsal else f"{self.triggers} sent"
-            rows["Stimuli"] = f"{fired} fired, {sent}, {held} held"
+            rows["Stimuli"] = f"{fired} fired, {sent}, {held} held by faults"
         for table in self.trigger_config:
             reasons, verb = (
                 self.held.get(table["name"]),

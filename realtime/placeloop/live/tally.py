@@ -41,7 +41,7 @@ class Tally:
         self.latency_ms, self.loop_delay_ms = Spread(), Spread()
         self.latest: dict[str, Estimate] = {}
         self.tracked: Tracked | None = None
-        self.last_position = -math.inf
+        self.last_position = self.last_late = -math.inf
         self.last_gap: str | None = None
         self._space = space
         self._latencies: list[float] = []
@@ -71,6 +71,8 @@ class Tally:
 
     def add_delivery(self, delivery: Delivery) -> None:
         self.deliveries[delivery.outcome] += 1
+        if delivery.outcome == "late":
+            self.last_late = delivery.time
         if delivery.outcome in SENT and delivery.number not in self._delivered:
             self._delivered.append(delivery.number)
             self.totals["triggers"] += 1

@@ -31,11 +31,17 @@ def add_triggers(page: Page, run: Run, space: Space | None) -> None:
         dict(zip(("Trigger", "Outcome", "Held for", "Count"), (*key, n), strict=True))
         for key, n in kinds.items()
     )
+    deliveries = run.deliveries()
+    ends = Counter((each.trigger, each.output or "published", each.outcome) for each in deliveries)
+    page.table(
+        dict(zip(("Trigger", "Output", "Stimuli were", "Count"), (*key, n), strict=True))
+        for key, n in ends.items()
+    )
     acted = [each for each in decisions if each.outcome != "held"]
     if space and run.decoder_names and len(acted):
         _add_posteriors(page, run, space, acted)
     fates: dict[int, list[str]] = {}
-    for sent in run.deliveries():
+    for sent in deliveries:
         delay = "" if sent.delay_ms is None else f" after {sent.delay_ms:.1f} ms"
         fate = f"{sent.output or 'published'}: {sent.outcome}{delay}"
         fate += f" ({sent.detail})" if sent.detail else ""

@@ -11,7 +11,7 @@ _WARM_UP_S = 5.0
 _UNHEARD_S = 10.0
 _LEAST_SPIKES = 50
 _ALONE_S, _ALONE_MARGIN, _ALONE_INTERVALS = 2.0, 3.0, 100.0
-_TOGETHER_S, _TOGETHER_MARGIN = 0.2, 2.0
+_TOGETHER_S, _TOGETHER_MARGIN, _TOGETHER_SPIKES = 0.2, 2.0, 35.0
 _SHARES = np.array([0.5, 0.75, 0.999])
 
 
@@ -22,7 +22,7 @@ class GroupWatch:
     100 of its mean intervals; or, if it is `expected` and has never fired, after 10 s. That is too
     slow for a pulled cable, which sends a decoder astray within half a second. So there is a
     `fault` as soon as groups that fire a half, three quarters or all of the spikes have been
-    silent together for 0.2 s, and for twice as long as ever before.
+    silent together for 0.2 s, for 35 of their spikes, and for twice as long as ever before.
 
     Only observed time counts. A silence that ends raises its record no further than its limit.
     """
@@ -85,7 +85,8 @@ def _judge(
     for level in range(len(_SHARES)):
         silence = now - last[order[np.searchsorted(shares, _SHARES[level])]]
         before, record = together[level]
-        limit = max(_TOGETHER_S, _TOGETHER_MARGIN * record) if now > _WARM_UP_S else np.inf
+        least = max(_TOGETHER_S, _TOGETHER_SPIKES / (_SHARES[level] * rates.sum()))
+        limit = max(least, _TOGETHER_MARGIN * record) if now > _WARM_UP_S else np.inf
         if silence < before:
             together[level, 1] = max(record, min(before, limit))
         together[level, 0], most = silence, most or silence > limit

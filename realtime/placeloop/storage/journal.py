@@ -9,6 +9,8 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
+from placeloop.core.messages import Ttl
+
 # Waiting for the disk would make every stimulus late. So this many may be ahead of it, and a run
 # that is resumed after a power cut takes that many more to have been sent.
 MAX_UNSYNCED = 3
@@ -25,10 +27,14 @@ class Entry(Struct, frozen=True):
 
 
 class Past(Struct, frozen=True):
-    """The stimuli of all the runs that a run resumes: their count, and those that still matter."""
+    """The stimuli of all the runs that a run resumes: their count, and those that still matter.
+
+    `lines` has each TTL line's last edge.
+    """
 
     count: int = 0
     recent: list[Entry] = []
+    lines: list[Ttl] = []
 
 
 class Journal:

@@ -92,11 +92,7 @@ class TriggerBank:
             reasons = [
                 *self.interlock.reasons_to_hold(trigger.config, moment.time, doubt),
                 self._unseen_veto(trigger),
-                *(
-                    each.reason
-                    for each in trigger.vetoes
-                    if each.ttl.state_at(moment) == each.state
-                ),
+                *(each.reason for each in trigger.vetoes if each.stands(moment)),
                 SPENT if trigger.spent and not trigger.config.repeat else None,
             ]
             found[name] = [each for each in dict.fromkeys(reasons) if each]
@@ -106,7 +102,9 @@ class TriggerBank:
         decisions, moment = [], self._moment
         for trigger in self._triggers.values():
             trigger.verdict = verdict = trigger.condition.check(moment)
-            if not verdict.holds:
+            if not verdict.holds or (
+                moment.pulses and any(each.stands(moment) for each in trigger.vetoes)
+            ):
                 trigger.reasons.clear()
                 trigger.spent &= verdict.doubt is not None
                 continue
@@ -127,6 +125,7 @@ class TriggerBank:
             decisions.append(
                 Decision(moment.time, self._decisions, name, outcome, reason, due, evidence)
             )
+        self.lines.note_seen()
         return decisions
 
     def _unseen_veto(self, trigger: Trigger) -> str | None:

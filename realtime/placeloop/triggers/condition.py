@@ -59,6 +59,7 @@ class Moment:
         estimates: Each decoder's newest, by name.
         lines: Whether each TTL line is high, by (source node, line).
         lost_lines: Those that were known until a gap.
+        pulses: Each (source node, line, high) that began and ended since the last moment.
         spikes: The last few seconds', in order. Some may lie after `time`, and must not be used.
         hidden: The stretches that gaps and stimuli hid; `excludes(times)` marks what is usable.
 
@@ -72,6 +73,7 @@ class Moment:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     lines: dict[tuple[int, int], bool] = field(default_factory=dict)
     lost_lines: set[tuple[int, int]] = field(default_factory=set)
+    pulses: set[tuple[int, int, bool]] = field(default_factory=set)
     spikes: Spikes = field(default_factory=Spikes.of)
     hidden: Intervals = field(default_factory=Intervals)
 

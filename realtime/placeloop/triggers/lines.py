@@ -9,7 +9,7 @@ from placeloop.triggers.settings import ConditionSettings
 
 
 class LineWatch:
-    """Keeps a moment's `lines` and `lost_lines`. The stream carries only edges.
+    """Keeps a moment's `lines`, `lost_lines` and `pulses`. The stream carries only edges.
 
     `missed` says that an edge may have been lost since the operator last armed.
     """
@@ -17,6 +17,7 @@ class LineWatch:
     def __init__(self, moment: Moment) -> None:
         self.missed = False
         self._moment = moment
+        self._unseen: set[tuple[int, int, bool]] = set()
 
     def take(self, change: Ttl | Gap) -> None:
         known, lost = self._moment.lines, self._moment.lost_lines
@@ -26,8 +27,18 @@ class LineWatch:
                 lost.update(known)
                 known.clear()
         else:
-            lost.discard((change.source, change.line))
-            known[change.source, change.line] = change.high
+            key = change.source, change.line
+            if (*key, not change.high) in self._unseen:
+                self._moment.pulses.add((*key, not change.high))
+            if known.get(key) != change.high:
+                self._unseen.add((*key, change.high))
+            lost.discard(key)
+            known[key] = change.high
+
+    def note_seen(self) -> None:
+        """Every condition has been checked."""
+        self._unseen.clear()
+        self._moment.pulses.clear()
 
 
 class TtlSettings(ConditionSettings):
@@ -62,6 +73,9 @@ class Veto(NamedTuple):
     @property
     def reason(self) -> str:
         return f"vetoed by line {self.ttl.line}"
+
+    def stands(self, moment: Moment) -> bool:
+        return self.ttl.state_at(moment) == self.state
 
     def begins_with(self, edge: Ttl) -> bool:
         return self.ttl.watches(edge.source, edge.line) and edge.high == (self.state == "high")

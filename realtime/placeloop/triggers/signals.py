@@ -114,4 +114,7 @@ class TtlLine:
         settings = self._settings
         if (state := settings.state_at(moment)) == "unknown":
             return Verdict(True, doubt=settings.unknown)
+        for source, line, high in moment.pulses:  # a lick can be shorter than a step
+            if settings.watches(source, line) and high == (settings.state == "high"):
+                state = settings.state
         return Verdict(state == settings.state, {f"line_{settings.line}": state})

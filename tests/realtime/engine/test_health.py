@@ -95,6 +95,18 @@ def test_a_vetos_first_edge_may_be_what_was_lost():
     assert rig.play(1)
 
 
+def test_a_pulse_between_two_steps_fires_but_a_bounce_lifts_no_veto():
+    lick = {"kind": "ttl", "line": 2, "initial": "low", "repeat": False}
+    door = {"kind": "all", "of": [{"kind": "ttl", "line": 2, "state": "low"}]}
+    for trigger, high, expected in ((lick, True, [0.502, 1.502]), (door, False, [])):
+        rig = Rig(trigger)
+        rig.engine.push(Ttl(0.0, 100, 2, not high))
+        for time in (0.5004, 1.5004):
+            rig.engine.push(Ttl(time, 100, 2, high))
+            rig.engine.push(Ttl(time + 0.001, 100, 2, not high))
+        assert rig.play(2) == expected
+
+
 def test_another_sources_edge_does_not_clear_a_veto():
     rig = Rig(VETO)
     for event in (Ttl(0, 100, 2, True), Ttl(0.1, 101, 2, False)):

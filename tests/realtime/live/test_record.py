@@ -151,3 +151,19 @@ def test_a_rehearsal_is_marked_and_force_removes_only_its_own(track_file, tmp_pa
     )
     assert [file.read_text() for file in foreign] == ["mine"] * 3
     assert not [*out.rglob("*clusterless*"), *out.glob("report.html"), *Run(out).logged("decision")]
+
+
+@pytest.mark.parametrize(
+    ("states", "initial"), [([], "low"), ([True], "unknown"), ([True, False], "low")]
+)
+def test_a_line_that_had_left_its_initial_state_is_unknown_after_a_resume(
+    live, tmp_path, states, initial
+):
+    run = shutil.copytree(live.out, tmp_path / "run")
+    edges = [
+        {"type": "ttl", "time": 1.0, "source": 100, "line": 7, "high": each} for each in states
+    ]
+    logged = [*Run(run).records("events"), *edges]
+    (run / "events.jsonl").write_text("".join(json.dumps(each) + "\n" for each in logged))
+    (trigger,) = resumed(load_config(live.ports.path), run, print).config.triggers
+    assert trigger.condition.initial == initial

@@ -182,7 +182,10 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
     ]
     fact = "Hz by group: " + ", ".join(f"{group}: {hz:.0f}" for group, hz in rates.items())
     return judged(
-        "Spikes", fact, odd, f"Groups {odd} are silent or full of noise; check their thresholds."
+        "Spikes",
+        fact,
+        odd,
+        f"Groups {odd} are quiet or full of noise; check their thresholds. Place cells can rest for a minute, so try a longer --duration.",
     )
 
 
@@ -200,6 +203,7 @@ def _models(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Findin
             unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
             fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
             remedy = "Use a model of this animal and wiring, or remove model to learn afresh."
+            remedy = remedy if unknown else "They may only be resting; try a longer --duration."
             yield judged(
                 subject, fact, unknown or silent, remedy, "problem" if unknown else "warning"
             )
