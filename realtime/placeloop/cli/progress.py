@@ -39,7 +39,9 @@ class Progress:
             while not self._done.wait(_PANEL_S):
                 if (status := self._status) is None:
                     continue
-                raised = status.alarms()
+                raised = status.alarms() + [
+                    f"group {each} is silent" for each in status.silent_groups
+                ]
                 for alarm in (each for each in raised if each not in warned):
                     note(f"WARNING: {alarm}")
                 warned = raised

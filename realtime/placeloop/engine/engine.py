@@ -29,7 +29,7 @@ from placeloop.core.messages import (
 from placeloop.decoders.decoder import Decoder, Step
 from placeloop.engine.changes import changed
 from placeloop.engine.config import Config
-from placeloop.engine.health import SpikeWatch, TrackerWatch
+from placeloop.engine.health import GROUP, SpikeWatch, TrackerWatch
 from placeloop.engine.intake import Intake
 from placeloop.engine.learner import Learner
 from placeloop.signal.band import TICK_MS, TICK_S
@@ -143,7 +143,7 @@ class Engine:
         found = {
             "tracker": self._tracker.fault(self.time - self._camera_delay_s),
             "spikes": self._groups.fault,
-            **{f"group {group}": "silent" for group in sorted(self._groups.silent)},
+            **{f"{GROUP}{group}": "silent" for group in sorted(self._groups.silent)},
         }
         return {name: fault for name, fault in found.items() if fault} | self._intake.faults()
 

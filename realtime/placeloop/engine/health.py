@@ -12,6 +12,7 @@ from placeloop.signal.groups import GroupWatch
 from placeloop.spaces import Space
 from placeloop.spaces.tracking import OFF_MAZE, Path
 
+GROUP = "group "
 _ABSURD_CM = 500.0  # from the maze: beyond any rest box, so the units must be wrong
 _GROUPS_STEP_S = 0.06
 

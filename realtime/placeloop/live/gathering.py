@@ -94,7 +94,7 @@ def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, 
             reasons = [each for each in reasons if each != "disarmed"]
             reasons.insert(0, None if gate.armed else "disarmed")
             if real_time:
-                reasons += gate.fault(trigger, now), gate.limit(trigger, now)
+                reasons += *(fault(trigger, now) for fault in gate.faults), gate.limit(trigger, now)
             reasons.append("every stimulus is a sham" if trigger.sham_fraction == 1 else None)
         held[trigger.name] = [each for each in dict.fromkeys(reasons) if each]
     return held

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
+from placeloop.engine.health import GROUP
 from placeloop.storage.events import Counts, Quantiles
 from placeloop.triggers.bank import SPENT
 from placeloop.triggers.evidence import TOO_LITTLE
@@ -101,6 +102,9 @@ class Status(Counts, frozen=True, kw_only=True):
     def alarms(self) -> list[str]:
         under_way = self.stream == "running" and self.elapsed_s > _SETTLING_S
         lost = under_way and not self.tracking and self.expects_position
+        inputs = [
+            f"{name}: {fault}" for name, fault in self.unwell.items() if not name.startswith(GROUP)
+        ]
         found = [
             _STREAMS.get(self.stream),
             "TRACKING LOST" if lost else None,
@@ -109,7 +113,7 @@ class Status(Counts, frozen=True, kw_only=True):
             self.log_fault and f"NOT SAVING: {self.log_fault}",
             self.model_fault,
             self.disarmed_by and f"disarmed, as {self.disarmed_by}",
-            *(f"{name}: {fault}" for name, fault in [*self.unwell.items()][:_MOST_INPUTS]),
+            *inputs[:_MOST_INPUTS],
             *(
                 f'"{name}" CANNOT FIRE: {", ".join(faults)}'
                 for name, reasons in self.held.items()
@@ -118,10 +122,17 @@ class Status(Counts, frozen=True, kw_only=True):
         ]
         return [alarm for alarm in found if alarm]
 
+    @property
+    def silent_groups(self) -> list[str]:
+        """No alarm, since place cells can rest for long, and no trigger is held for one."""
+        return [name.removeprefix(GROUP) for name in self.unwell if name.startswith(GROUP)]
+
     def headline(self) -> str:
-        state = "; ".join(self.alarms()) or ("Paused" if self.paused else "Running")
-        rehearsal = " (rehearsal: no output is driven)" * self.rehearsal
-        return f"{state}, {'ARMED' if self.armed else 'disarmed'}{rehearsal}"
+        arming = "ARMED" if self.armed else "disarmed"
+        arming += " (rehearsal: no output is driven)" * self.rehearsal
+        if alarms := self.alarms():
+            return " | ".join([arming, *alarms])
+        return f"{'Paused' if self.paused else 'Running'}, {arming}"
 
     def figures(self) -> dict[str, str]:
         rows = {"Time": f"{self.elapsed_s:.0f} s", "Spikes": f"{self.spikes:,}"}
@@ -148,6 +159,8 @@ class Status(Counts, frozen=True, kw_only=True):
             rows[f"Trigger {table['name']}"] = (
                 f"held: {', '.join(reasons)}" if reasons else f"can {verb}"
             )
+        if self.silent_groups:
+            rows["Silent groups"] = ", ".join(self.silent_groups)
         if self.gaps:
             rows["Gaps"] = f"{self.gaps}; the last: {self.last_gap}"
         if latency := self.latency_ms:

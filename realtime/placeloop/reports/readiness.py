@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from placeloop.live.status import faults_among
+from placeloop.live.status import STARTING, faults_among
 from placeloop.storage.events import Progress, Readiness
 from placeloop.storage.run import Run
 
@@ -21,8 +21,10 @@ def readiness(run: Run) -> dict[str, Counter[str]]:
     for event in reversed(run.events(Readiness)):
         share = (until.get(event.trigger, progress[-1].time) - event.time) / seconds
         until[event.trigger] = event.time
-        by_hand = [each for each in event.reasons if each.startswith(("disarmed", "vetoed"))]
-        for reason in [*by_hand, *faults_among(event.reasons)] or [_READY]:
+        lasting = [
+            each for each in event.reasons if each.startswith(("disarmed", "vetoed", STARTING))
+        ]
+        for reason in [*lasting, *faults_among(event.reasons)] or [_READY]:
             shares.setdefault(event.trigger, Counter())[reason] += share  # type: ignore[assignment]
     return dict(sorted(shares.items()))
 

@@ -26,6 +26,7 @@ from placeloop.signal.settings import MIN_RATE_HZ
 
 _SPIKE_RATES_HZ = (1.0, 300.0)
 _LEAST_TRACKER_HZ = 15.0
+_MOST_REPEATS = 0.6  # a tracker may send each frame twice
 _MOST_CPU = 0.6
 _PACE_SLACK_S = 0.25
 _SLOW_HZ, _FAST_HZ = (4, 20), (300, 1000)
@@ -52,11 +53,13 @@ def findings(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
     if config.position.kind != "none":
         yield from _tracker(assembly, heard)
     yield from list(clashes(config)) or [Finding("Ports", "ok", "no clash")]
-    yield from (_output(config, name) for name in config.outputs)
+    outputs = {name: _output(config, name) for name in config.outputs}
+    yield from outputs.values()
+    down = {name for name, each in outputs.items() if each.level == "problem"}
     yield from (reviewed := [*blind_vetoes(config), *review(config)])
     judged_already = {each.subject for each in reviewed}
     yield from (
-        each for each in trigger_findings(config, heard) if each.subject not in judged_already
+        each for each in trigger_findings(config, heard, down) if each.subject not in judged_already
     )
     if getattr(config.source, "record", False):
         yield _recording(facts, failure)
@@ -185,7 +188,8 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
         "Spikes",
         fact,
         odd,
-        f"Groups {odd} are quiet or full of noise; check their thresholds. Place cells can rest for a minute, so try a longer --duration.",
+        f"Groups {odd} are quiet or full of noise; check their thresholds. Place cells can "
+        "rest for a minute, so try a longer --duration.",
     )
 
 
@@ -223,12 +227,13 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
     yield judged(
         "Tracker", fact, rate_hz < _LEAST_TRACKER_HZ, "Raise the frame rate, or light the LED."
     )
-    if len(points) > 1 and (points == points[0]).all() and assembly.config.position.frozen_after_s:
+    repeats = (points[1:] == points[:-1]).all(axis=1).sum() / len(points)
+    if repeats > _MOST_REPEATS and assembly.config.position.frozen_after_s:
         remedy = (
-            "A run would take it for frozen, and hold what needs position. Check the camera; if a "
-            "still animal repeats its position, set frozen_after_s = 0 under [position]."
+            "A run takes a position that stays the same for frozen, and holds what needs it. Check "
+            "the camera; on a belt or in whole pixels, set frozen_after_s = 0 under [position]."
         )
-        yield Finding("Tracker", "warning", "every position is exactly the same", remedy)
+        yield Finding("Tracker", "warning", f"{repeats:.0%} of positions repeat exactly", remedy)
     if space := assembly.space:
         dims = space.centers.shape[1]
         share = (space.locate(points[:, :dims]) >= 0).mean() if points.shape[1] >= dims else 0.0

@@ -13,9 +13,13 @@ _PASSING = {"baseline not learnt", "untrained model", "no estimate", "tracking l
 _PASSING |= {"no signal", "no theta"}
 
 
-def trigger_findings(config: Config, heard: Heard) -> Iterator[Finding]:
+def trigger_findings(config: Config, heard: Heard, down: set[str]) -> Iterator[Finding]:
+    """`down` names the outputs that do not answer."""
     for trigger in config.triggers if heard.stream_s > 0 and not heard.refusal else ():
-        yield _finding(config, trigger, heard)
+        if not trigger.detect_only and (own := down.intersection(trigger.outputs)):
+            yield Finding(f"Trigger {trigger.name}", "problem", f"cannot fire without {min(own)}")
+        else:
+            yield _finding(config, trigger, heard)
 
 
 def _finding(config: Config, trigger: TriggerConfig, heard: Heard) -> Finding:
