@@ -56,6 +56,7 @@ def config_table(random):
         "triggers": random.sample(triggers, pick([1, 2])),
         "interlock": {
             "max_delay_ms": pick([60, 100, 100, 300]),
+            "hold_after_gap_s": pick([0, 0.5]),
             "max_per_minute": pick([5, 1000, 1000]),
             "max_per_run": pick([3, 8, 10_000, 10_000]),
         },
@@ -74,8 +75,9 @@ class Schedule:
 
         self.table, self.mishaps = config_table(random), some(MISHAPS, 7)
         self.faults, self.careless_engine = some(STREAM_FAULTS, 4), random.random() < 0.3
+        # A leap that is as long as the backlog looks like catching up.
         stalls = [each for each in self.faults if each[1] == "stall" and random.random() < 0.3]
-        self.faults = sorted([*self.faults, *((at + 0.1, "leap", span) for at, _, span in stalls)])
+        self.faults = sorted([*self.faults, *((at + 0.1, "skip", span) for at, _, span in stalls)])
         self.veto_edges = [time for time, *_ in some([None], 8)]
         self.veto_edges += [time + 0.04 for time, kind, _ in self.faults if kind == "loss"]
         self.veto_edges.sort()
@@ -99,7 +101,8 @@ class Schedule:
                 _, kind, seconds = faults.pop(0)
                 until[kind], drain = born + seconds, random.choice([1.2, 1.5, 3, 50])
                 born += seconds * (kind == "pause")
-                end += seconds * random.choice([1, 100]) * (kind == "leap")
+                end += seconds * {"leap": random.choice([1, 100]), "skip": 1}.get(kind, 0)
+                drain = 1.2 if kind == "skip" else drain
             elif born > STORMY_S + 3 and arrives - born < 0.01 and not (faults or rested):
                 # A minute of lost signal lets the rate cap run out.
                 rest = 61 * (self.table["interlock"]["max_per_minute"] < 1000)

@@ -119,7 +119,9 @@ def _chain(run: Run) -> Iterator[Run]:
 
 def _check_same_rig(run: Run, config: Config) -> None:
     remedy = 'To use only its model, set "model" under [[decoders]], and leave out --resume'
-    if run.rehearsal or run.manifest.get("replay"):
+    # The first release did not mark a replay, but the origin of a live run is its config.
+    from_config = str(run.manifest.get("origin")).lower().endswith(".toml")
+    if run.rehearsal or run.manifest.get("replay", not from_config):
         raise InputError(f"{run.path}: is a replay or a demo, and no live run. {remedy}.")
     earlier = run.config()
     sources = [_addresses(each.source) for each in (earlier, config)]

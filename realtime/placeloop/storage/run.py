@@ -66,9 +66,11 @@ class Run:
 
     @property
     def rehearsal(self) -> bool:
-        """Whether it drove nothing. The first release did not say, but `run` named a config."""
-        from_config = str(self.manifest.get("origin")).lower().endswith(".toml")
-        return bool(self.manifest.get("rehearsal", not from_config))
+        """Whether it is known to have driven nothing. The first release did not always say."""
+        if "rehearsal" in self.manifest:
+            return bool(self.manifest["rehearsal"])
+        simulated = any(each.outcome == "simulated" for each in self.events(Delivery))
+        return simulated or self.manifest.get("origin") == "demo"
 
     @property
     def space(self) -> SpaceConfig | None:
