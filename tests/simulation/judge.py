@@ -48,7 +48,8 @@ def each_stimulus(lab):
         if pulse.newest.gained > 0.2 + max_delay_s:
             yield "from a fast stream", pulse
         # An edge takes a block to be seen, and a lost one shows only as a gap.
-        high = all(schedule.vetoed(time - ago * oldest_s / 10) for ago in range(11))
+        changed = any(time - oldest_s < at <= time for at in schedule.veto_edges)
+        high = schedule.vetoed(time) and not changed
         if name == "vetoed" and (pulse.veto_read or high):
             yield "vetoed", pulse
         if all(lab.during("not recording", each) for each in (time - SLACK_S, time)):

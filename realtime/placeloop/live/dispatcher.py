@@ -135,6 +135,8 @@ class Dispatcher:
             self._end(order, "cancelled", order.withdrawn)
         else:
             order.sent.set()
+            if self._real_time:
+                self.gate.answered(order, None)
             if self.drives_outputs:
                 self._reports.append(order.ends_as(None, "delivered", perf_counter()))
             else:

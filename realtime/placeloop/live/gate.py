@@ -124,7 +124,7 @@ class Gate:
             line.user = None
         return refusal
 
-    def answered(self, order: Order, output: str) -> None:
+    def answered(self, order: Order, output: str | None) -> None:
         """The device has answered or failed, so the pulse has begun if it ever will."""
         with self._lock:
             self._note(order.trigger.name, order.stimulus.number, output, perf_counter())
