@@ -26,7 +26,7 @@ def main(schedules: int) -> int:
         for seed, broken in failed.items():
             print(f"Seed {seed}: {broken}", file=sys.stderr)
         rows = list(pool.map(without, GUARDS, [schedules] * len(GUARDS)))
-    print_table(["Guard removed", "The judge finds a stimulus or line", "First at seed"], rows)
+    print_table(["Guard removed", "Rule that the judge finds broken", "First at seed"], rows)
     return int(bool(failed) or any(row[-1] == "NONE" for row in rows))
 
 

@@ -108,11 +108,6 @@ def soak(hours: float, folder: Path) -> Iterator[list[Any]]:
         "Messages withheld; counted as lost",
         f"{sent['messages_lost']}; {progress[-1]['messages_lost']}",
     ]
-    fired = [each["number"] for each in run.logged("decision") if each["outcome"] == "fire"]
-    yield [
-        "Stimuli fired; with an outcome",
-        f"{len(fired)}; {len({each.number for each in run.deliveries()})}",
-    ]
     yield [
         "Gaps; tracker losses",
         f"{len(run.logged('gap'))}; {sum(not each['state'] for each in run.logged('tracking'))}",
