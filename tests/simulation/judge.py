@@ -126,5 +126,13 @@ def recovery(lab):
         spent = (
             decided + 2 * LOST_IN_A_POWER_CUT * lab.power_cuts >= lab.config.interlock.max_per_run
         )
+        rested = [0.0]
+        for each in (pulse for pulse in lab.pulses if pulse.output):
+            output = lab.config.outputs[each.output]
+            if (duty := output.max_duty) and not output.self_timed:
+                lows = [at for at, name in lab.lows if name == each.output and at > each.time]
+                rested.append(each.time + (min(lows, default=each.time) - each.time) / duty)
+        if max(rested) > lab.world.now - 1.5:
+            return  # a line that was stuck high is still resting
         if not (spent and all("run cap" in each for each in lab.last_status.held.values())):
             yield "never fired again", lab.last_status.held

@@ -103,7 +103,11 @@ class Schedule:
                 born += seconds * (kind == "pause")
                 end += seconds * {"leap": random.choice([1, 100]), "skip": 1}.get(kind, 0)
                 drain = 1.2 if kind == "skip" else drain
-            elif born > STORMY_S + 3 and arrives - born < 0.01 and not (faults or rested):
+            elif (
+                born > max(STORMY_S + 3, *until.values())
+                and arrives - born < 0.01
+                and not (faults or rested)
+            ):
                 # A minute of lost signal lets the rate cap run out.
                 rest = 61 * (self.table["interlock"]["max_per_minute"] < 1000)
                 born, end, rested, self.calm = born + rest, end + rest, True, born + rest + 0.5

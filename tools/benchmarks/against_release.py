@@ -28,7 +28,7 @@ from tools.benchmarks.common import print_table
 from tools.benchmarks.live_loop import EVERYTHING, TETRODES, TRIGGER
 from tools.benchmarks.rig import TimingRig, Timings, start_run, write_config
 
-RELEASE, SECONDS = "649afcd", 60
+RELEASE, SECONDS = "649afcd", 30
 CASES = [
     ("open-ephys", "stream"),
     ("open-ephys", "detect"),

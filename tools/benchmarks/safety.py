@@ -1,4 +1,4 @@
-"""The whole runner in a virtual lab: many seeded schedules, and then each guard removed in turn."""
+"""The whole runner in a virtual lab: each guard removed in turn, and then many seeded schedules."""
 
 import argparse
 import sys
@@ -18,15 +18,15 @@ def without(name: str, schedules: int) -> list[Any]:
 
 def main(schedules: int) -> int:
     with ProcessPoolExecutor() as pool:
-        results = list(pool.map(trial, range(schedules), chunksize=50))
-        failed = {seed: broken for seed, (broken, _) in enumerate(results) if broken}
-        rules = Counter(rule for broken in failed.values() for rule in broken)
-        row = [f"{schedules:,}", f"{sum(count for _, count in results):,}", dict(rules) or "none"]
-        print_table(["Schedules", "Pulses and published triggers", "Rules broken"], [row])
-        for seed, broken in failed.items():
-            print(f"Seed {seed}: {broken}", file=sys.stderr)
         rows = list(pool.map(without, GUARDS, [schedules] * len(GUARDS)))
-    print_table(["Guard removed", "Rule that the judge finds broken", "First at seed"], rows)
+        print_table(["Guard removed", "Rule that the judge finds broken", "First at seed"], rows)
+        results = list(pool.map(trial, range(schedules), chunksize=50))
+    failed = {seed: broken for seed, (broken, _) in enumerate(results) if broken}
+    rules = Counter(rule for broken in failed.values() for rule in broken)
+    row = [f"{schedules:,}", f"{sum(count for _, count in results):,}", dict(rules) or "none"]
+    print_table(["Schedules", "Pulses and published triggers", "Rules broken"], [row])
+    for seed, broken in failed.items():
+        print(f"Seed {seed}: {broken}", file=sys.stderr)
     return int(bool(failed) or any(row[-1] == "NONE" for row in rows))
 
 

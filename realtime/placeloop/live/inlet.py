@@ -19,7 +19,7 @@ from placeloop.signal.spike_buffer import SpikeBuffer
 _FAST, _SLOW = PACE_FAULTS = "stream runs fast or leapt", "stream paused or slow"
 _SILENCE_S = 0.5
 _LEAST_PATIENCE_S = 0.05
-_LONGEST_READ_S = 5.0
+_LEAP_S, _LONGEST_READ_S = 0.1, 5.0
 
 
 class Inlet:
@@ -58,7 +58,7 @@ class Inlet:
         if not (clocks := [each.time for each in messages if isinstance(each, Clock)]):
             return messages
         newest = max(clocks[-1:] + [each.end for each in messages if isinstance(each, Block)])
-        clock = self.clock
+        clock, earlier_lag_s = self.clock, self.clock.lag_s
         clock.observe(newest, arrival, waited_s)
         if self.start is None:
             self.start, self.began, self._complete = clocks[0], arrival, clocks[0]
@@ -68,7 +68,7 @@ class Inlet:
             messages = [each for each in messages if isinstance(each, Ttl | Gap)]
             messages += [Gap(self._complete, newest, "stream time leapt", True), Clock(newest)]
         self._complete = newest
-        if clock.lag_s > self._max_delay_s:
+        if clock.lag_s > self._max_delay_s or earlier_lag_s - clock.lag_s > _LEAP_S:
             clock.time_again()
         self.backlog = clock.lag_s > self._max_delay_s and clock.draining
         decoded_to = max(decoded_to, self.start)
