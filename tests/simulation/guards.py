@@ -28,48 +28,54 @@ class Guard(NamedTuple):
     words: str
     replacement: str
     rule: str
-    seed: int = 0
+    seed: int
 
 
 GUARDS = {
-    "arming": Guard(Gate._refusal, "not self.armed", "False", "disarmed"),
-    "deadline": Guard(Gate._refusal, "now > order.latest", "False", "stale"),
+    "arming": Guard(Gate._refusal, "not self.armed", "False", "disarmed", 0),
+    "deadline": Guard(Gate._refusal, "now > order.latest", "False", "stale", 46),
     "second look": Guard(
-        Gate.admit, "self._refusal(order, output, perf_counter())", "None", "stale"
+        Gate.admit, "self._refusal(order, output, perf_counter())", "None", "stale", 46
     ),
-    "lock-out": Guard(Gate._limits, "trigger.lockout_s", "0", "inside a lock-out"),
-    "rate cap": Guard(Gate._limits, "+ MINUTE_S", "", "past the rate cap"),
-    "run cap": Guard(Gate._limits, "self._count >=", "-1 >=", "past the run cap"),
-    "least gap": Guard(least_gap_s, "gap_ms / 1000", "0", "inside the least gap"),
-    "duty limit": Guard(least_gap_s, "output.max_duty or 1", "1", "past the duty limit"),
-    "journal": Guard(Gate.admit, "if self._journal:", "if False:", "off the record"),
-    "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record"),
-    "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale"),
-    "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale"),
-    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "stale"),
-    "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream"),
-    "recording": Guard(Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded"),
+    "lock-out": Guard(Gate._limits, "trigger.lockout_s", "0", "inside a lock-out", 7),
+    "rate cap": Guard(Gate._limits, "+ MINUTE_S", "", "past the rate cap", 4),
+    "run cap": Guard(Gate._limits, "self._count >=", "-1 >=", "past the run cap", 23),
+    "least gap": Guard(least_gap_s, "gap_ms / 1000", "0", "inside the least gap", 3),
+    "duty limit": Guard(least_gap_s, "output.max_duty or 1", "1", "past the duty limit", 28),
+    "journal": Guard(Gate.admit, "if self._journal:", "if False:", "off the record", 95),
+    "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record", 95),
+    "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale", 44),
+    "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale", 17),
+    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "stale", 364),
+    "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream", 78),
+    "recording": Guard(
+        Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded", 36
+    ),
     "frozen tracker": Guard(
-        TrackerWatch._flaw, "> self._frozen_after_s", "< 0", "from a frozen tracker"
+        TrackerWatch._flaw, "> self._frozen_after_s", "< 0", "from a frozen tracker", 77
     ),
     "veto of what is waiting": Guard(
-        Runner._dispatch, "self.dispatcher.cancel(reason, name)", "pass", "vetoed"
+        Runner._dispatch, "self.dispatcher.cancel(reason, name)", "pass", "vetoed", 35
     ),
-    "veto within a block": Guard(Runner._dispatch, "next(later, None)", "None", "vetoed"),
-    "lost edge": Guard(LineWatch.take, "known.clear()", "lost.clear()", "vetoed"),
-    "lost first edge": Guard(TriggerBank._unseen_veto, "self.lines.missed", "False", "vetoed"),
-    "low on a disarm": Guard(Operator._shut, "abort=True", "abort=False", "left high"),
+    "veto within a block": Guard(Runner._dispatch, "next(later, None)", "None", "vetoed", 223),
+    "lost edge": Guard(LineWatch.take, "known.clear()", "lost.clear()", "vetoed", 50),
+    "lost first edge": Guard(TriggerBank._unseen_veto, "self.lines.missed", "False", "vetoed", 44),
+    "low on a disarm": Guard(Operator._shut, "abort=True", "abort=False", "left high", 9),
     "low after a fault": Guard(
-        OutputWorker._run, "open()\n            self._lower()", "open()", "left high"
+        OutputWorker._run, "open()\n            self._lower()", "open()", "left high", 57
     ),
-    "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record"),
-    "chain of resumes": Guard(resuming._chain, 'run.records("resumed")', "()", "past the run cap"),
+    "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record", 95),
+    "chain of resumes": Guard(
+        resuming._chain, 'run.records("resumed")', "()", "past the run cap", 309
+    ),
     "limits across a resume": Guard(
-        Gate.__init__, "if past else", "if False else", "past the rate cap"
+        Gate.__init__, "if past else", "if False else", "past the rate cap", 4
     ),
-    "power cut": Guard(resuming._with_stimuli_of, "booted > started", "False", "past the rate cap"),
+    "power cut": Guard(
+        resuming._with_stimuli_of, "booted > started", "False", "past the rate cap", 532
+    ),
     "end of a hold": Guard(
-        Holds.review, "if reason !=", "if reason and reason !=", "never fired again"
+        Holds.review, "if reason !=", "if reason and reason !=", "never fired again", 1
     ),
 }
 
