@@ -252,12 +252,15 @@ class Estimate(Struct, frozen=True):
         credible_size: That region's length in cm, or its area in cm².
         jump_probability: That the place is jumping about, as in replay.
         spikes: How many its step had.
-        trained: Whether the model may be relied on.
+        trained: Whether the model may be relied on: it has seen enough, and these are its cells.
         blanked: Whether a gap or a stimulus hid part of its step.
         lag_s: It describes the moment `time - lag_s`.
         targets: Whatever else was decoded, by name.
         behind: Whether its decoder has failed to keep up, so that a newer one is overdue.
         fault: What is wrong with its input, such as that most electrode groups are silent.
+        fits_map: False while the activity does not fit the model's maze, as on another one.
+        cell_match: How like the model's cells the recent ones are; None while that is unknown.
+        map_fit: The measure behind `fits_map`, in bits a spike; None likewise.
 
     Example:
         >>> one = Estimate(1.0, "mine", (3.0,), np.array([0.05, 0.95]), 0.95, 2, 0, 4, True, False)
@@ -279,6 +282,9 @@ class Estimate(Struct, frozen=True):
     targets: dict[str, float] = {}
     behind: bool = False
     fault: str | None = None
+    fits_map: bool = True
+    cell_match: float | None = None
+    map_fit: float | None = None
 
     def summary(self) -> dict[str, Any]:
         """Everything but the posterior, as it is published and logged."""

@@ -52,6 +52,7 @@ class Lesson(Struct, frozen=True):
         seconds: How long each row was observed: 0.01, or 0 in a gap or around a stimulus.
         spikes: Those of the observed rows.
         spike_rows: Each spike's row.
+        leaps: The bins from and to which the animal was teleported, as in a virtual corridor.
 
     Example:
         >>> def spikes_by_bin(lesson: Lesson, bins: int):
@@ -65,6 +66,7 @@ class Lesson(Struct, frozen=True):
     seconds: Array
     spikes: Spikes
     spike_rows: Array
+    leaps: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)

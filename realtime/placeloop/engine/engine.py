@@ -77,7 +77,7 @@ class Engine:
         self.config = config  # with every change that has been pushed
         self._max_delay_s = config.interlock.max_delay_ms / 1000
         self._camera_delay_s = config.position.camera_delay_ms / 1000
-        self._path = Path(2 if space is None else space.centers.shape[1])
+        self._path = Path(space)
         self._hidden = Intervals()
         self._streamed = config.source.spikes == "stream"
         self.detectors = Detectors(config.detectors)

@@ -80,7 +80,9 @@ def require_learnt(assembly: Assembly, recording: Recording) -> None:
         )
 
 
-def decode(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Estimate]:
+def decode(
+    recording: Recording, assembly: Assembly, span: Span, smooth: bool = False
+) -> Iterator[Estimate]:
     """Decode from a fresh state. The engine is given no position, so it learns nothing."""
     for decoder in assembly.decoders:
         decoder.reset()

@@ -6,9 +6,11 @@ from bisect import bisect_left
 import numpy as np
 
 from placeloop.core.messages import Array, Position, Tracked
+from placeloop.spaces.space import Space
 
 MAX_DROPOUT_S = 0.5  # a longer hole in tracking is not bridged
 OFF_MAZE = "off the maze"
+OTHER_MAP = "activity does not fit the map"
 SPEED_WINDOW_S = 0.4
 MAX_SPEED_CM_S = 500.0  # anything faster is a reflection or a swapped marker
 _BUNCHING_S = 0.05  # samples are stamped on arrival, so two may be stamped almost together
@@ -36,8 +38,8 @@ def velocity(times: Array, points: Array, at: Array) -> Array:
 class Path:
     """The recent valid positions. Queries see only the samples from before a given time."""
 
-    def __init__(self, dims: int) -> None:
-        self._dims = dims
+    def __init__(self, space: Space | None) -> None:
+        self._dims = 2 if space is None else space.centers.shape[1]
         self._times: list[float] = []
         self._samples: list[Tracked] = []
         self._moved: list[float] = []  # when each sample's position was first reported
