@@ -25,7 +25,17 @@ def strict_kernel(function: Function) -> Function:
     return _compiled(function)
 
 
-def _compiled(function: Function, **options: bool) -> Function:
+def lean_kernel(function: Function) -> Function:
+    """Like `kernel`, but unable to allocate, which spares it the counting of references."""
+    return _compiled(function, fastmath=True, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Part of the kernels that call it. Only so can a lean kernel be handed a view."""
+    return _compiled(function, inline="always")
+
+
+def _compiled(function: Function, **options: bool | str) -> Function:
     compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
     try:
         return compiler(cache=True)(function)
@@ -70,3 +80,15 @@ def log32(x: Any) -> Any:
     q = s * s
     series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * f32(2 / 7)))
     return f32(n) * f32(0.6931471806) + s * series
+
+
+@lean_kernel
+def least_index(values: Any) -> int:
+    """Where float32 values of 0 or more are least. Their bits sort alike, and those vectorise."""
+    least = np.int32(0x7FFFFFFF)
+    for index in range(len(values)):
+        least = min(least, _as_bits(values[index]))
+    first = np.int32(len(values))
+    for index in range(len(values)):
+        first = min(first, np.int32(index if _as_bits(values[index]) == least else len(values)))
+    return int(np.int64(first))

@@ -129,7 +129,7 @@ class LearningSettings(DecoderSettings):
 
     learn: bool = True
     min_speed_cm_s: NonNegative = 5.0
-    step_ms: Annotated[float, Field(ge=5, le=2000, multiple_of=1)] = 20.0
+    step_ms: Annotated[float, Field(ge=2, le=2000, multiple_of=1)] = 20.0
 
     @property
     def learns_above_cm_s(self) -> float:

@@ -2,17 +2,13 @@
 
 Spikes with nearly the same mark share a *centre*, so the mark kernel is evaluated once for all
 of them. Each centre owns *chunks* of up to CHUNK kernels, and a kernel is a state and a weight.
-
-    centres  (channels, centres)  marks, in bandwidths
-    masses   (centres,)           total weight; 0 while unused
-    owners   (chunks,)            the centre of each chunk
-    filled   (chunks,)            its number of kernels; 0 while unused
-    states, weights  (chunks, CHUNK)
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import exp32, f32, kernel
+from placeloop.core.compiled import exp32, f32, inlined, lean_kernel, least_index
 from placeloop.core.messages import Array
 
 CHUNK = 16
@@ -20,224 +16,215 @@ _FAR = 1e30
 _WIDENING, _WIDEST = 0.2, 1.5  # of the merging radius, in bandwidths
 
 
-@kernel
-def add_mark_weights(
-    mark: Array,
-    scale: float,
-    cutoff: float,
-    histogram: Array,
-    centres: Array,
-    masses: Array,
-    owners: Array,
-    filled: Array,
-    states: Array,
-    weights: Array,
-) -> float:
-    """Add w_n K(a - a_n) to the state of each kernel n, and return the sum."""
-    likeness = np.zeros(len(masses), np.float32)
+class Store(NamedTuple):
+    centres: Array  # (channels, centres): marks, in bandwidths
+    masses: Array  # (centres,): total weight; 0 while unused
+    owners: Array  # (chunks,): the centre of each chunk
+    filled: Array  # (chunks,): its number of kernels; 0 while unused
+    states: Array  # (chunks, CHUNK)
+    weights: Array  # (chunks, CHUNK)
+    counts: Array  # (states,): the sum of the kernels
+    spare: Array  # (centres,) float32 to work in
+    chunks: Array  # (chunks + 1,) integers to work in
+
+
+@lean_kernel
+def add_mark_weights(store: Store, mark: Array, cutoff: float, histogram: Array) -> None:
+    """Add w_n K(a - a_n) to the state of each kernel n. `mark` is in bandwidths."""
+    likeness, centres, states, weights = store.spare, store.centres, store.states, store.weights
+    for centre in range(len(likeness)):
+        likeness[centre] = 0
     for channel in range(len(centres)):
-        value = mark[channel] * f32(scale)
-        for centre in range(len(masses)):
+        value = mark[channel]
+        for centre in range(len(likeness)):
             offset = centres[channel, centre] - value
             likeness[centre] += offset * offset if abs(offset) <= f32(cutoff) else f32(1e6)
-    total = f32(0)
-    for centre in range(len(masses)):
+    for centre in range(len(likeness)):
         square = likeness[centre]
         height = exp32(f32(-0.5) * min(square, f32(80)))
         likeness[centre] = height if square < f32(80) else f32(0)
-        total += likeness[centre] * masses[centre]
-    for chunk in range(len(owners)):
-        height = likeness[owners[chunk]]
-        if height > 0 and filled[chunk] == CHUNK:
-            for slot in range(CHUNK):  # the usual case, where the fixed length unrolls
+    for chunk in range(len(store.owners)):
+        height = likeness[store.owners[chunk]]
+        if height > 0:
+            for slot in range(np.int64(store.filled[chunk])):
                 histogram[states[chunk, slot]] += height * weights[chunk, slot]
-        elif height > 0:
-            for used in range(filled[chunk]):
-                histogram[states[chunk, used]] += height * weights[chunk, used]
-    return float(total)
 
 
-@kernel
-def insert(
-    marks: Array,
-    new_states: Array,
-    places: Array,
-    learnt: int,
-    radius: Array,
-    totals: Array,
-    centres: Array,
-    masses: Array,
-    owners: Array,
-    filled: Array,
-    states: Array,
-    weights: Array,
-) -> None:
-    """Store spikes. Each joins a centre within `radius[0]`, and a kernel within half that.
-
-    Where merging moves weight between states, `totals` is moved to match.
-    """
-    for spike in range(len(new_states)):
-        centre = _centre_for(marks[spike], radius, centres, masses, owners)
-        _join(centre, marks[spike], 1.0, centres, masses)
-        state = new_states[spike]
-        # An evenly spread sequence stands in for random draws, so that runs repeat exactly.
-        draw = (learnt + spike) * 0.6180339887498949 % 1.0
-        chunk, slot, distance = _nearest_kernel(centre, state, places, owners, filled, states)
-        if distance > radius[0] / 2:
-            room = _chunk_with_room(centre, owners, filled)
-            if room < 0 and distance > 1:
-                room = _take_from_richest(
-                    centre, draw, places, masses, owners, filled, states, weights, totals
-                )
-            if room >= 0:
-                chunk, slot = room, int(np.int64(filled[room]))
-                owners[chunk] = centre
-                weights[chunk, slot] = 0
-                filled[chunk] += 1
-        _merge(chunk, slot, state, 1.0, draw, states, weights, totals)
-
-
-@kernel
-def _centre_for(mark: Array, radius: Array, centres: Array, masses: Array, owners: Array) -> int:
-    """When the centres run out, the radius widens. At its widest, the lightest centre gives way."""
-    while True:
-        nearest, distance = _nearest_centre(mark, centres, masses)
-        if distance <= radius[0]:
-            return nearest
-        lightest = int(np.argmin(masses))
-        if masses[lightest] == 0:
-            return lightest
-        if radius[0] >= _WIDEST:
-            _dissolve(lightest, _FAR, centres, masses, owners)
-            return lightest
-        radius[0] = min(radius[0] + _WIDENING, _WIDEST)
-        for centre in range(len(masses)):
-            _dissolve(centre, float(radius[0]), centres, masses, owners)
-
-
-@kernel
-def _dissolve(centre: int, reach: float, centres: Array, masses: Array, owners: Array) -> None:
-    """Hand a centre's kernels to its nearest neighbour, if that is within reach."""
-    mass, mark = masses[centre], centres[:, centre].copy()
-    masses[centre] = 0
-    heir, distance = _nearest_centre(mark, centres, masses)
-    if distance > reach:
-        masses[centre] = mass
-        return
-    _join(heir, mark, float(mass), centres, masses)
-    for chunk in range(len(owners)):
-        if owners[chunk] == centre:
-            owners[chunk] = heir
-
-
-@kernel
-def _nearest_centre(mark: Array, centres: Array, masses: Array) -> tuple[int, float]:
-    squares = np.empty(len(masses), np.float32)
+@lean_kernel
+def nearest_centre(store: Store, mark: Array) -> tuple[int, float]:
+    """The centre, and its distance in bandwidths."""
+    squares, centres, masses = store.spare, store.centres, store.masses
     for centre in range(len(masses)):
         squares[centre] = f32(0) if masses[centre] > 0 else f32(_FAR)
     for channel in range(len(centres)):
+        value = mark[channel]
         for centre in range(len(masses)):
-            squares[centre] += (centres[channel, centre] - mark[channel]) ** 2
-    nearest, least = 0, squares[0]
-    for centre in range(len(masses)):
-        if squares[centre] < least:
-            nearest, least = centre, squares[centre]
-    return nearest, float(np.sqrt(least))
+            offset = centres[channel, centre] - value
+            squares[centre] += offset * offset
+    nearest = least_index(squares)
+    return nearest, float(np.sqrt(squares[nearest]))
 
 
-@kernel
-def _join(centre: int, mark: Array, mass: float, centres: Array, masses: Array) -> None:
-    """A centre is the mean of its spikes' marks."""
-    share = f32(mass / (masses[centre] + mass))
-    masses[centre] += mass
-    for channel in range(len(centres)):
-        centres[channel, centre] = (f32(1) - share) * centres[channel, centre] + share * mark[
-            channel
-        ]
-
-
-@kernel
-def _nearest_kernel(
-    centre: int, state: int, places: Array, owners: Array, filled: Array, states: Array
-) -> tuple[int, int, float]:
-    best, least = 0, f32(_FAR)
-    a, b, c, d = places[state, 0], places[state, 1], places[state, 2], places[state, 3]
-    for chunk in range(len(owners)):
-        if owners[chunk] == centre:
-            for slot in range(np.int64(filled[chunk])):
-                other = states[chunk, slot]
-                square = (places[other, 0] - a) ** 2 + (places[other, 1] - b) ** 2
-                square += (places[other, 2] - c) ** 2 + (places[other, 3] - d) ** 2
-                if square < least:
-                    best, least = chunk * CHUNK + slot, square
-    return best // CHUNK, best % CHUNK, float(np.sqrt(least))
-
-
-@kernel
-def _chunk_with_room(centre: int, owners: Array, filled: Array) -> int:
-    free = -1
-    for chunk in range(len(owners) - 1, -1, -1):
-        if filled[chunk] == 0:
-            free = chunk
-        elif owners[chunk] == centre and filled[chunk] < CHUNK:
-            return chunk
-    return free
-
-
-@kernel
-def _take_from_richest(
-    centre: int,
-    draw: float,
-    places: Array,
-    masses: Array,
-    owners: Array,
-    filled: Array,
-    states: Array,
-    weights: Array,
-    totals: Array,
+@lean_kernel
+def insert(
+    store: Store, mark: Array, state: int, weight: float, places: Array, radius: Array, number: int
 ) -> int:
+    """Store a spike, which joins a centre within `radius[0]`, and a kernel within half that.
+
+    Returns the centre if it is a new one, and otherwise -1.
+    """
+    centre = _centre_for(store, mark, radius)
+    is_new = store.masses[centre] == 0
+    _join(store, centre, mark, weight)
+    store.counts[state] += weight
+    # An evenly spread sequence stands in for random draws, so that runs repeat exactly.
+    draw = number * 0.6180339887498949 % 1.0
+    chunk, slot, distance, room = _nearest_kernel(store, centre, state, places)
+    if distance > radius[0] / 2:
+        if room < 0:
+            room = _free_chunk(store.filled)
+        if room < 0 and distance > 1:
+            room = _take_from_richest(store, centre, draw, places)
+        if room >= 0:
+            chunk, slot = room, int(np.int64(store.filled[room]))
+            store.owners[chunk] = centre
+            store.weights[chunk, slot] = 0
+            store.filled[chunk] += 1
+    _merge(store, chunk, slot, state, weight, draw)
+    return centre if is_new else -1
+
+
+@lean_kernel
+def _centre_for(store: Store, mark: Array, radius: Array) -> int:
+    """When the centres run out, the radius widens. At its widest, the lightest centre gives way."""
+    while True:
+        nearest, distance = nearest_centre(store, mark)
+        if distance <= radius[0]:
+            return nearest
+        lightest = least_index(store.masses)
+        if store.masses[lightest] == 0:
+            return lightest
+        if radius[0] >= _WIDEST:
+            _dissolve(store, lightest, _FAR)
+            return lightest
+        radius[0] = min(radius[0] + _WIDENING, _WIDEST)
+        for centre in range(len(store.masses)):
+            _dissolve(store, centre, float(radius[0]))
+
+
+@lean_kernel
+def _dissolve(store: Store, centre: int, reach: float) -> None:
+    """Hand a centre's kernels to its nearest neighbour, if that is within reach."""
+    mass, mark = store.masses[centre], store.centres[:, centre]
+    store.masses[centre] = 0
+    heir, distance = nearest_centre(store, mark)
+    if distance > reach:
+        store.masses[centre] = mass
+        return
+    _join(store, heir, mark, float(mass))
+    for chunk in range(len(store.owners)):
+        if store.owners[chunk] == centre:
+            store.owners[chunk] = heir
+
+
+@lean_kernel
+def _join(store: Store, centre: int, mark: Array, mass: float) -> None:
+    """A centre is the mean of its spikes' marks."""
+    share = f32(mass / (store.masses[centre] + mass))
+    store.masses[centre] += mass
+    for channel in range(len(store.centres)):
+        before = store.centres[channel, centre]
+        store.centres[channel, centre] = (f32(1) - share) * before + share * mark[channel]
+
+
+@inlined
+def _chunks_of(store: Store, centre: int) -> Array:
+    """Blocks without any are passed over in one vectorised test."""
+    count, owner = 0, np.uint32(centre)
+    for first in range(0, len(store.owners), 64):
+        block, found = store.owners[first : first + 64], False
+        for chunk in range(len(block)):
+            found |= block[chunk] == owner
+        if found:
+            for chunk in range(len(block)):
+                store.chunks[count] = first + chunk
+                count += block[chunk] == owner
+    return store.chunks[:count]
+
+
+@lean_kernel
+def _nearest_kernel(
+    store: Store, centre: int, state: int, places: Array
+) -> tuple[int, int, float, int]:
+    """Its chunk, slot and distance; and a chunk of this centre that has room, or -1."""
+    best, least, room = 0, f32(_FAR), -1
+    a, b, c, d = places[state, 0], places[state, 1], places[state, 2], places[state, 3]
+    for chunk in _chunks_of(store, centre):
+        filled = np.int64(store.filled[chunk])
+        room = chunk if 0 < filled < CHUNK else room
+        for slot in range(filled):
+            other = store.states[chunk, slot]
+            square = (places[other, 0] - a) ** 2 + (places[other, 1] - b) ** 2
+            square += (places[other, 2] - c) ** 2 + (places[other, 3] - d) ** 2
+            if square < least:
+                best, least = chunk * CHUNK + slot, square
+    return best // CHUNK, best % CHUNK, float(np.sqrt(least)), room
+
+
+@lean_kernel
+def _free_chunk(filled: Array) -> int:
+    first = np.int32(len(filled))
+    for chunk in range(len(filled)):
+        first = min(first, np.int32(len(filled) if filled[chunk] else chunk))
+    return int(np.int64(first)) if first < len(filled) else -1
+
+
+@lean_kernel
+def _take_from_richest(store: Store, centre: int, draw: float, places: Array) -> int:
     """Empty the lightest chunk of the centre with most for its √mass, into its other kernels.
 
     There are more chunks than centres, so a centre that has none always gets one.
     """
-    wealth = np.zeros(len(masses), np.float32)
-    for owner in owners:
-        wealth[owner] += 1
-    own = wealth[centre] / np.sqrt(masses[centre])
+    masses, filled, want = store.masses, store.filled, store.spare
     for other in range(len(masses)):
-        wealth[other] = (wealth[other] - f32(1)) / np.sqrt(masses[other] + f32(1e-6))
-    richest = int(np.argmax(wealth))
-    if wealth[richest] <= own:
+        want[other] = 0
+    for owner in store.owners:
+        want[owner] += 1
+    own = np.sqrt(masses[centre]) / max(want[centre], f32(1e-9))
+    for other in range(len(masses)):
+        to_spare = want[other] - f32(1)
+        want[other] = np.sqrt(masses[other]) / to_spare if to_spare > 0 else f32(_FAR)
+    richest = least_index(want)
+    if want[richest] >= own:
         return -1
     taken, least = 0, _FAR
-    for chunk in range(len(owners)):
-        if owners[chunk] == richest and weights[chunk, : filled[chunk]].sum() < least:
-            taken, least = chunk, weights[chunk, : filled[chunk]].sum()
-    count, filled[taken] = filled[taken], 0
+    for chunk in _chunks_of(store, richest):
+        weight = 0.0
+        for slot in range(np.int64(filled[chunk])):
+            weight += store.weights[chunk, slot]
+        if weight < least:
+            taken, least = chunk, weight
+    count, filled[taken] = np.int64(filled[taken]), 0
     for leaving in range(count):
-        state, weight = np.int64(states[taken, leaving]), float(weights[taken, leaving])
-        chunk, slot, _ = _nearest_kernel(richest, int(state), places, owners, filled, states)
-        _merge(
-            chunk, slot, int(state), weight, (draw + leaving * 0.618) % 1.0, states, weights, totals
-        )
+        state, weight = np.int64(store.states[taken, leaving]), float(store.weights[taken, leaving])
+        chunk, slot, _, _ = _nearest_kernel(store, richest, int(state), places)
+        _merge(store, chunk, slot, int(state), weight, (draw + leaving * 0.618) % 1.0)
     return taken
 
 
-@kernel
-def _merge(
-    chunk: int,
-    slot: int,
-    state: int,
-    weight: float,
-    draw: float,
-    states: Array,
-    weights: Array,
-    totals: Array,
-) -> None:
-    """The merged kernel takes one of the two states, drawn by weight, so that it is unbiased."""
-    totals[state] -= weight
-    totals[states[chunk, slot]] -= weights[chunk, slot]
-    weights[chunk, slot] += weight
-    if draw * weights[chunk, slot] < weight:
-        states[chunk, slot] = state
-    totals[states[chunk, slot]] += weights[chunk, slot]
+@lean_kernel
+def _merge(store: Store, chunk: int, slot: int, state: int, weight: float, draw: float) -> None:
+    """The merged kernel takes one of the two states, drawn by weight, so that it is unbiased.
+
+    `counts` is moved to match. Merging's errors then cancel between the likelihood's spike and
+    no-spike terms, where they would otherwise add up spike by spike.
+    """
+    counts, held, before = store.counts, store.weights[chunk, slot], store.states[chunk, slot]
+    store.weights[chunk, slot] = held + weight
+    if draw * (held + weight) < weight:
+        store.states[chunk, slot] = state
+        counts[before] = max(counts[before] - held, f32(0))
+        counts[state] += held
+    else:
+        counts[state] = max(counts[state] - f32(weight), f32(0))
+        counts[before] += weight

@@ -1,14 +1,13 @@
 """The two Bayesian baselines of Tampuu et al. (2019), PLoS Comput Biol 15:e1006822."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.settings import BayesianSettings
-from placeloop.decoders.decoder import Context
+from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.inference import Independent
 
 _MEMORY_STEPS = 15
 _TRACK_SCALE, _FIELD_SCALE = 5.0, 1.0
@@ -23,33 +22,37 @@ class BayesDecoder(PoissonDecoder):
     taken from the decoder's own unconstrained peaks, since it must not see the true position.
     """
 
-    def __init__(self, settings: BayesianSettings, context: Context) -> None:
-        super().__init__(settings, context)
-        window_ms = settings.window_ms or settings.step_ms
-        self.lag_s = window_ms / 2000
-        self._window: deque[Array] = deque(maxlen=round(window_ms / settings.step_ms))
+    def _new_inference(self) -> Independent:
+        self.lag_s = (self.settings.window_ms or self.settings.step_ms) / 2000
+        return _Windowed(self.model)
+
+
+class _Windowed(Independent):
+    def __init__(self, model: EncodingModel) -> None:
+        super().__init__(model)
+        window_ms = model.config.window_ms or model.config.step_ms
+        self._window: deque[Array] = deque(maxlen=round(window_ms / model.config.step_ms))
         self._travelled: deque[float] = deque(maxlen=_MEMORY_STEPS)
         self._previous: tuple[Array, Array] | None = None
 
     def reset(self) -> None:
+        super().reset()
         self._window.clear()
         self._travelled.clear()
         self._previous = None
 
-    def _infer(self, log_likelihood: Array) -> tuple[Array, dict[str, Any]]:
-        self._window.append(log_likelihood.copy())
+    def _combined(self, logs: Array, allowed: Array) -> Array:
+        self._window.append(logs)
         total = np.sum(self._window, axis=0)
-        if self.settings.kind == "bayes-memory":
-            total = self._with_memory(total)
-        return super()._infer(total)
+        return self._with_memory(total, allowed) if self.model.config.kind != "bayes" else total
 
-    def _with_memory(self, total: Array) -> Array:
-        space, allowed = self.space, self.model.prior > 0
+    def _with_memory(self, total: Array, allowed: Array) -> Array:
+        space = self.model.grid.space
 
         def peak(values: Array) -> Array:
             return space.centers[[np.where(allowed, values, -np.inf).argmax()]]
 
-        total += np.log(self.model.smoothed_occupancy_s + np.float32(1e-9))
+        total += np.log(self.model.smoothed_occupancy_s[: len(total)] + np.float32(1e-9))
         free = peak(total)
         if self._previous:
             previous, previous_free = self._previous

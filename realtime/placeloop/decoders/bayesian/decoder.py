@@ -1,17 +1,21 @@
 """One step of Bayesian decoding, and one lesson of learning."""
 
-import math
-from typing import Any
+from collections import deque
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from msgspec import structs
 
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Estimate, Spikes
 from placeloop.decoders.bayesian import saving
-from placeloop.decoders.bayesian._kernels import to_likelihood
+from placeloop.decoders.bayesian.bursts import DISCOUNT
+from placeloop.decoders.bayesian.calibration import Calibration, sharpen
 from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.inference import Filtered, Independent, Inference
+from placeloop.decoders.bayesian.lattice import Lattice, usual_coarsening
 from placeloop.decoders.bayesian.settings import BayesianSettings
-from placeloop.decoders.bayesian.state_filter import StateFilter
+from placeloop.decoders.bayesian.smoothing import smoothed
 from placeloop.decoders.decoder import (
     MAX_SILENCE_S,
     SLICE_S,
@@ -22,14 +26,15 @@ from placeloop.decoders.decoder import (
     Step,
 )
 
-_PASSING_S = 1e-5  # enough to count as visited, and too little to change a rate
+_REFRESH_SHARE, _REFRESH_S = 0.03, 3.0
+_RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 5.0, 30.0  # of running
 
 
 class PoissonDecoder(Decoder):
     """Bayes' rule on an encoding model, in independent steps or through the state filter.
 
-    The likelihood is raised to the power `likelihood_weight`. Real spikes come in bursts, so
-    they say less than as many Poisson spikes would.
+    What depends on the whole model is recomputed once it has grown by 3%, or by 3 s. While the
+    tracked error says that the map has changed, the past is forgotten quickly.
     """
 
     Settings = BayesianSettings
@@ -37,66 +42,119 @@ class PoissonDecoder(Decoder):
 
     def __init__(self, settings: BayesianSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self.model = model = EncodingModel(self.space, settings)
-        if context.learnt:
-            saving.restore(model, context.learnt)
-        self._filter = StateFilter(model) if settings.filter == "state" else None
-        self._likelihood = np.zeros(model.grid.size, np.float32)
-        self._last_recognised = -math.inf
+        learnt, filtered = context.learnt, settings.filter == "state"
+        usual = (usual_coarsening(self.space), DISCOUNT) if filtered else (1.0, 0.0)
+        coarsening, discount = saving.make_of(learnt) if learnt else usual
+        self._lattice = Lattice(self.space, coarsening)
+        self.model = EncodingModel(self._lattice.space, settings, discount)
+        self.calibration = Calibration(self.space)
+        if learnt:
+            saving.restore(self.model, self.calibration, learnt)
+        self.inference = self._new_inference()
+        self._is_stepping, self._unfollowed_s = False, float("inf")
+        if learnt:
+            self._start()
+            if not self.inference.likelihood.exact:
+                self.inference.likelihood.fill()
 
     def learn(self, lesson: Lesson) -> None:
-        model, seen = self.model, lesson.seconds > 0
-        states = model.grid.with_headings(lesson.bins, lesson.positions, lesson.velocities)
-        speeds = np.linalg.norm(lesson.velocities, axis=1)
-        if not seen.all():
-            # A trigger may blank the same place on every lap; it must not become a wall.
-            model.learn(states[~seen], _PASSING_S, speeds[:0])
-        model.learn(states[seen], SLICE_S, speeds[seen])
-        model.learn_spikes(lesson.spikes, states[lesson.spike_rows])
-        self.follow_model()
-
-    def follow_model(self) -> None:
-        """Put what the model has just learnt to use."""
-        self.model.refresh()
-        if self._filter is not None:
-            self._filter.follow_model()
+        model, of_bin = self.model, self._lattice.of_bin
+        self.calibration.check(lesson, self.settings.min_speed_cm_s)
+        before_s = model.learnt_s
+        running_s = model.learn(lesson, of_bin[lesson.bins])
+        for source, target in lesson.leaps:
+            model.movement.learn_leap(of_bin[source], of_bin[target])
+        self._unfollowed_s += SLICE_S * len(lesson.times)
+        if not self._is_stepping:
+            return
+        if running_s and before_s and (unheard := self.inference.witnesses.unheard):
+            model.stores.fade(1 + running_s / before_s, unheard)  # so that their rates stand
+        if running_s and self.calibration.changed and model.learnt_s > _LEAST_KEPT_S:
+            model.fade(0.5 ** (running_s / _RELEARNING_HALF_LIFE_S))
+        if self._unfollowed_s >= min(_REFRESH_SHARE * model.learnt_s, _REFRESH_S):
+            self._follow_model()
+        else:
+            model.refresh_maps()
+        self.inference.likelihood.renew()
 
     def save(self) -> Learnt | None:
-        return saving.contents(self.model) if self.model.stores else None
+        if not (len(self.model.stores) and self.model.learnt_s):
+            return None
+        return saving.contents(self.model, self.calibration, self._lattice.coarsening)
 
     def knowledge(self) -> Knowledge:
-        groups = {group for group, _ in self.model.stores}
-        return Knowledge(self.model.learnt_s, float(self.model.visited.mean()), groups)
+        groups = {group for group, _ in self.model.stores.keys}
+        return Knowledge(self.model.learnt_s, float(self.model.visited().mean()), groups)
 
     def reset(self) -> None:
-        if self._filter is not None:
-            self._filter.reset()
+        self._is_stepping = False
+
+    def prepare(self) -> None:
+        if self._is_stepping:
+            self.inference.prepare()
 
     def warm_up(self) -> None:
         """A scratch decoder learns and decodes one spike, which compiles every kernel."""
         scratch = type(self)(self.settings.model_copy(update={"cells": None}), Context(self.space))
         spikes, at, row = Spikes.of([0.0], marks=[[80.0]]), self.space.centers[:1], np.zeros(1, int)
-        scratch.learn(Lesson(spikes.times, at, at, row, np.full(1, SLICE_S), spikes, row))
-        scratch.step(Step(0.0, spikes))
+        for time in np.arange(0, 1.5, self.step_s).tolist()[:: max(round(0.02 / self.step_s), 1)]:
+            scratch.step(Step(time, spikes, -max(0.02 - self.step_s, 0)))
+            if time < 0.1:
+                seen = np.array([time]), at, np.full_like(at, 99), row, np.full(1, SLICE_S)
+                scratch.learn(Lesson(*seen, spikes, row))
+        scratch.calibration.fit(np.ones((1, 1), np.float32), row, np.ones(1))
 
     def step(self, step: Step) -> Estimate:
-        self.model.leave_out(step.silent)
-        if self.model.log_likelihood(step.spikes, self.step_s - step.hidden_s, self._likelihood):
-            self._last_recognised = step.time
-        posterior, fields = self._infer(self._likelihood)
+        if not self._is_stepping:
+            self._start()
+        posterior, fields = self.inference.step(step)
         trained = (
             self.model.learnt_s > self.settings.min_learnt_s
-            and step.time - self._last_recognised <= MAX_SILENCE_S
+            and step.time - self.inference.last_recognised <= MAX_SILENCE_S
         )
-        return self.estimate(step, posterior, trained, **fields)
+        estimate = self.estimate(step, self._calibrated(posterior), trained, **fields)
+        if trained and self.settings.filter == "state":
+            self.calibration.note(step.time, estimate.posterior, estimate.position)
+        return estimate
 
-    def _infer(self, log_likelihood: Array) -> tuple[Array, dict[str, Any]]:
-        """The posterior, and other fields of the estimate. Overwrites its argument."""
-        likelihood = log_likelihood
-        to_likelihood(likelihood, self.settings.likelihood_weight, self.model.prior)
-        if self._filter is not None:
-            posterior, jumping = self._filter.step(likelihood)
-            return posterior, {"jump_probability": jumping}
-        posterior = likelihood.reshape(self.model.grid.headings, -1).sum(axis=0)
-        posterior /= posterior.sum()
-        return posterior, {"position": tuple(self.space.centers[posterior.argmax()].tolist())}
+    def calibrate(self, posteriors: Array, bins: Array, errors_cm: Array) -> None:
+        self.calibration.fit(posteriors, bins, errors_cm)
+
+    def smooth(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+        inference = self.inference
+        assert isinstance(inference, Filtered)
+        self._start()
+        inference.history = history = deque()
+        try:
+            for causal, posterior, jumping in smoothed(
+                estimates, history, inference.filter, self.step_s
+            ):
+                new = self.estimate(Step(0.0, Spikes.of()), self._calibrated(posterior), True)
+                keys = ("position", "posterior", "credible_level", "credible_size")
+                changes = {key: getattr(new, key) for key in keys}
+                yield structs.replace(causal, jump_probability=jumping, **changes)
+        finally:
+            inference.history = None
+
+    def _new_inference(self) -> Inference:
+        return Filtered(self.model) if self.settings.filter == "state" else Independent(self.model)
+
+    def _start(self) -> None:
+        """Offline, nothing is worked out while it only learns."""
+        if self._unfollowed_s:
+            self._follow_model()
+            self.inference.likelihood.discard()
+        self.inference.reset()
+        self.calibration.reset()
+        self._is_stepping = True
+
+    def _follow_model(self) -> None:
+        self.model.refresh()
+        self.inference.follow_model()
+        self._unfollowed_s = 0.0
+
+    def _calibrated(self, posterior: Array) -> Array:
+        posterior = self._lattice.refined(posterior)
+        if self.settings.filter == "state":
+            sharpen(posterior, self.calibration.sharpness)
+        return posterior

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from placeloop.core.compiled import lean_kernel
 from placeloop.core.messages import Array
 
 _MAX_HOLE = 16  # multiplying this many zeros is cheaper than starting another stretch
@@ -38,3 +39,24 @@ def as_diagonals(matrix: sparse.sparray) -> Diagonals:
         used += len(stretch)
     # Unsigned indices spare the compiled loop its check for negative ones.
     return Diagonals(np.array(stretches, np.uint64).reshape(-1, 4), np.concatenate(values))
+
+
+def entries_of(stretches: Array) -> tuple[Array, Array]:
+    """The row and the column of each value."""
+    row, column, first, length = stretches.astype(np.int64).T
+    steps = np.arange(length.sum()) - np.repeat(first, length)
+    return np.repeat(row, length) + steps, np.repeat(column, length) + steps
+
+
+@lean_kernel
+def multiply(stretches: Array, values: Array, source: Array, out: Array, transposed: bool) -> None:
+    """out = matrix @ source."""
+    for row in range(len(out)):
+        out[row] = 0
+    for index in range(len(stretches)):
+        row, column = stretches[index, 0], stretches[index, 1]
+        if transposed:
+            row, column = column, row
+        first, length = stretches[index, 2], stretches[index, 3]
+        for step in range(length):
+            out[row + step] += values[first + step] * source[column + step]

@@ -1,18 +1,36 @@
-"""The encoding model: how often spikes of each mark occur in each state."""
+"""The encoding model: how often spikes of each mark occur in each state, and at each speed."""
 
-from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.messages import Array, Spikes
-from placeloop.decoders.bayesian._kernels import add_log_rate, count_marks
+from placeloop.core.compiled import f32, kernel, lean_kernel
+from placeloop.core.messages import Array
+from placeloop.decoders.bayesian.movement import Movement
 from placeloop.decoders.bayesian.settings import BayesianSettings
-from placeloop.decoders.bayesian.states import StateGrid
-from placeloop.decoders.bayesian.stores import CountStore, KernelStore, Store, fade
+from placeloop.decoders.bayesian.states import Smoother, StateGrid, smooth
+from placeloop.decoders.bayesian.stores import Stores, fade
+from placeloop.decoders.decoder import Lesson
 from placeloop.spaces import Space
 
-Key = tuple[int, int]
+_PASSING_S = 1e-5  # enough to count as visited, and too little to change a rate
 _PRIOR_FLOOR = 0.3  # keeps seldom visited states within reach; a share of the mean occupancy
+_STRAY_SHARE, _STRAY_SHARE_AT_REST = 0.03, 0.5
+_SPEED_PRIOR_SPIKES = 10.0
+
+
+class Maps(NamedTuple):
+    """What turns a histogram of spikes into rates."""
+
+    smoother: Smoother
+    per_second: Array
+    rest_shares: Array  # of the time at rest, by bin
+    running_s: float
+    shrinkage_s: float
+    stray: float
+    stray_at_rest: float
+    offset_hz: float
+    cutoff: float
 
 
 class EncodingModel:
@@ -20,122 +38,128 @@ class EncodingModel:
 
     With spikes n at marks a_n and states x_n, and Δ_r seconds spent in states x_r (eq. 6 to 10):
 
-        λ(a, x) = (Σ_n K(a - a_n) K(x - x_n) + s λ(a)) / (Σ_r Δ_r K(x - x_r) + s) + offset   [Hz]
+        λ(a, x) = (Σ_n w_n K(a - a_n) K(x - x_n) + s λ(a)) / (Σ_r Δ_r K(x - x_r) + s) + offset  [Hz]
 
     λ(x) is the same without the mark kernel. The shrinkage s, in seconds, pulls barely visited
-    states towards λ(a), the mark's mean rate. The paper has s = 0.
+    states towards λ(a), the mark's mean rate. The paper has s = 0, and weights w = 1.
+
+    For the state filter, firing at a level of speed v is g(v) λ(a, x), with a gain for each store,
+    and Δ is weighted by the population's g. A share of λ ignores place: a little while running,
+    and a half at rest, when the hippocampus is often elsewhere.
     """
 
-    def __init__(self, space: Space, config: BayesianSettings) -> None:
-        self.config = config
-        self.grid = StateGrid(
+    def __init__(self, space: Space, config: BayesianSettings, discount: float) -> None:
+        self.config, self.discount = config, discount
+        self.grid = grid = StateGrid(
             space, config.position_bandwidth_cm, config.directionality, config.kernel_cutoff
         )
-        self.stores: dict[Key, Store] = {}
-        self.occupancy_s = np.zeros(self.grid.size)
-        self.spike_counts = np.zeros(self.grid.size)
-        self.speed_sums = np.zeros(2)  # of speed and of its square
-        self._cells = set(config.cells or ())
-        self._silent: frozenset[int] = frozenset()
+        self.movement = Movement(space)
+        self.stores = Stores(config, grid.places, self.movement.levels)
+        self.occupancy_s = np.zeros(grid.size)
+        self.learnt_s = 0.0  # of running
+        self._extra_s = np.zeros(grid.size, np.float32)  # for the speed at which it was spent
+        gaits = self.movement.gaits
+        self.planes = np.where(gaits.levels > 0, gaits.headings % grid.headings, grid.headings)
         self._neighbours = space.neighbours()
-        self._histogram = np.zeros(self.grid.size, np.float32)
-        self._smoothed = np.zeros(self.grid.size, np.float32)
-        self.refresh()
 
-    def learn(self, states: Array, seconds: float, speeds: Array) -> None:
-        """Add `seconds` to each of `states`. Takes effect at the next `refresh`."""
-        if self.config.half_life_s is not None:
-            factor = 0.5 ** (seconds * len(states) / self.config.half_life_s)
-            fade(self.occupancy_s, factor)
-            fade(self.spike_counts, factor)
-            self.speed_sums *= factor
-            for store in self.stores.values():
-                store.fade(factor)
-        np.add.at(self.occupancy_s, states, seconds)
-        self.speed_sums += speeds.sum(), speeds @ speeds
+    def learn(self, lesson: Lesson, bins: Array) -> float:
+        """Takes effect at the next `refresh`. Returns its seconds of running."""
+        speeds = np.sqrt(np.einsum("ij,ij->i", lesson.velocities, lesson.velocities))
+        still = speeds < self.config.min_speed_cm_s
+        gaits = self.movement.gaits_of(lesson.positions, lesson.velocities, speeds, still)
+        running_s = float(lesson.seconds @ ~still)
+        if self.config.half_life_s is not None and running_s:
+            self.fade(0.5 ** (running_s / self.config.half_life_s))
+        states, rows = self.planes[gaits] * self.grid.bins + bins, lesson.spike_rows
+        # A trigger may blank the same place on every lap; it must not become a wall.
+        np.add.at(self.occupancy_s, states, np.maximum(lesson.seconds, _PASSING_S))
+        self.movement.learn(lesson.times, gaits, bins, speeds, lesson.seconds)
+        levels = self.movement.gaits.levels[gaits[rows]]
+        self.stores.add(lesson.spikes, states[rows], levels, self.discount)
+        self.learnt_s += running_s
+        return running_s
 
-    def learn_spikes(self, spikes: Spikes, states: Array) -> None:
-        if self._cells:
-            chosen = np.array([key in self._cells for key in self._keys(spikes)], bool)
-            spikes, states = spikes[chosen], states[chosen]
-        np.add.at(self.spike_counts, states, 1)
-        rows_by_key = defaultdict(list)
-        for row, key in enumerate(self._keys(spikes)):
-            rows_by_key[key].append(row)
-        for key, rows in rows_by_key.items():
-            self.store(key).add(spikes.marks[rows], states[rows], self.spike_counts)
+    def fade(self, factor: float) -> None:
+        fade(self.occupancy_s, factor)
+        self.learnt_s *= factor
+        self._extra_s *= factor
+        self.movement.fade(factor)
+        self.stores.fade(factor, range(len(self.stores)))
 
-    def store(self, key: Key) -> Store:
-        if key not in self.stores:
-            self.stores[key] = (
-                KernelStore(key[1], self.grid.places, self.config)
-                if self.config.kind == "clusterless" and key[1] > 0
-                else CountStore(self.grid.size)
-            )
-        return self.stores[key]
+    def visited(self) -> Array:
+        planes = self.occupancy_s.reshape(-1, self.grid.bins)
+        entered = (planes if self.config.filter == "state" else planes[:-1]).sum(axis=0)
+        # A fast animal can cross a bin between two samples, so touching bins count as well.
+        return entered + self._neighbours @ entered > 0
 
     def refresh(self) -> None:
         """Recompute what depends on all that was learnt, but on no particular spike."""
-        grid, shrinkage = self.grid, self.config.shrinkage_s
-        self.learnt_s = float(self.occupancy_s.sum())
-        seconds = max(self.learnt_s, 1e-9)
-        # Averaged over distance rather than time: the speed at which most ground is covered.
-        self.speed_cm_s = float(self.speed_sums[1] / max(self.speed_sums[0], 1e-9))
-        self._shrinkage_share = shrinkage / seconds
-
+        grid, filtered = self.grid, self.config.filter == "state"
         self.smoothed_occupancy_s = occupancy = grid.smoothed(self.occupancy_s)
-        self._per_second = 1 / np.maximum(occupancy + np.float32(shrinkage), np.float32(1e-6))
-        self._sum_rates()
+        allowed = np.tile(self.visited(), grid.headings + 1) & (filtered or occupancy > 0)
+        floor = _PRIOR_FLOOR * occupancy[: grid.running].mean() + 1e-9
+        self.prior = (occupancy + np.float32(floor)) * (allowed if allowed.any() else True)
 
-        entered = self.occupancy_s.reshape(grid.headings, -1).sum(axis=0)
-        # A fast animal can cross a bin between two samples, so touching bins count as well.
-        self.visited = entered + self._neighbours @ entered > 0
-        allowed = np.tile(self.visited, grid.headings) & (occupancy > 0)
-        weights = np.ones(grid.size, np.float32)
-        if allowed.any():
-            weights = (occupancy + _PRIOR_FLOOR * occupancy.mean()) * allowed
-        self.prior = weights / weights.sum()
+        dwelt = np.zeros((self.movement.levels, grid.headings + 1, grid.bins), np.float32)
+        for gait, level in enumerate(self.movement.gaits.levels if filtered else ()):
+            dwelt[level, self.planes[gait]] += self.movement.seconds[gait]
+        dwelt = dwelt.reshape(len(dwelt), -1)
+        counts = self.stores.pool.by_speed[: len(self.stores)]
+        overall = _relative_rates(counts.sum(axis=0), dwelt.sum(axis=1)) if filtered else 1
+        overall = np.broadcast_to(overall, len(dwelt)).astype(np.float32)
+        self._extra_s = (overall - 1) @ dwelt
+        self.refresh_maps()
+        self.rates = _rates_of_all(self.maps, self.stores.pool.counts[: len(self.stores)])
+        expected, weight = self.rates @ dwelt.T * overall, _SPEED_PRIOR_SPIKES
+        gains = overall * (counts * filtered + weight) / (expected + weight)
+        self.speed_gains = gains.astype(np.float32)
 
-    def leave_out(self, groups: frozenset[int]) -> None:
-        """Take these groups out of λ(x), or their silence would point to where they fire least."""
-        if groups != self._silent:
-            self._silent = groups
-            self._sum_rates()
+    def refresh_maps(self) -> None:
+        """The quick part of `refresh`, which keeps time and spikes in step after any lesson."""
+        grid, config, filtered = self.grid, self.config, self.config.filter == "state"
+        exposure = grid.smoothed(np.maximum(self.occupancy_s + self._extra_s, 0))
+        resting = exposure[grid.running :] + np.float32(1e-9)
+        self.maps = Maps(
+            grid.smoother,
+            1 / np.maximum(exposure + np.float32(config.shrinkage_s), np.float32(1e-6)),
+            resting / resting.sum(),
+            max(self.learnt_s, 0.1),
+            config.shrinkage_s,
+            _STRAY_SHARE * filtered,
+            _STRAY_SHARE_AT_REST * filtered,
+            config.rate_offset_hz,
+            config.kernel_cutoff,
+        )
 
-    def log_likelihood(self, spikes: Spikes, seconds: float, out: Array) -> int:
-        """ln P(spikes | x) = Σ_i ln λ(a_i, x) - Δt λ(x) + constant (eq. 2 and 3), into `out`.
 
-        Spikes of a group or unit that was never learnt say nothing. Returns the number used.
-        """
-        np.multiply(self._total_rate, -seconds, out=out)
-        used = 0
-        for mark, key in zip(spikes.marks, self._keys(spikes), strict=True):
-            store = self.stores.get(key)
-            if store is not None:
-                self.add_log_rate(store, mark, out)
-                used += 1
-        return used
+def _relative_rates(counts: Array, seconds: Array) -> Array:
+    """The rate at each level, against that of all running."""
+    mean_hz = (counts[1:].sum() + 1) / (seconds[1:].sum() + 1e-3)
+    return (counts + _SPEED_PRIOR_SPIKES) / (seconds * mean_hz + _SPEED_PRIOR_SPIKES)
 
-    def add_log_rate(self, store: Store, mark: Array, out: Array) -> None:
-        """Add ln λ(a, x) for one spike. Its kernel factorises: weigh by mark, then smooth once."""
-        alike = store.weigh(mark, self._histogram)
-        self.grid.smooth_into(self._histogram, self._smoothed)
-        extra = alike * self._shrinkage_share
-        add_log_rate(self._smoothed, extra, self._per_second, self.config.rate_offset_hz, out)
 
-    def _sum_rates(self) -> None:
-        counts = self.spike_counts
-        for key in [key for key in self.stores if key[0] in self._silent]:
-            counts = np.maximum(counts - self.stores[key].by_state(), 0)
-        extra = np.float32(counts.sum() * self._shrinkage_share)
-        self._total_rate = (self.grid.smoothed(counts) + extra) * self._per_second
+@lean_kernel
+def to_rates(maps: Maps, histogram: Array, rates: Array) -> float:
+    """λ without its offset, from spikes by state, which are spoilt. Returns the mean running."""
+    running, mean = len(rates) - len(maps.rest_shares), f32(0)
+    for state in range(running):
+        mean += histogram[state]
+    mean /= f32(maps.running_s)
+    smooth(maps.smoother, histogram, rates)
+    extra, kept, stray = mean * f32(maps.shrinkage_s), f32(1 - maps.stray), mean * f32(maps.stray)
+    for state in range(len(rates)):
+        rates[state] = kept * (rates[state] + extra) * maps.per_second[state] + stray
+    resting, anywhere = rates[running:], f32(0)
+    for place in range(len(resting)):
+        anywhere += resting[place] * maps.rest_shares[place]
+    for place in range(len(resting)):
+        resting[place] += f32(maps.stray_at_rest) * (anywhere - resting[place])
+    return float(mean)
 
-    def _keys(self, spikes: Spikes) -> list[Key]:
-        """The group, with the number of marks (clusterless), 0 (mua) or else the unit."""
-        if not len(spikes):
-            return []
-        if self.config.kind == "clusterless":
-            details = count_marks(spikes.marks).tolist()
-        else:
-            details = [0] * len(spikes) if self.config.kind == "mua" else spikes.units.tolist()
-        return list(zip(spikes.groups.tolist(), details, strict=True))
+
+@kernel
+def _rates_of_all(maps: Maps, counts: Array) -> Array:
+    rates = np.empty_like(counts)
+    for store in range(len(counts)):
+        to_rates(maps, counts[store].copy(), rates[store])
+    return rates

@@ -5,39 +5,103 @@ import numpy as np
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian._store_kernels import CHUNK
+from placeloop.decoders.bayesian.calibration import Calibration
 from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.stores import centre_count
+from placeloop.decoders.bayesian.settings import BayesianSettings
 
 MAX_MARKS = 4096
+_MOVEMENT = ("seconds", "changes", "distances", "leaps")
+_KERNELS = ("masses", "owners", "filled", "states", "weights", "radius")
+_CALIBRATED_FOR = ("likelihood_weight", "diffusion_cm2_s", "jump_rate_hz", "jump_duration_s")
 
 
-def contents(model: EncodingModel) -> Learnt:
-    return Learnt(_arrays(model), {"learnt_s": model.learnt_s, "stores": list(model.stores)})
+def contents(model: EncodingModel, calibration: Calibration, coarsening: float) -> Learnt:
+    facts = {
+        "learnt_s": model.learnt_s,
+        "stores": list(model.stores.keys),
+        "coarsening": coarsening,
+        "burst_discount": model.discount,
+        "calibration": {
+            "sharpness": calibration.sharpness,
+            "errors": calibration.errors.tolist(),
+            "for": _filter_of(model.config),
+        },
+    }
+    return Learnt(_arrays(model), facts)
 
 
-def restore(model: EncodingModel, learnt: Learnt) -> None:
+def make_of(learnt: Learnt) -> tuple[float, float]:
+    """Its coarsening and its discount of bursts. Format 1 had neither."""
+    coarsening, discount = learnt.facts.get("coarsening", 1), learnt.facts.get("burst_discount", 0)
+    if not (1 <= coarsening <= 100 and 0 <= discount <= 100):
+        raise ValueError("coarsening or burst_discount is out of range")
+    return float(coarsening), float(discount)
+
+
+def restore(model: EncodingModel, calibration: Calibration, learnt: Learnt) -> None:
     """Fill an empty model. Compiled kernels trust their indices, so a file is not trusted."""
-    config, stores = model.config, learnt.facts["stores"]
-    if len(stores) > len(learnt.arrays) or any(
-        config.kind == "clusterless" and not 0 <= detail <= MAX_MARKS for _, detail in stores
+    stores, saved = learnt.facts["stores"], dict(learnt.arrays)
+    if len(stores) > len(saved) or any(
+        model.config.kind == "clusterless" and not 0 <= detail <= MAX_MARKS for _, detail in stores
     ):
         raise ValueError("model.json lists groups that it cannot have")
     for group, detail in stores:
-        model.store((group, detail))
-    centres = centre_count(config.max_kernels)
-    limits = {"states": model.grid.size, "filled": CHUNK + 1, "owners": centres}
-    for name, array in _arrays(model).items():
-        saved, limit = learnt.arrays[name], limits.get(name.partition("_")[2])
-        if (saved.shape, saved.dtype) != (array.shape, array.dtype):
+        model.stores.open((int(group), int(detail)))
+    arrays, pool = _arrays(model), model.stores.pool
+    if is_format_1 := "calibration" not in learnt.facts:
+        saved = _from_format_1(saved, arrays)
+    limits = {"states": model.grid.size, "filled": CHUNK + 1, "owners": pool.masses.shape[1]}
+    for name, array in arrays.items():
+        values, kind = saved[name], name.partition("_")[2]
+        if (values.shape, values.dtype) != (array.shape, array.dtype):
             raise ValueError(f"{name} has the wrong shape or type")
-        if not np.isfinite(saved).all() or (limit and not 0 <= saved.min() <= saved.max() < limit):
+        if not (np.isfinite(values).all() and values.max() < limits.get(kind, np.inf)):
             raise ValueError(f"{name} is out of range")
-        array[...] = saved
-    model.refresh()
+        array[...] = values
+    leaps = model.movement.leaps
+    if leaps.min() < 0 or leaps[:, :2].max() >= model.grid.bins:
+        raise ValueError("movement_leaps is out of range")
+    if not pool.bandwidths[: len(stores)].all():
+        raise ValueError("a bandwidth is 0")
+    model.learnt_s = float(model.occupancy_s[: model.grid.running].sum())
+    if is_format_1:
+        for row in np.flatnonzero(pool.channels):
+            used = np.arange(CHUNK) < pool.filled[row, :, None]
+            kernels = pool.states[row][used], pool.weights[row][used]
+            pool.counts[row] = np.bincount(*kernels, model.grid.size)
+    elif (stated := learnt.facts["calibration"])["for"] == _filter_of(model.config):
+        calibration.sharpness, calibration.errors[:] = float(stated["sharpness"]), stated["errors"]
+        if not (0.01 < calibration.sharpness < 100 and np.isfinite(calibration.errors).all()):
+            raise ValueError("calibration is out of range")
+
+
+def _from_format_1(saved: dict[str, Array], empty: dict[str, Array]) -> dict[str, Array]:
+    """It knew nothing of rest, whose states come last, and of movement only the usual speed."""
+    arrays = dict(saved)
+    for name, array in empty.items():
+        kind, has_kernels = name.partition("_")[2], name.replace("counts", "masses") in empty
+        if name == "occupancy_s" or (kind == "counts" and not has_kernels):
+            rest = len(empty["movement_seconds"][0])
+            arrays[name] = np.pad(saved[name], (0, rest))
+        elif kind in ("counts", "by_speed", "bandwidth", *_MOVEMENT):
+            arrays[name] = array
+    return arrays
+
+
+def _filter_of(settings: BayesianSettings) -> list[float]:
+    return [getattr(settings, key) for key in _CALIBRATED_FOR]
 
 
 def _arrays(model: EncodingModel) -> dict[str, Array]:
-    arrays = {name: getattr(model, name) for name in ("occupancy_s", "spike_counts", "speed_sums")}
-    for number, store in enumerate(model.stores.values()):
-        arrays.update({f"store{number}_{name}": array for name, array in store.arrays.items()})
+    """Views, so that they can be loaded in place."""
+    movement, pool = model.movement, model.stores.pool
+    arrays = {"occupancy_s": model.occupancy_s, "speed_sums": movement.speed_sums}
+    arrays |= {f"movement_{name}": getattr(movement, name) for name in _MOVEMENT}
+    for row, channels in enumerate(pool.channels[: len(model.stores)].tolist()):
+        own = {"counts": pool.counts[row], "by_speed": pool.by_speed[row]}
+        if channels:
+            own |= {name: getattr(pool, name)[row] for name in _KERNELS}
+            own |= {"centres": pool.centres[row, :channels], "learnt": pool.learnt[row, ...]}
+            own["bandwidth"] = pool.bandwidths[row, ...]
+        arrays |= {f"store{row}_{name}": array for name, array in own.items()}
     return arrays

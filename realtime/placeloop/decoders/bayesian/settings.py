@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from placeloop.core.messages import Array
 from placeloop.core.settings import FileName, Fraction, NonNegative, Positive
 from placeloop.decoders.cells import Cells
 from placeloop.decoders.settings import LearningSettings, Needs
@@ -41,6 +43,11 @@ _MARK_BANDWIDTHS_UV = (5.0, 7.0, 10.0, 14.0, 20.0, 28.0, 40.0, 56.0)
 _POSITION_BANDWIDTHS_CM = (3.5, 5.0, 7.0, 10.0, 14.0)
 
 
+def usual_mark_bandwidth(peaks: Array, channels: int) -> float:
+    """h = 0.12 √channels × the lower quartile of the spikes' peaks, which scales with the noise."""
+    return 0.12 * channels**0.5 * float(np.quantile(peaks, 0.25) or peaks.max() or 1)
+
+
 class BayesianSettings(LearningSettings):
     steps_in_training = False
 
@@ -48,7 +55,7 @@ class BayesianSettings(LearningSettings):
     name: FileName = "clusterless"
     cells: Cells | None = None
 
-    mark_bandwidth_uv: Annotated[float, Field(ge=0.01)] = 20.0
+    mark_bandwidth_uv: Annotated[float, Field(gt=0)] | None = None
     position_bandwidth_cm: Annotated[float, Field(ge=0.01)] = 5.0
     directionality: Fraction = 0.97
     kernel_cutoff: Annotated[float, Field(ge=1, le=6)] = 2.5
@@ -65,7 +72,7 @@ class BayesianSettings(LearningSettings):
     likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
     diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
     turn_rate_hz: Annotated[float, Field(ge=0, le=100)] = 1.0
-    jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.002
+    jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.0001
     jump_duration_s: Positive = 0.1
 
     @property
@@ -73,6 +80,11 @@ class BayesianSettings(LearningSettings):
         return Needs(
             "marks" if self.kind == "clusterless" else "times" if self.kind == "mua" else "units"
         )
+
+    @property
+    def learns_above_cm_s(self) -> float:
+        """The filter also learns how the animal rests."""
+        return 0.0 if self.learn and self.filter == "state" else super().learns_above_cm_s
 
     @property
     def fixed_keys(self) -> set[str]:

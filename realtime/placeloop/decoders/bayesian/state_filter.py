@@ -1,84 +1,235 @@
-"""The causal filter over place, heading and mode."""
+"""The filter over place, gait and mode, and its step backward for smoothing."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from placeloop.core.compiled import exp32, f32, kernel, lean_kernel
 from placeloop.core.messages import Array
-from placeloop.decoders.bayesian._kernels import add_product, update_modes
-from placeloop.decoders.bayesian.diagonals import Diagonals, as_diagonals
+from placeloop.decoders.bayesian.dynamics import Dynamics, carry, dynamics_of
 from placeloop.decoders.bayesian.encoding import EncodingModel
 
-_WALK_CM = 5.0  # without headings, running at v looks like diffusion at v times this
+# Floors far below anything that matters. Their product is still a normal float32.
+_LEAST_LOG_LIKELIHOOD = -36.0
+_LEAST_PRIOR = 1e-16
+_LONGEST_ROUND_S = 0.05
+_LOST_HZ = 0.5
+
+
+class Tables(NamedTuple):
+    levels: Array  # of each gait in use
+    planes: Array
+    allowed: Array  # 1 for the bins that have been visited
+    shares: Array  # (gaits, bins): the prior of each gait, given the bin
+    anywhere: Array  # (bins,): the prior of each bin, for jumping
+    rounds: int  # of the dynamics in a step; the spikes are taken in half way
+    weight: float
+    leave: float
+
+
+class Belief(NamedTuple):
+    moving: Array  # (gaits * bins,)
+    jumping: Array  # (bins,)
+    likelihood: Array  # of the last step, like `moving`
 
 
 class StateFilter:
-    """p_t ∝ L_t · T p_(t-1), with two modes.
+    """p_t ∝ L_t^β · T p_(t-1), with two modes.
 
-    While *moving*, the place follows dp/dt = (v A + D Δ + r R) p. A carries it along its heading
-    at the animal's running speed v (cm/s), Δ is the Laplacian with diffusion D (cm²/s), and R
-    turns the heading at r per second. Each move is then weighted by the prior of where it leads,
-    T[j, i] ∝ prior[j] T₀[j, i], so the place keeps to the animal's paths and off the walls.
-
-    While *jumping*, as in replay, each step draws the place afresh from the prior. Jumping starts
-    at `jump_rate_hz` and lasts `jump_duration_s` on average.
+    While *moving*, T is the animal's own `Dynamics`. While *jumping*, as in replay, each step draws
+    the place afresh from the prior. Jumping starts at `jump_rate_hz`, and lasts `jump_duration_s`
+    on average. β is `likelihood_weight`.
     """
 
     def __init__(self, model: EncodingModel) -> None:
-        self._model = model
-        config, grid = model.config, model.grid
-        self._step_s = config.step_ms / 1000
-        self._enter = -math.expm1(-self._step_s * config.jump_rate_hz)
-        self._leave = -math.expm1(-self._step_s / config.jump_duration_s)
-
-        spread = grid.space.neighbours() / grid.space.bin_cm**2
-        wander = sparse.kron(sparse.eye_array(grid.headings), spread) * config.diffusion_cm2_s
-        if grid.headings > 1:
-            turn = np.roll(np.eye(grid.headings), 1, axis=0)
-            # The heading diffuses, so finer headings are left sooner.
-            rate = config.turn_rate_hz * (grid.headings / 4) ** 2 / 2
-            wander = wander + sparse.kron((turn + turn.T) * rate, sparse.eye_array(grid.bins))
-        advance = grid.space.advance() if grid.headings > 1 else spread * _WALK_CM
-        self._outflows = [float(rates.sum(axis=0).max()) for rates in (advance, wander)]
-        generators = [rates - sparse.diags_array(rates.sum(axis=0)) for rates in (advance, wander)]
-        self._forward = [as_diagonals(generator) for generator in generators]
-        self._backward = [as_diagonals(generator.T) for generator in generators]
-
-        self._moving, self._jumping, self._scratch = np.zeros((3, grid.size), np.float32)
-        self.follow_model()
-        self.reset()
+        self._model, self._step_s = model, model.config.step_ms / 1000
+        self._enter = -math.expm1(-self._step_s * model.config.jump_rate_hz)
+        self._whole = np.zeros((3, model.movement.seconds.size), np.float32)
+        self._jumping = np.zeros(model.grid.bins, np.float32)
 
     def follow_model(self) -> None:
-        """Take up the model's present speed and prior."""
-        model = self._model
-        # Euler steps, short enough that no state loses more than it holds.
-        fastest = model.speed_cm_s * self._outflows[0] + self._outflows[1]
-        self._substeps = int(self._step_s * fastest / 0.8) + 1
-        seconds = self._step_s / self._substeps
-        self._scales = (seconds * model.speed_cm_s, seconds)
-        totals = model.prior.copy()
-        self._add_flows(self._backward, model.prior, totals)
-        self._normaliser = 1 / np.maximum(totals, np.float32(1e-12))
+        model, bins = self._model, self._model.grid.bins
+        rounds = math.ceil(self._step_s / _LONGEST_ROUND_S - 1e-9)
+        self.dynamics = dynamics_of(model, self._step_s / rounds)
+        gaits = 1 + len(self.dynamics.values) * model.grid.space.headings
+        levels, planes = model.movement.gaits.levels[:gaits], model.planes[:gaits]
+        prior = model.prior.reshape(-1, bins)[planes]
+        by_level = np.bincount(levels, prior.sum(axis=1))
+        prior *= (model.movement.shares()[: len(by_level)] / by_level)[levels, None]
+        anywhere, running = prior.sum(axis=0), prior[1:].sum(axis=0)
+        self._prior = prior.ravel()
+        self.tables = Tables(
+            levels,
+            planes,
+            (anywhere > 0).astype(np.float32),
+            prior / np.maximum(anywhere, np.float32(1e-20)),
+            running / running.sum(),
+            rounds,
+            model.config.likelihood_weight,
+            -math.expm1(-self._step_s / model.config.jump_duration_s),
+        )
+        self._whole[:, gaits * bins :] = 0
+        moving, likelihood, self._spare = self._whole[:, : gaits * bins]
+        self.belief = Belief(moving, self._jumping, likelihood)
 
     def reset(self) -> None:
-        self._moving[:] = self._model.prior
+        self.belief.moving[:] = self._prior
         self._jumping[:] = 0
 
-    def step(self, likelihood: Array) -> tuple[Array, float]:
-        """The posterior over bins, and the probability of the jumping mode."""
-        moving, prior = self._moving, self._model.prior
-        for _ in range(self._substeps):
-            moving *= self._normaliser
-            self._scratch[:] = moving
-            self._add_flows(self._forward, self._scratch, moving)
-            moving *= prior
-        posterior = np.empty(self._model.grid.bins, np.float32)
-        jumping = update_modes(
-            moving, self._jumping, likelihood, prior, self._enter, self._leave, posterior
-        )
-        return posterior, jumping
+    def step(
+        self, by_state: Array, by_speed: Array, rates: Array, seconds: float, lost: bool
+    ) -> tuple[Array, float]:
+        """The posterior over bins, and the probability of the jumping mode.
 
-    def _add_flows(self, generators: list[Diagonals], source: Array, out: Array) -> None:
-        for generator, scale in zip(generators, self._scales, strict=True):
-            add_product(*generator, scale, source, out)
+        `rates` is λ(x) at each level of speed. While `lost`, the animal may turn up anywhere.
+        """
+        self.entering = max(self._enter, -math.expm1(-self._step_s * _LOST_HZ) * lost)
+        posterior = np.empty(len(self._jumping), np.float32)
+        return posterior, _forward(
+            *(self.dynamics, self.tables, self.belief, self._spare),
+            *(by_state, by_speed, rates, seconds, self.entering, posterior),
+        )
+
+    def probe(self, count: int) -> Array:
+        """That many indices into `belief.moving`, spread evenly over its probability."""
+        return _systematic_sample(self.belief.moving, count)
+
+
+@lean_kernel
+def _fill_likelihood(
+    tables: Tables, by_state: Array, by_speed: Array, rates: Array, seconds: float, out: Array
+) -> None:
+    """L^β, scaled to a peak of 1 among the bins that are allowed."""
+    allowed, weight, elapsed = tables.allowed, f32(tables.weight), f32(seconds)
+    bins, peak = len(allowed), f32(-3e38)
+    for gait in range(len(tables.levels)):
+        level, first = tables.levels[gait], tables.planes[gait] * bins
+        spikes, quiet, logs = by_state[first:], rates[level, first:], out[gait * bins :]
+        for place in range(bins):
+            value = weight * (spikes[place] + by_speed[level] - elapsed * quiet[place])
+            logs[place] = value
+            peak = max(peak, value if allowed[place] > 0 else f32(-3e38))
+    for gait in range(len(tables.levels)):
+        logs = out[gait * bins :]
+        for place in range(bins):
+            exponent = max(min(logs[place] - peak, f32(0)), f32(_LEAST_LOG_LIKELIHOOD))
+            logs[place] = exp32(exponent) * allowed[place]
+
+
+@lean_kernel
+def _forward(
+    dynamics: Dynamics,
+    tables: Tables,
+    belief: Belief,
+    spare: Array,
+    by_state: Array,
+    by_speed: Array,
+    rates: Array,
+    seconds: float,
+    enter: float,
+    posterior: Array,
+) -> float:
+    moving, jumping, bins = belief.moving, belief.jumping, len(posterior)
+    for _ in range((tables.rounds + 1) // 2):
+        carry(dynamics, moving, spare, False)
+    _fill_likelihood(tables, by_state, by_speed, rates, seconds, belief.likelihood)
+    was_jumping = total = jumped = f32(0)
+    for place in range(bins):
+        was_jumping += jumping[place]
+        posterior[place] = 0
+    stay, leave = f32(1 - enter), f32(tables.leave)
+    for gait in range(len(tables.levels)):
+        plane, likelihood = moving[gait * bins :], belief.likelihood[gait * bins :]
+        shares = tables.shares[gait]
+        for place in range(bins):
+            prior = stay * plane[place] + leave * jumping[place] * shares[place]
+            plane[place] = max(prior, f32(_LEAST_PRIOR)) * likelihood[place]
+            total += plane[place]
+        if gait:  # what is replayed is running
+            for place in range(bins):
+                posterior[place] += shares[place] * likelihood[place]
+    leap = f32(enter) * max(f32(1) - was_jumping, f32(0)) + (f32(1) - leave) * was_jumping
+    for place in range(bins):
+        running = max(f32(1) - tables.shares[0, place], f32(1e-6))
+        jumping[place] = leap * tables.anywhere[place] * posterior[place] / running
+        jumped += jumping[place]
+    scale = f32(1) / (total + jumped)
+    for state in range(len(moving)):
+        value = moving[state] * scale
+        moving[state] = value if value > f32(1e-24) else f32(0)
+    for _ in range(tables.rounds // 2):
+        carry(dynamics, moving, spare, False)
+    for place in range(bins):
+        value = jumping[place] * scale
+        posterior[place] = jumping[place] = value if value > f32(1e-24) else f32(0)
+    for gait in range(len(tables.levels)):
+        plane = moving[gait * bins :]
+        for place in range(bins):
+            posterior[place] += plane[place]
+    return float(jumped * scale)
+
+
+@kernel
+def step_back(
+    dynamics: Dynamics, tables: Tables, belief: Belief, enter: float, future: Belief
+) -> tuple[Array, float]:
+    """A step's posterior given all later spikes too, and its probability of jumping.
+
+    `future` holds the likelihood of those spikes given each state, and is moved a step earlier.
+    """
+    bins, later, spare = len(belief.jumping), future.moving, future.likelihood
+    posterior = belief.jumping * future.jumping
+    jumped = posterior.sum()
+    for gait in range(len(tables.levels)):
+        plane, ahead = belief.moving[gait * bins :], later[gait * bins :]
+        for place in range(bins):
+            posterior[place] += plane[place] * ahead[place]
+    total = posterior.sum()
+
+    for _ in range(tables.rounds // 2):
+        carry(dynamics, later, spare, True)
+    landing, seen = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+    for gait in range(len(tables.levels)):
+        ahead, likelihood = later[gait * bins :], belief.likelihood[gait * bins :]
+        shares, runs = tables.shares[gait], f32(gait > 0)
+        for place in range(bins):
+            ahead[place] *= likelihood[place]
+            landing[place] += shares[place] * ahead[place]
+            seen[place] += runs * shares[place] * likelihood[place]
+    running = np.maximum(f32(1) - tables.shares[0], f32(1e-6))
+    leap = (tables.anywhere * seen / running * future.jumping).sum()
+    for _ in range((tables.rounds + 1) // 2):
+        carry(dynamics, later, spare, True)
+    peak = leap
+    for state in range(len(later)):
+        peak = max(peak, later[state])
+    stay, scale = f32(1 - enter), f32(1) / max(peak, f32(1e-35))
+    for state in range(len(later)):
+        later[state] = max((stay * later[state] + f32(enter) * leap) * scale, f32(1e-12))
+    for place in range(bins):
+        value = tables.leave * landing[place] + (1 - tables.leave) * leap
+        future.jumping[place] = min(max(value * scale, 1e-12), 1e12)
+    return posterior / total, float(jumped / total)
+
+
+@kernel
+def _systematic_sample(weights: Array, count: int) -> Array:
+    """Sums of blocks vectorise, so only the blocks that hold a sample are walked through."""
+    total = f32(0)
+    for index in range(len(weights)):
+        total += weights[index]
+    chosen, spacing = np.zeros(count, np.int64), total / count
+    found, passed = 0, f32(0)
+    for first in range(0, len(weights), 64):
+        block, mass = weights[first : first + 64], f32(0)
+        for index in range(len(block)):
+            mass += block[index]
+        if passed + mass > (found + 0.5) * spacing:
+            within = passed
+            for index in range(len(block)):
+                within += block[index]
+                while found < count and within > (found + 0.5) * spacing:
+                    chosen[found], found = first + index, found + 1
+        passed += mass
+    return chosen

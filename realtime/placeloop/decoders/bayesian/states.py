@@ -1,21 +1,38 @@
-"""A space's headings and bins, with the kernel that smooths over them."""
+"""The states that firing depends on, with the kernel that smooths over them."""
 
+from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from placeloop.core.compiled import lean_kernel
 from placeloop.core.messages import Array
-from placeloop.decoders.bayesian._kernels import smooth
-from placeloop.decoders.bayesian.diagonals import as_diagonals
+from placeloop.decoders.bayesian.diagonals import as_diagonals, multiply
 from placeloop.spaces import Space
 
 _HEADING_CONCENTRATION = 3.0
+_REST_BORROWS = 0.1  # of each heading's map, for places where the animal has never stopped
+_REST_APART = 6.0  # bandwidths
+
+
+class Smoother(NamedTuple):
+    """Matrices over bins, to apply in turn, and then `mixing` over planes.
+
+    The stretches of matrix i are passes[i]:passes[i + 1].
+    """
+
+    passes: Array
+    stretches: Array
+    values: Array
+    mixing: Array
 
 
 class StateGrid:
-    """The state kernel is K(x, θ) = K(x) [1 - d + d exp(κ (cos θ - 1))], for directionality d.
+    """A state is a plane and a bin. Each heading has a plane, and rest has the last.
 
-    With d = 0 headings are dropped, and a state is just a bin.
+    While running, the kernel is K(x, θ) = K(x) [1 - d + d exp(κ (cos θ - 1))], for directionality
+    d. With d = 0 all headings share one plane. What is fired at rest never reaches the others.
     """
 
     def __init__(
@@ -23,44 +40,71 @@ class StateGrid:
     ) -> None:
         self.space = space
         self.bins = len(space.centers)
-        self.headings = space.headings if directionality > 0 else 1
-        self.size = self.headings * self.bins
+        self.headings = headings = space.headings if directionality > 0 else 1
+        self.running = headings * self.bins
+        self.size = self.running + self.bins
 
-        angles = np.arange(self.headings) * 2 * np.pi / self.headings
+        angles = np.arange(headings) * 2 * np.pi / headings
         similarity = np.exp(_HEADING_CONCENTRATION * (np.cos(angles[:, None] - angles) - 1))
-        mixing = 1 - directionality * (1 - similarity)
-        matrices = space.smoothing(bandwidth_cm, cutoff)
-        passes = [as_diagonals(matrix) for matrix in matrices]
-        for earlier, later in pairwise(passes):
-            later.stretches[:, 2] += earlier.stretches[-1, 2:].sum()
-        self._kernel = (
-            np.cumsum([0, *(len(each.stretches) for each in passes)]),
-            np.concatenate([each.stretches for each in passes]),
-            np.concatenate([each.values for each in passes]),
-            mixing.astype(np.float32),
-        )
+        mixing = np.eye(headings + 1)
+        mixing[:-1, :-1], mixing[-1, :-1] = 1 - directionality * (1 - similarity), _REST_BORROWS
+        self.smoother = smoother_for(space, bandwidth_cm, cutoff, mixing)
 
         # x, y and heading of each state, scaled so that a distance of 1 is one bandwidth.
         self.places = np.zeros((self.size, 4), np.float32)
-        scaled = np.tile(space.centers / bandwidth_cm, (self.headings, 1))
+        scaled = np.tile(space.centers / bandwidth_cm, (headings + 1, 1))
         self.places[:, : scaled.shape[1]] = scaled
         circle = np.sqrt(_HEADING_CONCENTRATION) * np.column_stack([np.cos(angles), np.sin(angles)])
-        self.places[:, 2:] = np.repeat(circle, self.bins, axis=0)
-
-    def locate(self, points: Array, velocities: Array) -> Array:
-        """The state of each finite movement; -1 outside the space."""
-        return self.with_headings(self.space.locate(points), points, velocities)
-
-    def with_headings(self, bins: Array, points: Array, velocities: Array) -> Array:
-        if self.headings == 1:
-            return bins
-        return np.where(bins < 0, -1, self.space.heading(points, velocities) * self.bins + bins)
-
-    def smooth_into(self, histogram: Array, out: Array) -> None:
-        """Apply the kernel without allocating. `histogram` is left at zero, ready for reuse."""
-        smooth(histogram, *self._kernel, out)
+        self.places[:, 2:] = np.repeat([*circle, [_REST_APART, 0]], self.bins, axis=0)
 
     def smoothed(self, histogram: Array) -> Array:
         out = np.empty(self.size, np.float32)
-        self.smooth_into(histogram.astype(np.float32), out)
+        smooth(self.smoother, histogram.astype(np.float32), out)
         return out
+
+
+def smoother_for(space: Space, bandwidth_cm: float, cutoff: float, mixing: Array) -> Smoother:
+    return Smoother(*_passes(space, bandwidth_cm, cutoff), mixing.astype(np.float32))
+
+
+@lru_cache(maxsize=16)
+def _passes(space: Space, bandwidth_cm: float, cutoff: float) -> tuple[Array, Array, Array]:
+    passes = [as_diagonals(matrix) for matrix in space.smoothing(bandwidth_cm, cutoff)]
+    for earlier, later in pairwise(passes):
+        later.stretches[:, 2] += earlier.stretches[-1, 2:].sum()
+    return (
+        np.cumsum([0, *(len(each.stretches) for each in passes)]),
+        np.concatenate([each.stretches for each in passes]),
+        np.concatenate([each.values for each in passes]),
+    )
+
+
+@lean_kernel
+def blur(smoother: Smoother, plane: Array, spare: Array) -> None:
+    """Smooth one plane over its bins, in place."""
+    passes, source, target = smoother.passes, plane, spare
+    for index in range(len(passes) - 1):
+        stretches = smoother.stretches[passes[index] : passes[index + 1]]
+        multiply(stretches, smoother.values, source, target, False)
+        source, target = target, source
+    if len(passes) % 2 == 0:
+        for place in range(len(plane)):
+            plane[place] = spare[place]
+
+
+@lean_kernel
+def smooth(smoother: Smoother, histogram: Array, out: Array) -> None:
+    """Apply the whole kernel. `histogram` is spoilt."""
+    planes = len(smoother.mixing)
+    bins = len(out) // planes
+    for plane in range(planes):
+        blur(smoother, histogram[plane * bins : (plane + 1) * bins], out[:bins])
+    for plane in range(planes):
+        target = out[plane * bins : (plane + 1) * bins]
+        for place in range(bins):
+            target[place] = 0
+        for other in range(planes):
+            weight, source = smoother.mixing[plane, other], histogram[other * bins :]
+            if weight > 0:
+                for place in range(bins):
+                    target[place] += weight * source[place]

@@ -1,35 +1,46 @@
-"""What one electrode group or unit has fired, and where: the sums of Kloosterman's eq. 8 and 9."""
+"""What each electrode group or unit has fired, and where: the sums of Kloosterman's eq. 8 and 9."""
 
-from typing import Protocol
+import math
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from placeloop.core.messages import Array
-from placeloop.decoders.bayesian._store_kernels import CHUNK, add_mark_weights, insert
-from placeloop.decoders.bayesian.settings import BayesianSettings
+from placeloop.core.compiled import inlined, lean_kernel, strict_kernel
+from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.bayesian._store_kernels import CHUNK, Store, insert
+from placeloop.decoders.bayesian.bursts import Recent, no_recent, note_spike
+from placeloop.decoders.bayesian.settings import BayesianSettings, usual_mark_bandwidth
 
+Key = tuple[int, int]  # the group, with the number of marks (clusterless), 0 (mua) or the unit
+Arrays = TypeVar("Arrays", bound=tuple[Array, ...])
+_BY_MARKS, _BY_GROUP, _BY_UNIT = range(3)
 _FORGOTTEN = 0.01  # spikes
 _NEGLIGIBLE = 1e-9  # smaller weights become 0 before they turn into slow denormals
+_SCALING_SPIKES = 256
 
 
-class Store(Protocol):
-    arrays: dict[str, Array]  # the whole state, for saving and loading in place
+class Pool(NamedTuple):
+    """All stores, with a row of each array for each. The first seven are as in `Store`."""
 
-    def add(self, marks: Array, states: Array, totals: Array) -> None:
-        """Learn spikes that `totals`, the spikes of all stores by state, has already counted.
+    centres: Array
+    masses: Array
+    owners: Array
+    filled: Array
+    states: Array
+    weights: Array
+    counts: Array
+    channels: Array  # 0 for spikes without marks, which need only `counts` (eq. 4 and 5)
+    bandwidths: Array  # in the marks' own unit
+    radius: Array
+    learnt: Array  # how many spikes it has been given
+    by_speed: Array  # their weight at each level of speed
+    slots: Array  # for each centre, where its row of rates is cached, or -1
 
-        Merging keeps it equal to the sum of the kernels. Its errors then cancel between the
-        likelihood's spike and no-spike terms, where they would otherwise add up spike by spike.
-        """
 
-    def weigh(self, mark: Array, histogram: Array) -> float:
-        """Add to each state the spikes seen there that resemble `mark`; return their total."""
-
-    def by_state(self) -> Array:
-        """The spikes seen in each state, whatever their marks."""
-
-    def fade(self, factor: float) -> None:
-        """Scale down everything learnt."""
+class Scratch(NamedTuple):
+    mark: Array
+    centres: Array
+    chunks: Array
 
 
 def fade(weights: Array, factor: float) -> None:
@@ -37,77 +48,203 @@ def fade(weights: Array, factor: float) -> None:
     weights[weights < _NEGLIGIBLE] = 0
 
 
-class CountStore:
-    """Spikes without marks, as for a sorted unit or multi-unit activity (eq. 4 and 5)."""
-
-    def __init__(self, states: int) -> None:
-        self._counts = np.zeros(states, np.float32)
-        self.arrays: dict[str, Array] = {"counts": self._counts}
-
-    def add(self, marks: Array, states: Array, totals: Array) -> None:
-        np.add.at(self._counts, states, 1)
-
-    def weigh(self, mark: Array, histogram: Array) -> float:
-        histogram += self._counts
-        return float(self._counts.sum())
-
-    def by_state(self) -> Array:
-        return self._counts
-
-    def fade(self, factor: float) -> None:
-        fade(self._counts, factor)
-
-
 def centre_count(max_kernels: int) -> int:
     return max_kernels // CHUNK // 2
 
 
-class KernelStore:
-    """At most `max_kernels` weighted kernels in mark and state.
+def copied_into(larger: Arrays, old: Arrays) -> Arrays:
+    for new, each in zip(larger, old, strict=True):
+        new[tuple(map(slice, each.shape))] = each
+    return larger
+
+
+class Stores:
+    """Each has at most `max_kernels` weighted kernels in mark and state.
 
     The mark kernel is K(a) = Π_d exp(-a_d² / 2h²), cut to 0 where any |a_d| > cutoff * h. Its
     peak is 1, so rates are in Hz of spikes like this one, as they are for a sorted unit.
     `places` gives each state's coordinates in bandwidths, to judge which kernels are near.
     """
 
-    def __init__(self, channels: int, places: Array, config: BayesianSettings) -> None:
-        self._channels = channels
-        self._places = places
-        self._scale = 1 / config.mark_bandwidth_uv
-        self._cutoff = config.kernel_cutoff
-        chunks, centres = config.max_kernels // CHUNK, centre_count(config.max_kernels)
-        self.arrays: dict[str, Array] = {
-            "centres": np.zeros((channels, centres), np.float32),
-            "masses": np.zeros(centres, np.float32),
-            "owners": np.zeros(chunks, np.uint32),
-            "filled": np.zeros(chunks, np.uint8),
-            "states": np.zeros((chunks, CHUNK), np.uint32),
-            "weights": np.zeros((chunks, CHUNK), np.float32),
-        }
-        self._tables = tuple(self.arrays.values())
-        self.arrays["radius"] = self._radius = np.array([config.merge_distance])
-        self.arrays["learnt"] = self._learnt = np.zeros((), np.int64)
+    def __init__(self, config: BayesianSettings, places: Array, levels: int) -> None:
+        self._config, self._places, self._levels = config, places, levels
+        self._by = {"clusterless": _BY_MARKS, "mua": _BY_GROUP}.get(config.kind, _BY_UNIT)
+        self._cells = set(config.cells or ())
+        self.keys: list[Key] = []
+        self._index = np.zeros((0, 3), np.int64)
+        self._first_peaks: dict[int, Array] = {}
+        self.pool, self._recent = self._empty(0, 0), no_recent(0, 0)
+        self._make_room(1, 0)
 
     def __len__(self) -> int:
-        return int(self.arrays["filled"].sum())
+        return len(self.keys)
 
-    def add(self, marks: Array, states: Array, totals: Array) -> None:
-        scaled = marks[:, : self._channels] * np.float32(self._scale)
-        insert(scaled, states, self._places, int(self._learnt), self._radius, totals, *self._tables)
-        self._learnt += len(states)
+    def find(self, spikes: Spikes) -> Array:
+        """Each spike's store, or -1."""
+        return _find(self._index, self._by, spikes.groups, spikes.units, spikes.marks)
 
-    def weigh(self, mark: Array, histogram: Array) -> float:
-        return add_mark_weights(mark, self._scale, self._cutoff, histogram, *self._tables)
+    def open(self, key: Key) -> int:
+        store, channels = len(self.keys), key[1] if self._by == _BY_MARKS else 0
+        room, _ = self.pool.masses.shape
+        if store == room or channels > self.pool.centres.shape[1]:
+            self._make_room(2 * room if store == room else room, channels)
+        self.keys.append(key)
+        self._index = np.array(sorted((*each, row) for row, each in enumerate(self.keys)))
+        self.pool.channels[store], self.pool.radius[store] = channels, self._config.merge_distance
+        self.pool.bandwidths[store] = self._config.mark_bandwidth_uv or 1
+        return store
 
-    def by_state(self) -> Array:
-        *_, filled, states, weights = self._tables
-        used = np.arange(CHUNK) < filled[:, None]
-        return np.bincount(states[used], weights[used], len(self._places))
+    def add(self, spikes: Spikes, states: Array, levels: Array, discount: float) -> None:
+        stores = self.find(spikes)
+        if len(stores) and stores.min() < 0:
+            self._open_for(spikes[stores < 0])
+            stores = self.find(spikes)
+        if self._first_peaks:
+            self._scale_to(spikes.marks, stores)
+        columns = (spikes.times, spikes.marks, stores, states, levels)
+        _learn(self.pool, self.scratch, self._recent, self._places, discount, *columns)
 
-    def fade(self, factor: float) -> None:
-        _, masses, owners, filled, _, weights = self._tables
-        fade(weights, factor)
-        fade(masses, factor)
-        # Centres that have faded away make room for wherever the marks have drifted to.
-        masses[masses < _FORGOTTEN] = 0
-        filled[masses[owners] == 0] = 0
+    def fade(self, factor: float, stores: range | list[int]) -> None:
+        pool = self.pool
+        for store in stores:
+            masses = pool.masses[store]
+            for weights in (pool.weights[store], masses, pool.counts[store], pool.by_speed[store]):
+                fade(weights, factor)
+            # Centres that have faded away make room for wherever the marks have drifted to.
+            masses[masses < _FORGOTTEN] = 0
+            pool.filled[store, masses[pool.owners[store]] == 0] = 0
+
+    def _open_for(self, spikes: Spikes) -> None:
+        details = _details(self._by, spikes.units, spikes.marks)
+        for key in dict.fromkeys(zip(spikes.groups.tolist(), details.tolist(), strict=True)):
+            if key in self._cells or not self._cells:
+                store = self.open(key)
+                if self.pool.channels[store] and not self._config.mark_bandwidth_uv:
+                    self._first_peaks[store] = np.zeros(0)
+
+    def _scale_to(self, marks: Array, stores: Array) -> None:
+        """A store's bandwidth follows its first spikes, and then stays."""
+        pool = self.pool
+        for store in self._first_peaks.keys() & set(stores.tolist()):
+            channels = int(pool.channels[store])
+            peaks = np.abs(marks[stores == store, :channels]).max(axis=1)
+            peaks = self._first_peaks[store] = np.append(self._first_peaks[store], peaks)
+            bandwidth = usual_mark_bandwidth(peaks, channels)
+            pool.centres[store] *= pool.bandwidths[store] / bandwidth
+            pool.bandwidths[store] = bandwidth
+            if len(peaks) >= _SCALING_SPIKES:
+                del self._first_peaks[store]
+
+    def _make_room(self, stores: int, channels: int) -> None:
+        channels = max(channels, self.pool.centres.shape[1])
+        self.pool = copied_into(self._empty(stores, channels), self.pool)
+        self._recent = copied_into(no_recent(stores, channels), self._recent)
+        self.scratch = Scratch(
+            np.zeros(channels, np.float32),
+            np.zeros(self.pool.masses.shape[1], np.float32),
+            np.zeros(self.pool.owners.shape[1] + 1, np.int64),
+        )
+
+    def _empty(self, stores: int, channels: int) -> Pool:
+        kernels = self._config.max_kernels if self._by == _BY_MARKS else 2 * CHUNK
+        chunks, centres = kernels // CHUNK, centre_count(kernels)
+
+        def zeros(dtype: type, *shape: int) -> Array:
+            return np.zeros((stores, *shape), dtype)
+
+        return Pool(
+            centres=zeros(np.float32, channels, centres),
+            masses=zeros(np.float32, centres),
+            owners=zeros(np.uint32, chunks),
+            filled=zeros(np.uint8, chunks),
+            states=zeros(np.uint32, chunks, CHUNK),
+            weights=zeros(np.float32, chunks, CHUNK),
+            counts=zeros(np.float32, len(self._places)),
+            channels=zeros(np.int64),
+            bandwidths=zeros(np.float64),
+            radius=zeros(np.float64, 1),
+            learnt=zeros(np.int64),
+            by_speed=zeros(np.float64, self._levels),
+            slots=zeros(np.int32, centres) - 1,
+        )
+
+
+@inlined
+def store_of(pool: Pool, scratch: Scratch, row: int) -> Store:
+    return Store(
+        pool.centres[row, : pool.channels[row]],
+        pool.masses[row],
+        pool.owners[row],
+        pool.filled[row],
+        pool.states[row],
+        pool.weights[row],
+        pool.counts[row],
+        scratch.centres,
+        scratch.chunks,
+    )
+
+
+@inlined
+def scaled_mark(pool: Pool, scratch: Scratch, store: int, mark: Array) -> Array:
+    """In bandwidths, and without padding."""
+    scaled, bandwidth = scratch.mark[: pool.channels[store]], pool.bandwidths[store]
+    for channel in range(len(scaled)):
+        scaled[channel] = min(max(mark[channel] / bandwidth, -1e12), 1e12)
+    return scaled
+
+
+@strict_kernel
+def _details(by: int, units: Array, marks: Array) -> Array:
+    details = units.copy() if by == _BY_UNIT else np.zeros(len(units), np.int64)
+    if by == _BY_MARKS:
+        for row in range(len(marks)):
+            for channel in range(marks.shape[1]):
+                details[row] += not math.isnan(marks[row, channel])
+    return details
+
+
+@strict_kernel
+def _find(index: Array, by: int, groups: Array, units: Array, marks: Array) -> Array:
+    """`index` has sorted rows of group, detail and store."""
+    stores = _details(by, units, marks)
+    for row in range(len(groups)):
+        key, low, high = (groups[row], stores[row]), 0, len(index)
+        while low < high:
+            middle = (low + high) // 2
+            if (index[middle, 0], index[middle, 1]) < key:
+                low = middle + 1
+            else:
+                high = middle
+        found = low < len(index) and (index[low, 0], index[low, 1]) == key
+        stores[row] = index[low, 2] if found else -1
+    return stores
+
+
+@lean_kernel
+def _learn(
+    pool: Pool,
+    scratch: Scratch,
+    recent: Recent,
+    places: Array,
+    discount: float,
+    times: Array,
+    marks: Array,
+    stores: Array,
+    states: Array,
+    levels: Array,
+) -> None:
+    for spike in range(len(times)):
+        row, state = stores[spike], states[spike]
+        if row < 0:
+            continue
+        mark = scaled_mark(pool, scratch, row, marks[spike])
+        weight = 1 / (1 + discount * note_spike(recent, row, times[spike], mark)[0])
+        pool.by_speed[row, levels[spike]] += weight
+        if len(mark):
+            store = store_of(pool, scratch, row)
+            new = insert(store, mark, state, weight, places, pool.radius[row], pool.learnt[row])
+            if new >= 0:
+                pool.slots[row, new] = -1
+        else:
+            pool.counts[row, state] += weight
+        pool.learnt[row] += 1

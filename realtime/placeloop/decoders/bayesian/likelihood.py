@@ -1,0 +1,247 @@
+"""What a step's spikes say about each state: exactly, or from a cached row for each centre."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from placeloop.core.compiled import exp32, f32, lean_kernel, log32
+from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest_centre
+from placeloop.decoders.bayesian.bursts import Recent, no_recent, note_spike
+from placeloop.decoders.bayesian.encoding import EncodingModel, Maps, to_rates
+from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
+
+PROBES = 32
+MAX_CACHE_BYTES = 160_000_000
+_MAX_ROWS = 1 << 18
+_ROWS_AT_ONCE = 64
+_LOW, _STEP, _MEAN, _BORN, _USES = range(5)
+_STRANGER = 1.2  # cutoffs from the nearest centre
+_LEAST_RATIO = 0.05  # no one spike may count for more than this against the map
+WEIGHT, NEWS, SCORE = range(3)
+
+
+class Cache(NamedTuple):
+    """ln λ(a, x) of a centre is low + step × row, in 8 bits. When it is full, the oldest goes."""
+
+    rows: Array
+    facts: Array  # for each slot: low, step, mean rate, when it was computed, uses since
+    owners: Array  # its store and centre
+    clock: Array  # the lessons so far, and the slots handed out
+    histogram: Array
+    rates: Array
+
+
+class Tally(NamedTuple):
+    """Each store's spikes since they were last looked at, and how they agreed with the others."""
+
+    sums: Array  # (stores, 3): WEIGHT, NEWS and SCORE
+    muted: Array
+    probes: Array  # states drawn from a recent posterior
+    probe_weights: Array  # for each, the mean of λ(x) over its own λ(x), over PROBES
+
+
+class Likelihood:
+    """ln P(spikes | x) + Δt λ(x) = Σ_i w_i ln λ(a_i, x) + constant (eq. 2 and 3), in `by_state`.
+
+    `exact` computes each spike's rates from its own mark. Otherwise a spike takes the row of the
+    nearest centre, which is computed when it is first needed, and again when `renew` picks it.
+    """
+
+    def __init__(self, model: EncodingModel, exact: bool) -> None:
+        self._model, self.exact, size = model, exact, model.grid.size
+        slots = 1 if exact else min(max(MAX_CACHE_BYTES // size, 1), _MAX_ROWS)
+        self.by_state = np.zeros(size, np.float32)
+        # Memory is taken from the system only as rows are written.
+        self._cache = Cache(
+            np.zeros((slots, size), np.uint8),
+            np.zeros((slots, 5), np.float32),
+            np.zeros((slots, 2), np.int32),
+            np.zeros(2, np.int64),
+            *np.zeros((2, size), np.float32),
+        )
+        probes = np.zeros(PROBES, np.uint32), np.zeros(PROBES, np.float32)
+        self.tally = Tally(np.zeros((0, 3)), np.zeros(0, bool), *probes)
+        self._recent = no_recent(0, 0)
+
+    def follow_model(self) -> None:
+        """Take up the model as it was last refreshed. Stores opened after that say nothing."""
+        model, tally = self._model, self.tally
+        count, channels = len(model.rates), model.stores.pool.centres.shape[1]
+        if self._recent.marks.shape[:2] != (count, channels):
+            self._recent = copied_into(no_recent(count, channels), self._recent)
+            larger = tally._replace(sums=np.zeros((count, 3)), muted=np.zeros(count, bool))
+            self.tally = copied_into(larger, tally)
+        self._log_gains = np.log(model.speed_gains)
+        self.by_speed = np.zeros(model.movement.levels, np.float32)
+
+    def reset(self) -> None:
+        self._recent = no_recent(*self._recent.marks.shape[:2])
+        self.tally.sums[:] = self.tally.probe_weights[:] = self.tally.muted[:] = 0
+
+    def weigh(self, spikes: Spikes) -> int:
+        """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
+        if not len(spikes):
+            self.by_state.fill(0)
+            self.by_speed.fill(0)
+            return 0
+        model, stores = self._model, self._model.stores
+        return _weigh(
+            *(stores.pool, stores.scratch, model.maps, self._cache, self._recent, self.tally),
+            *(self._log_gains, model.discount, self.exact),
+            *(spikes.times, spikes.marks, stores.find(spikes), self.by_state, self.by_speed),
+        )
+
+    def fill(self) -> None:
+        """Compute the rows of the heaviest centres now, so that no step has to."""
+        pool, count = self._model.stores.pool, len(self._model.rates)
+        masses = pool.masses[:count].copy()
+        masses[pool.channels[:count] == 0, 0] = np.inf
+        order = np.argsort(-masses, axis=None, kind="stable")[: np.count_nonzero(masses)]
+        self._compute(np.column_stack(np.divmod(order[: len(self._cache.rows)], masses.shape[1])))
+
+    def discard(self) -> None:
+        self._model.stores.pool.slots[:] = -1
+        self._cache.clock[1] = 0
+
+    def renew(self) -> None:
+        """After a lesson, recompute a fixed number of rows: those most used, and longest ago."""
+        cache = self._cache
+        cache.clock[0] += 1
+        facts = cache.facts[: cache.clock[1]]
+        need = (facts[:, _USES] + 1) * (np.float32(cache.clock[0]) - facts[:, _BORN])
+        if len(need) > _ROWS_AT_ONCE:
+            least = np.partition(need, -_ROWS_AT_ONCE)[-_ROWS_AT_ONCE]
+            slots = np.flatnonzero(need >= least)[:_ROWS_AT_ONCE]
+        else:
+            slots = np.arange(len(need))
+        owners = cache.owners[slots].astype(np.int64)
+        current = self._model.stores.pool.slots[owners[:, 0], owners[:, 1]] == slots
+        facts[slots[~current], _USES] = -1
+        self._compute(owners[current])
+
+    def _compute(self, centres: Array) -> None:
+        stores = self._model.stores
+        _compute_rows(stores.pool, stores.scratch, self._model.maps, self._cache, centres)
+
+
+@lean_kernel
+def _log_rates(
+    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, mark: Array
+) -> float:
+    """ln λ(a, x) into `cache.rates`; returns the mean rate. The kernel factorises, so the stored
+    spikes are weighed by mark, and then smoothed once.
+    """
+    histogram, rates, counts = cache.histogram, cache.rates, pool.counts[store]
+    for state in range(len(histogram)):
+        histogram[state] = f32(0) if len(mark) else counts[state]
+    if len(mark):
+        add_mark_weights(store_of(pool, scratch, store), mark, maps.cutoff, histogram)
+    mean = to_rates(maps, histogram, rates)
+    for state in range(len(rates)):
+        rates[state] = log32(rates[state] + f32(maps.offset_hz))
+    return mean + maps.offset_hz
+
+
+@lean_kernel
+def _compute_row(
+    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, centre: int
+) -> int:
+    slot = np.int64(pool.slots[store, centre])
+    if slot < 0:
+        slot = cache.clock[1] % len(cache.rows)
+        earlier, its_centre = cache.owners[slot, 0], cache.owners[slot, 1]
+        if cache.clock[1] >= len(cache.rows) and pool.slots[earlier, its_centre] == slot:
+            pool.slots[earlier, its_centre] = -1
+        cache.clock[1] += 1
+        pool.slots[store, centre], cache.owners[slot, 0], cache.owners[slot, 1] = slot, store, centre
+    mark = scratch.mark[: pool.channels[store]]
+    for channel in range(len(mark)):
+        mark[channel] = pool.centres[store, channel, centre]
+    mean = _log_rates(pool, scratch, maps, cache, store, mark)
+    logs, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
+    low = high = logs[0]
+    for state in range(len(logs)):
+        low, high = min(low, logs[state]), max(high, logs[state])
+    scale = f32(255) / max(high - low, f32(1e-3))
+    for state in range(len(logs)):
+        row[state] = np.int32((logs[state] - low) * scale + f32(0.5))
+    facts[_LOW], facts[_STEP], facts[_MEAN] = low, 1 / scale, mean
+    facts[_BORN], facts[_USES] = cache.clock[0], 0
+    return int(slot)
+
+
+@lean_kernel
+def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centres: Array) -> None:
+    for row in range(len(centres)):
+        _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
+
+
+@lean_kernel
+def _agreement(row: Array, facts: Array, tally: Tally) -> float:
+    """ln of how much likelier the mark is at the decoded place than anywhere, given a spike."""
+    ratio = f32(0)
+    for probe in range(PROBES):
+        rate = exp32(facts[_LOW] + facts[_STEP] * f32(row[tally.probes[probe]]))
+        ratio += rate * tally.probe_weights[probe]
+    return float(log32(f32(_LEAST_RATIO) + f32(1 - _LEAST_RATIO) * ratio / facts[_MEAN]))
+
+
+@lean_kernel
+def _weigh(
+    pool: Pool,
+    scratch: Scratch,
+    maps: Maps,
+    cache: Cache,
+    recent: Recent,
+    tally: Tally,
+    log_gains: Array,
+    discount: float,
+    exact: bool,
+    times: Array,
+    marks: Array,
+    stores: Array,
+    by_state: Array,
+    by_speed: Array,
+) -> int:
+    for state in range(len(by_state)):
+        by_state[state] = 0
+    for level in range(len(by_speed)):
+        by_speed[level] = 0
+    used = 0
+    for spike in range(len(times)):
+        store = stores[spike]
+        if not 0 <= store < len(log_gains):
+            continue
+        used += 1
+        mark = scaled_mark(pool, scratch, store, marks[spike])
+        in_burst, in_visit = note_spike(recent, store, times[spike], mark)
+        weight = f32(1 / (1 + discount * in_burst))
+        tally.sums[store, WEIGHT] += weight
+        weight *= not tally.muted[store]
+        for level in range(len(by_speed)):
+            by_speed[level] += weight * log_gains[store, level]
+        if exact:
+            _log_rates(pool, scratch, maps, cache, store, mark)
+            for state in range(len(by_state)):
+                by_state[state] += weight * cache.rates[state]
+            continue
+        centre, distance = 0, 0.0
+        if len(mark):
+            centre, distance = nearest_centre(store_of(pool, scratch, store), mark)
+        if distance > _STRANGER * maps.cutoff:
+            continue
+        slot = int(np.int64(pool.slots[store, centre]))
+        if slot < 0:
+            slot = _compute_row(pool, scratch, maps, cache, store, centre)
+        row, facts = cache.rows[slot], cache.facts[slot]
+        facts[_USES] += 1
+        step = weight * facts[_STEP]
+        for state in range(len(by_state)):
+            by_state[state] += step * f32(row[state])
+        # A cell that has just fired has pulled the estimate towards itself, and is no witness.
+        if in_visit < 3 and tally.probe_weights[0] > 0:
+            news = exp32(f32(-in_visit))
+            tally.sums[store, NEWS] += news
+            tally.sums[store, SCORE] += news * _agreement(row, facts, tally)
+    return used

@@ -1,0 +1,183 @@
+"""How the animal moves: how fast, and where it changes speed, turns or is teleported."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from placeloop.core.compiled import kernel
+from placeloop.core.messages import Array
+from placeloop.decoders.bayesian.states import Smoother, blur, smoother_for
+from placeloop.decoders.bayesian.stores import fade
+from placeloop.spaces import Space
+
+# Where each level of speed begins, after the slowest. A field has more headings, so fewer levels.
+_TRACK_EDGES_CM_S, _FIELD_EDGES_CM_S = (10.0, 20.0, 40.0, 80.0), (15.0, 45.0)
+_SAMPLE_S = 0.1
+_NEARBY_CM = 10.0
+_LOCAL_PRIOR_S, _PRIOR_S = 0.5, 1.0
+_CHANGE_HZ = 1.0
+_SPEED_SPREAD = 0.6  # of ln speed, until it has been seen
+_LEAST_SHARE = 0.005
+MAX_LEAPS = 64
+
+
+class Gaits(NamedTuple):
+    """A gait is rest (0), or a level of speed and a heading: 1 + (level - 1) * headings + heading.
+
+    Changes are between neighbours only. `change[a, b]` is the row in `pairs` of that from a to b.
+    """
+
+    levels: Array
+    headings: Array
+    pairs: Array
+    change: Array
+
+
+class Movement:
+    """A Markov chain over gaits, whose rates depend on place:
+
+        r(a → b | x) = (K * N_ab(x) + α r_ab) / (K * T_a(x) + α)   [Hz]
+
+    N counts the changes, T is the time spent, and K a Gaussian of 10 cm. r_ab is the same over the
+    whole space, shrunk in its turn to a guess. Counts are robust: a wild speed is one wild count.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space, bins = space, len(space.centers)
+        self._edges = np.array(_TRACK_EDGES_CM_S if space.headings == 2 else _FIELD_EDGES_CM_S)
+        self.levels = len(self._edges) + 2
+        self.gaits = _gaits(self.levels, space.headings)
+        self.seconds = np.zeros((len(self.gaits.levels), bins), np.float32)
+        self.changes = np.zeros((len(self.gaits.pairs), bins), np.float32)
+        self.distances = np.zeros(self.levels)  # cm run at each level
+        self.speed_sums = np.zeros(2)  # of running speed and of its square
+        self.leaps = np.zeros((MAX_LEAPS, 3))  # from, to and how often
+        self._nearby = smoother_for(space, _NEARBY_CM, 2.5, np.ones((1, 1)))
+        self._last = np.array([-1e15, 0, 0])  # the time, gait and bin last sampled
+
+    def gaits_of(self, points: Array, velocities: Array, speeds: Array, still: Array) -> Array:
+        headings = self.space.heading(points, velocities)
+        gaits = self._edges.searchsorted(speeds, "right") * self.space.headings + headings + 1
+        gaits[still] = 0
+        return gaits
+
+    def learn(self, times: Array, gaits: Array, bins: Array, speeds: Array, seconds: Array) -> None:
+        sums = (self.seconds, self.changes, self.distances, self.speed_sums, self._last)
+        _count(self.gaits, times, gaits, bins, speeds, seconds, *sums)
+
+    def learn_leap(self, source: int, target: int) -> None:
+        """When the table is full, the rarest gives way."""
+        known = np.flatnonzero((self.leaps[:, :2] == (source, target)).all(axis=1))
+        row = known[0] if len(known) else self.leaps[:, 2].argmin()
+        self.leaps[row] = source, target, 1 + self.leaps[row, 2] * bool(len(known))
+
+    def fade(self, factor: float) -> None:
+        for sums in (self.seconds, self.changes, self.distances, self.speed_sums, self.leaps[:, 2]):
+            fade(sums, factor)
+
+    def level_seconds(self) -> Array:
+        return np.bincount(self.gaits.levels, self.seconds.sum(axis=1))
+
+    def speeds_cm_s(self) -> Array:
+        """The mean at each level."""
+        ratio = np.sqrt(self._edges[1] / self._edges[0])
+        middles = np.array([0, self._edges[0] / ratio, *(self._edges * ratio)])
+        return (self.distances + 0.1 * middles) / (self.level_seconds() + 0.1)
+
+    def shares(self) -> Array:
+        """Of time, at each level; 0 above the fastest that matters. Rest has at most a half."""
+        usual = self.speed_sums[1] / self.speed_sums[0] / 1.3 if self.speed_sums[0] > 0 else 20.0
+        guess = np.exp(-0.5 * (np.log(self.speeds_cm_s()[1:] / usual + 1e-9) / _SPEED_SPREAD) ** 2)
+        guess = (guess + 1e-9) / (guess + 1e-9).sum()
+        seconds = self.level_seconds() + _PRIOR_S * np.append(0.5, guess)
+        seconds[0] = min(seconds[0], seconds[1:].sum())
+        seconds[np.flatnonzero(seconds > _LEAST_SHARE * seconds.sum())[-1] + 1 :] = 0
+        return seconds / seconds.sum()
+
+    def change_rates_hz(self, turn_rate_hz: float) -> Array:
+        """For each of `gaits.pairs`, in each bin."""
+        gaits, headings, shares = self.gaits, self.space.headings, self.shares()
+        sources, (level, onward) = gaits.pairs[:, 0], gaits.levels[gaits.pairs].T
+        guess = _CHANGE_HZ * np.minimum(shares[onward] / (shares[level] + 1e-9), 1)
+        guess[level == 0] /= headings
+        # The heading diffuses, so finer headings are left sooner.
+        guess[level == onward] = turn_rate_hz * (headings / 4) ** 2 / min(headings - 1, 2)
+        # A field has no favoured direction, so like changes of all headings are pooled.
+        kinds = level * self.levels + onward if headings > 2 else np.arange(len(level))
+        counts = np.bincount(kinds, self.changes.sum(axis=1))[kinds]
+        seconds = np.bincount(kinds, self.seconds.sum(axis=1)[sources])[kinds]
+        overall = ((counts + _PRIOR_S * guess) / (seconds + _PRIOR_S)).astype(np.float32)
+        rates = _blurred(self._nearby, self.changes)
+        rates += _LOCAL_PRIOR_S * overall[:, None]
+        rates /= (_blurred(self._nearby, self.seconds) + np.float32(_LOCAL_PRIOR_S))[sources]
+        rates[shares[onward] == 0] = 0
+        return rates
+
+
+def _gaits(levels: int, headings: int) -> Gaits:
+    level = np.append(0, np.repeat(np.arange(1, levels), headings))
+    heading = np.append(0, np.tile(np.arange(headings), levels - 1))
+    faster, turned = level - level[:, None], (heading - heading[:, None]) % headings
+    resting = (level == 0) | (level[:, None] == 0)
+    near = (abs(faster) == 1) & (resting | (turned == 0))
+    near |= (faster == 0) & ((turned == 1) | (turned == headings - 1))
+    change = np.full(near.shape, -1)
+    change[near] = np.arange(near.sum())
+    return Gaits(level, heading, np.argwhere(near), change)
+
+
+@kernel
+def _blurred(smoother: Smoother, planes: Array) -> Array:
+    out, spare = planes.copy(), np.empty(planes.shape[1], np.float32)
+    for row in range(len(out)):
+        if out[row].sum() > 0:
+            blur(smoother, out[row], spare)
+    return out
+
+
+@kernel
+def _count(
+    table: Gaits,
+    times: Array,
+    gaits: Array,
+    bins: Array,
+    speeds: Array,
+    seconds: Array,
+    dwelt: Array,
+    changes: Array,
+    distances: Array,
+    speed_sums: Array,
+    last: Array,
+) -> None:
+    for row in range(len(times)):
+        gait, speed = gaits[row], speeds[row]
+        if seconds[row] == 0:
+            continue
+        dwelt[gait, bins[row]] += seconds[row]
+        if gait:
+            distances[table.levels[gait]] += speed * seconds[row]
+            speed_sums[0] += speed
+            speed_sums[1] += speed * speed
+        elapsed = abs(times[row] - last[0])
+        if elapsed > 0.99 * _SAMPLE_S:
+            before = int(last[1])
+            while elapsed < 1.5 * _SAMPLE_S and before != gait:
+                between = _towards(table, before, gait)
+                changes[table.change[before, between], int(last[2])] += 1
+                before = between
+            last[0], last[1], last[2] = times[row], gait, bins[row]
+
+
+@kernel
+def _towards(table: Gaits, gait: int, goal: int) -> int:
+    """The neighbour on the way: it slows before it turns, and turns before it speeds up."""
+    count = table.headings.max() + 1
+    level, heading = table.levels[gait], table.headings[gait]
+    if level > table.levels[goal]:
+        return int(max(gait - count, 0))
+    if level == 0:
+        return int(1 + table.headings[goal])
+    turn = (table.headings[goal] - heading) % count
+    if turn:
+        return int(gait - heading + (heading + (1 if turn <= count // 2 else -1)) % count)
+    return int(gait + count)
