@@ -8,8 +8,8 @@ from placeloop.core.compiled import exp32, f32, lean_kernel
 from placeloop.core.messages import Array
 
 DISCOUNT = 0.5
-_REMEMBERED = 64
-_BURST_S, _VISIT_S = 0.04, 1.0
+_REMEMBERED = 32
+_BURST_S = 0.04
 
 
 class Recent(NamedTuple):
@@ -31,11 +31,10 @@ def no_recent(stores: int, channels: int) -> Recent:
 
 
 @lean_kernel
-def note_spike(recent: Recent, store: int, time: float, mark: Array) -> tuple[float, float]:
-    """Σ_j K(a - a_j) exp(-(t - t_j) / τ) over the earlier spikes, for a burst's τ and a visit's.
+def burst_weight(recent: Recent, store: int, time: float, mark: Array, discount: float) -> float:
+    """Note a spike, and give w = 1 / (1 + discount Σ_j K(a - a_j) exp(-(t - t_j) / 40 ms)).
 
-    The first gives the spike its weight, 1 / (1 + discount × sum). Cells fire in bursts, and a
-    burst says little more about place than its first spike did.
+    Cells fire in bursts, and a burst says little more about place than its first spike did.
     """
     squares, times, marks = recent.spare, recent.times[store], recent.marks[store]
     for row in range(_REMEMBERED):
@@ -45,13 +44,12 @@ def note_spike(recent: Recent, store: int, time: float, mark: Array) -> tuple[fl
         for row in range(_REMEMBERED):
             offset = marks[channel, row] - value
             squares[row] += offset * offset
-    in_burst = in_visit = f32(0)
+    in_burst = f32(0)
     for row in range(_REMEMBERED):
         age, unlike = f32(abs(time - times[row])), f32(0.5) * squares[row]
         in_burst += exp32(-min(unlike + age * f32(1 / _BURST_S), f32(30)))
-        in_visit += exp32(-min(unlike + age * f32(1 / _VISIT_S), f32(30)))
     row = recent.next[store]
     times[row], recent.next[store] = time, (row + 1) % _REMEMBERED
     for channel in range(len(mark)):
         marks[channel, row] = mark[channel]
-    return float(in_burst), float(in_visit)
+    return float(1 / (1 + discount * in_burst))

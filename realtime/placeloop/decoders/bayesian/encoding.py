@@ -24,7 +24,8 @@ class Maps(NamedTuple):
 
     smoother: Smoother
     per_second: Array
-    rest_shares: Array  # of the time at rest, by bin
+    running_shares: Array  # of the time spent running, by state
+    rest_shares: Array  # of that at rest, by bin
     running_s: float
     shrinkage_s: float
     stray: float
@@ -118,10 +119,11 @@ class EncodingModel:
         """The quick part of `refresh`, which keeps time and spikes in step after any lesson."""
         grid, config, filtered = self.grid, self.config, self.config.filter == "state"
         exposure = grid.smoothed(np.maximum(self.occupancy_s + self._extra_s, 0))
-        resting = exposure[grid.running :] + np.float32(1e-9)
+        running, resting = np.split(exposure + np.float32(1e-9), [grid.running])
         self.maps = Maps(
             grid.smoother,
             1 / np.maximum(exposure + np.float32(config.shrinkage_s), np.float32(1e-6)),
+            running / running.sum(),
             resting / resting.sum(),
             max(self.learnt_s, 0.1),
             config.shrinkage_s,
@@ -139,9 +141,9 @@ def _relative_rates(counts: Array, seconds: Array) -> Array:
 
 
 @lean_kernel
-def to_rates(maps: Maps, histogram: Array, rates: Array) -> float:
-    """λ without its offset, from spikes by state, which are spoilt. Returns the mean running."""
-    running, mean = len(rates) - len(maps.rest_shares), f32(0)
+def to_rates(maps: Maps, histogram: Array, rates: Array) -> None:
+    """λ without its offset, from spikes by state, which are spoilt."""
+    running, mean = len(maps.running_shares), f32(0)
     for state in range(running):
         mean += histogram[state]
     mean /= f32(maps.running_s)
@@ -154,7 +156,6 @@ def to_rates(maps: Maps, histogram: Array, rates: Array) -> float:
         anywhere += resting[place] * maps.rest_shares[place]
     for place in range(len(resting)):
         resting[place] += f32(maps.stray_at_rest) * (anywhere - resting[place])
-    return float(mean)
 
 
 @kernel

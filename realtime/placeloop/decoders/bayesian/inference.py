@@ -8,14 +8,14 @@ import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.likelihood import PROBES, Likelihood
+from placeloop.decoders.bayesian.likelihood import Likelihood
 from placeloop.decoders.bayesian.smoothing import Past
 from placeloop.decoders.bayesian.state_filter import Belief, StateFilter
 from placeloop.decoders.bayesian.witnesses import Witnesses
 from placeloop.decoders.decoder import Step
 
 _LEAST_LOG_LIKELIHOOD = -40.0
-_LOOK_S, _JUDGE_S = 0.2, 1.0
+_LOOK_S, _JUDGE_S = 0.1, 1.0
 _NO_DATA_S, _NO_DATA_SPIKES = 0.5, 30.0
 
 
@@ -90,8 +90,7 @@ class Filtered(Inference):
 
     def prepare(self) -> None:
         if self._unlooked_s >= _LOOK_S - 1e-9:
-            gaits, bins = np.divmod(self.filter.probe(PROBES), self.model.grid.bins)
-            self.witnesses.look(gaits, bins, self._unlooked_s)
+            self.witnesses.look(self.filter, self._unlooked_s)
             self._unjudged_s, self._unlooked_s = self._unjudged_s + self._unlooked_s, 0.0
             if self._unjudged_s >= _JUDGE_S - 1e-9:
                 self.witnesses.judge(self._unjudged_s)
@@ -104,12 +103,13 @@ class Filtered(Inference):
         lost = silence_s > _NO_DATA_S and silence_s * witnesses.mean_hz > _NO_DATA_SPIKES
         seconds *= not lost
         self._unlooked_s += seconds
+        if lost:
+            likelihood.tally.probes[-1] = 0
         posterior, jumping = self.filter.step(
             likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost
         )
         if self.history is not None:
             belief = Belief(*map(np.copy, self.filter.belief))
             self.history.append(Past(belief, self.filter.entering, is_first))
-        fit = witnesses.fit_bits
-        fits = fit is None or fit > 0
-        return posterior, {"jump_probability": jumping, "map_fit": fit, "fits_map": fits}
+        fit = {"map_fit": witnesses.fit, "fits_map": witnesses.fits}
+        return posterior, {"jump_probability": jumping, **fit}

@@ -4,41 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import exp32, f32, lean_kernel, log32
+from placeloop.core.compiled import f32, lean_kernel, log32
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest_centre
-from placeloop.decoders.bayesian.bursts import Recent, no_recent, note_spike
+from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.encoding import EncodingModel, Maps, to_rates
 from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
+from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, freshness, no_tally
 
-PROBES = 32
 MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
 _ROWS_AT_ONCE = 64
-_LOW, _STEP, _MEAN, _BORN, _USES = range(5)
+_STEP, _BORN, _USES = range(3)
 _STRANGER = 1.2  # cutoffs from the nearest centre
-_LEAST_RATIO = 0.05  # no one spike may count for more than this against the map
-WEIGHT, NEWS, SCORE = range(3)
 
 
 class Cache(NamedTuple):
-    """ln λ(a, x) of a centre is low + step × row, in 8 bits. When it is full, the oldest goes."""
+    """ln λ(a, x) of a centre is a constant + step × row, in 8 bits. When it is full, the oldest goes."""
 
     rows: Array
-    facts: Array  # for each slot: low, step, mean rate, when it was computed, uses since
+    facts: Array  # for each slot: _STEP, _BORN (a lesson) and _USES since
     owners: Array  # its store and centre
     clock: Array  # the lessons so far, and the slots handed out
     histogram: Array
     rates: Array
 
 
-class Tally(NamedTuple):
-    """Each store's spikes since they were last looked at, and how they agreed with the others."""
-
-    sums: Array  # (stores, 3): WEIGHT, NEWS and SCORE
-    muted: Array
-    probes: Array  # states drawn from a recent posterior
-    probe_weights: Array  # for each, the mean of λ(x) over its own λ(x), over PROBES
 
 
 class Likelihood:
@@ -55,29 +46,27 @@ class Likelihood:
         # Memory is taken from the system only as rows are written.
         self._cache = Cache(
             np.zeros((slots, size), np.uint8),
-            np.zeros((slots, 5), np.float32),
+            np.zeros((slots, 3), np.float32),
             np.zeros((slots, 2), np.int32),
             np.zeros(2, np.int64),
             *np.zeros((2, size), np.float32),
         )
-        probes = np.zeros(PROBES, np.uint32), np.zeros(PROBES, np.float32)
-        self.tally = Tally(np.zeros((0, 3)), np.zeros(0, bool), *probes)
+        self.tally = no_tally(0, 0)
         self._recent = no_recent(0, 0)
 
     def follow_model(self) -> None:
         """Take up the model as it was last refreshed. Stores opened after that say nothing."""
-        model, tally = self._model, self.tally
-        count, channels = len(model.rates), model.stores.pool.centres.shape[1]
-        if self._recent.marks.shape[:2] != (count, channels):
-            self._recent = copied_into(no_recent(count, channels), self._recent)
-            larger = tally._replace(sums=np.zeros((count, 3)), muted=np.zeros(count, bool))
-            self.tally = copied_into(larger, tally)
+        model = self._model
+        stores, (channels, centres) = len(model.rates), model.stores.pool.centres.shape[1:]
+        if self._recent.marks.shape[:2] != (stores, channels):
+            self._recent = copied_into(no_recent(stores, channels), self._recent)
+            self.tally = copied_into(no_tally(stores, centres), self.tally)
         self._log_gains = np.log(model.speed_gains)
         self.by_speed = np.zeros(model.movement.levels, np.float32)
 
     def reset(self) -> None:
         self._recent = no_recent(*self._recent.marks.shape[:2])
-        self.tally.sums[:] = self.tally.probe_weights[:] = self.tally.muted[:] = 0
+        self.tally = no_tally(*self.tally.activity.shape)
 
     def weigh(self, spikes: Spikes) -> int:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
@@ -94,9 +83,9 @@ class Likelihood:
 
     def fill(self) -> None:
         """Compute the rows of the heaviest centres now, so that no step has to."""
-        pool, count = self._model.stores.pool, len(self._model.rates)
-        masses = pool.masses[:count].copy()
-        masses[pool.channels[:count] == 0, 0] = np.inf
+        pool, stores = self._model.stores.pool, len(self._model.rates)
+        masses = pool.masses[:stores].copy()
+        masses[pool.channels[:stores] == 0, 0] = np.inf
         order = np.argsort(-masses, axis=None, kind="stable")[: np.count_nonzero(masses)]
         self._compute(np.column_stack(np.divmod(order[: len(self._cache.rows)], masses.shape[1])))
 
@@ -128,19 +117,16 @@ class Likelihood:
 @lean_kernel
 def _log_rates(
     pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, mark: Array
-) -> float:
-    """ln λ(a, x) into `cache.rates`; returns the mean rate. The kernel factorises, so the stored
-    spikes are weighed by mark, and then smoothed once.
-    """
+) -> None:
+    """ln λ(a, x) into `cache.rates`. The kernel factorises: weigh by mark, then smooth once."""
     histogram, rates, counts = cache.histogram, cache.rates, pool.counts[store]
     for state in range(len(histogram)):
         histogram[state] = f32(0) if len(mark) else counts[state]
     if len(mark):
         add_mark_weights(store_of(pool, scratch, store), mark, maps.cutoff, histogram)
-    mean = to_rates(maps, histogram, rates)
+    to_rates(maps, histogram, rates)
     for state in range(len(rates)):
         rates[state] = log32(rates[state] + f32(maps.offset_hz))
-    return mean + maps.offset_hz
 
 
 @lean_kernel
@@ -158,7 +144,7 @@ def _compute_row(
     mark = scratch.mark[: pool.channels[store]]
     for channel in range(len(mark)):
         mark[channel] = pool.centres[store, channel, centre]
-    mean = _log_rates(pool, scratch, maps, cache, store, mark)
+    _log_rates(pool, scratch, maps, cache, store, mark)
     logs, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
     low = high = logs[0]
     for state in range(len(logs)):
@@ -166,8 +152,7 @@ def _compute_row(
     scale = f32(255) / max(high - low, f32(1e-3))
     for state in range(len(logs)):
         row[state] = np.int32((logs[state] - low) * scale + f32(0.5))
-    facts[_LOW], facts[_STEP], facts[_MEAN] = low, 1 / scale, mean
-    facts[_BORN], facts[_USES] = cache.clock[0], 0
+    facts[_STEP], facts[_BORN], facts[_USES] = 1 / scale, cache.clock[0], 0
     return int(slot)
 
 
@@ -177,14 +162,6 @@ def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centre
         _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
 
 
-@lean_kernel
-def _agreement(row: Array, facts: Array, tally: Tally) -> float:
-    """ln of how much likelier the mark is at the decoded place than anywhere, given a spike."""
-    ratio = f32(0)
-    for probe in range(PROBES):
-        rate = exp32(facts[_LOW] + facts[_STEP] * f32(row[tally.probes[probe]]))
-        ratio += rate * tally.probe_weights[probe]
-    return float(log32(f32(_LEAST_RATIO) + f32(1 - _LEAST_RATIO) * ratio / facts[_MEAN]))
 
 
 @lean_kernel
@@ -215,10 +192,9 @@ def _weigh(
             continue
         used += 1
         mark = scaled_mark(pool, scratch, store, marks[spike])
-        in_burst, in_visit = note_spike(recent, store, times[spike], mark)
-        weight = f32(1 / (1 + discount * in_burst))
-        tally.sums[store, WEIGHT] += weight
-        weight *= not tally.muted[store]
+        news = burst_weight(recent, store, times[spike], mark, discount)
+        tally.sums[store, WEIGHT] += news
+        weight = f32(0 if tally.muted[store] else news)
         for level in range(len(by_speed)):
             by_speed[level] += weight * log_gains[store, level]
         if exact:
@@ -231,6 +207,8 @@ def _weigh(
             centre, distance = nearest_centre(store_of(pool, scratch, store), mark)
         if distance > _STRANGER * maps.cutoff:
             continue
+        squares = scratch.centres[: len(scratch.centres) if len(mark) else 0]
+        fresh = freshness(tally.activity[store], centre, squares)
         slot = int(np.int64(pool.slots[store, centre]))
         if slot < 0:
             slot = _compute_row(pool, scratch, maps, cache, store, centre)
@@ -239,9 +217,5 @@ def _weigh(
         step = weight * facts[_STEP]
         for state in range(len(by_state)):
             by_state[state] += step * f32(row[state])
-        # A cell that has just fired has pulled the estimate towards itself, and is no witness.
-        if in_visit < 3 and tally.probe_weights[0] > 0:
-            news = exp32(f32(-in_visit))
-            tally.sums[store, NEWS] += news
-            tally.sums[store, SCORE] += news * _agreement(row, facts, tally)
+        count(tally, store, row, facts[_STEP], news, fresh)
     return used

@@ -91,9 +91,6 @@ class StateFilter:
             *(by_state, by_speed, rates, seconds, self.entering, posterior),
         )
 
-    def probe(self, count: int) -> Array:
-        """That many indices into `belief.moving`, spread evenly over its probability."""
-        return _systematic_sample(self.belief.moving, count)
 
 
 @lean_kernel
@@ -213,23 +210,3 @@ def step_back(
     return posterior / total, float(jumped / total)
 
 
-@kernel
-def _systematic_sample(weights: Array, count: int) -> Array:
-    """Sums of blocks vectorise, so only the blocks that hold a sample are walked through."""
-    total = f32(0)
-    for index in range(len(weights)):
-        total += weights[index]
-    chosen, spacing = np.zeros(count, np.int64), total / count
-    found, passed = 0, f32(0)
-    for first in range(0, len(weights), 64):
-        block, mass = weights[first : first + 64], f32(0)
-        for index in range(len(block)):
-            mass += block[index]
-        if passed + mass > (found + 0.5) * spacing:
-            within = passed
-            for index in range(len(block)):
-                within += block[index]
-                while found < count and within > (found + 0.5) * spacing:
-                    chosen[found], found = first + index, found + 1
-        passed += mass
-    return chosen

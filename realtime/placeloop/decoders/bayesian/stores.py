@@ -8,7 +8,7 @@ import numpy as np
 from placeloop.core.compiled import inlined, lean_kernel, strict_kernel
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import CHUNK, Store, insert
-from placeloop.decoders.bayesian.bursts import Recent, no_recent, note_spike
+from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.settings import BayesianSettings, usual_mark_bandwidth
 
 Key = tuple[int, int]  # the group, with the number of marks (clusterless), 0 (mua) or the unit
@@ -238,7 +238,7 @@ def _learn(
         if row < 0:
             continue
         mark = scaled_mark(pool, scratch, row, marks[spike])
-        weight = 1 / (1 + discount * note_spike(recent, row, times[spike], mark)[0])
+        weight = burst_weight(recent, row, times[spike], mark, discount)
         pool.by_speed[row, levels[spike]] += weight
         if len(mark):
             store = store_of(pool, scratch, row)

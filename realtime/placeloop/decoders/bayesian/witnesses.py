@@ -6,44 +6,56 @@ import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
-from placeloop.decoders.bayesian.likelihood import NEWS, SCORE, WEIGHT, Likelihood
+from placeloop.decoders.bayesian.likelihood import Likelihood
+from placeloop.decoders.bayesian.state_filter import StateFilter
+from placeloop.decoders.bayesian.tally import EXCESS, EXPECTED, FRESH_EXCESS, SPREAD, WEIGHT, look
 
-_GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 10.0
-_TRUST_S, _DISTRUST_NATS, _DISTRUST_SPIKES, _MOST_MUTED = 30.0, -0.3, 10.0, 0.6
-_FIT_S, _FIT_SPIKES = 30.0, 20.0
+_GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
+_MISSED_SPIKES = 20.0
+_TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
+_FIT_SPIKES, _LEAST_FIT_SPIKES = 200.0, 15.0
+FITS, _HYSTERESIS = 0.14, 0.02
 
 
 class Witnesses:
     """Each store has a gain G = (spikes seen + k) / (spikes expected + k) over the last 20 s, which
-    scales its part of the no-spike term. One that falls silent so stops counting, and comes back.
+    scales its part of the no-spike term. A group that has missed 20 spikes in a row stops counting,
+    until its next one.
 
-    A spike's *agreement* is ln P(its mark | the place decoded before it) / P(its mark). The mean is
-    above 0 where the map predicts firing, and below where it does not. That of all stores is
-    `fit_bits`. A store whose own mean is well below 0 is muted, but still judged.
+    `fit` asks whether cells fire where the map says that the animal runs, as decoded just before:
+
+        fit = Σ (ln λ(a, decoded) - mean) / Σ deviation
+
+    The mean and standard deviation are of ln λ(a, x) over the places decoded in the last 40 s or so
+    of running. Only cells that had been quiet count, since a decoder follows whatever fires. The
+    fit is then 0 on a maze that has nothing to do with the map. Rest leaves it as it was.
+
+    A store whose own fit, over all its spikes, is far below that of all is muted, but still judged.
     """
 
     def __init__(self, model: EncodingModel, likelihood: Likelihood) -> None:
         self._model, self._likelihood = model, likelihood
-        self._sums, self._expected = np.zeros((0, 3)), np.zeros(0)
+        self._sums, self._expected = np.zeros((0, SPREAD + 1)), np.zeros(0)
+        self._missed = np.zeros(0)  # expected of its group since that last fired
         self._silent: frozenset[int] = frozenset()
-        self.fit_bits: float | None = None
-        self._fit = np.zeros(2)
+        self._fit = np.zeros(3)
 
     def follow_model(self) -> None:
         model = self._model
         if more := len(model.rates) - len(self._sums):
             self._sums = np.pad(self._sums, [(0, more), (0, 0)])
             self._expected = np.pad(self._expected, (0, more))
+            self._missed = np.pad(self._missed, (0, more))
         self._groups = np.array([group for group, _ in model.stores.keys[: len(model.rates)]], int)
-        exposure = 1 / model.maps.per_second[: model.grid.running]
-        self._means_hz = model.rates[:, : len(exposure)] @ exposure / exposure.sum()
-        self._total_hz = model.rates.sum(axis=0) + np.float32(1e-3)
+        self._peers = np.unique(self._groups, return_inverse=True)[1]
+        self._means_hz = model.rates[:, : model.grid.running] @ model.maps.running_shares
         self._heard = ~np.isin(self._groups, list(self._silent))
         self._sum_rates()
 
     def reset(self) -> None:
-        self._sums[:] = self._expected[:] = self._fit[:] = 0
-        self.fit_bits = None
+        self._sums[:] = self._expected[:] = self._missed[:] = self._fit[:] = 0
+        self.fit: float | None = None
+        self.fits = True
         self._sum_rates()
 
     def leave_out(self, groups: frozenset[int]) -> None:
@@ -54,42 +66,44 @@ class Witnesses:
 
     @property
     def unheard(self) -> list[int]:
-        return np.flatnonzero(~self._heard).tolist()
+        return np.flatnonzero(~self._heard | (self._missed > 3 * _MISSED_SPIKES)).tolist()
 
-    def look(self, gaits: Array, bins: Array, seconds: float) -> None:
-        """Take states drawn from the posterior, which stand for the last `seconds`."""
-        model, tally = self._model, self._likelihood.tally
-        states = model.planes[gaits] * model.grid.bins + bins
-        gains = model.speed_gains[:, model.movement.gaits.levels[gaits]]
-        rates_hz = np.einsum("ij,ij->i", model.rates[:, states], gains) / len(states)
-        self._expected += rates_hz * self._heard * seconds
-        tally.probes[:] = states
-        tally.probe_weights[:] = (self._means_hz.sum() + 1e-3) / len(states) / self._total_hz[states]
+    def look(self, state_filter: StateFilter, seconds: float) -> None:
+        """Take the filter's present belief as that of the last `seconds`."""
+        model, tables, belief = self._model, state_filter.tables, state_filter.belief.moving
+        gaits, rates = (tables.levels, tables.planes), (model.rates, model.speed_gains)
+        look(self._likelihood.tally, belief, *gaits, *rates, seconds)
 
     def judge(self, seconds: float) -> None:
         """Take in the tally of the last `seconds`."""
         tally, sums = self._likelihood.tally, self._sums
-        fresh = tally.sums[:, (NEWS, SCORE)].sum(axis=0)
-        self._fit = self._fit * math.exp(-seconds / _FIT_S) + fresh
-        news, score = self._fit.tolist()
-        self.fit_bits = score / news / math.log(2) if news > _FIT_SPIKES else None
+        fresh = tally.sums[:, FRESH_EXCESS:EXPECTED].sum(axis=0)
+        self._fit = self._fit * math.exp(-fresh[2] / _FIT_SPIKES) + fresh
+        excess, spread, spikes = self._fit.tolist()
+        if spikes > _LEAST_FIT_SPIKES and spread > 0:
+            self.fit = excess / spread
+            self.fits = self.fit > FITS + (-_HYSTERESIS if self.fits else _HYSTERESIS)
 
-        sums += tally.sums
+        seen, expected = tally.sums[:, WEIGHT], tally.sums[:, EXPECTED]
+        self._missed += np.bincount(self._peers, expected)[self._peers]
+        self._missed *= np.bincount(self._peers, seen)[self._peers] == 0
+        # A dead spell says nothing of the gain with which a group comes back.
+        self._expected += expected * (self._heard & (self._missed < _MISSED_SPIKES))
+        sums += tally.sums[:, : SPREAD + 1]
         tally.sums[:] = 0
         sums[:, WEIGHT] *= math.exp(-seconds / _GAIN_S)
         self._expected *= math.exp(-seconds / _GAIN_S)
-        sums[:, NEWS:] *= math.exp(-seconds / _TRUST_S)
-        agreement = sums[:, SCORE] / (sums[:, NEWS] + _DISTRUST_SPIKES)
-        tally.muted[:] = agreement < _DISTRUST_NATS
-        if tally.muted.any():
-            # Where most disagree, as in sleep or on another maze, no group is to blame.
-            if sums[tally.muted, NEWS].sum() > _MOST_MUTED * sums[:, NEWS].sum():
-                tally.muted[:] = False
+        sums[:, EXCESS:] *= math.exp(-seconds / _TRUST_S)
+        prior = _TRUST_PRIOR_NATS
+        overall = sums[:, EXCESS].sum() / (sums[:, SPREAD].sum() + prior)
+        own = (sums[:, EXCESS] + prior * overall) / (sums[:, SPREAD] + prior)
+        tally.muted[:] = (own < _DISTRUSTED * overall) & (overall > FITS)
         self._sum_rates()
 
     def _sum_rates(self) -> None:
         model, prior = self._model, _GAIN_PRIOR_SPIKES
         gains = (self._sums[:, WEIGHT] + prior) / (self._expected + prior)
+        gains *= np.maximum(1 - (self._missed / _MISSED_SPIKES) ** 2, 0)
         gains *= self._heard & ~self._likelihood.tally.muted
-        self.mean_hz = float(gains @ self._means_hz)
+        self.mean_hz = float(self._means_hz @ self._heard)
         self.rates = (model.speed_gains * gains[:, None].astype(np.float32)).T @ model.rates
