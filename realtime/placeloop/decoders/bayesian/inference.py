@@ -104,7 +104,7 @@ class Filtered(Inference):
         seconds *= not lost
         self._unlooked_s += seconds
         if lost:
-            likelihood.tally.probes[-1] = 0
+            likelihood.tally.probes[-1] = likelihood.tally.activity[:] = 0
         posterior, jumping = self.filter.step(
             likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost
         )

@@ -10,7 +10,7 @@ from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.encoding import EncodingModel, Maps, to_rates
 from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
-from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, freshness, no_tally
+from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
@@ -208,7 +208,6 @@ def _weigh(
         if distance > _STRANGER * maps.cutoff:
             continue
         squares = scratch.centres[: len(scratch.centres) if len(mark) else 0]
-        fresh = freshness(tally.activity[store], centre, squares)
         slot = int(np.int64(pool.slots[store, centre]))
         if slot < 0:
             slot = _compute_row(pool, scratch, maps, cache, store, centre)
@@ -217,5 +216,5 @@ def _weigh(
         step = weight * facts[_STEP]
         for state in range(len(by_state)):
             by_state[state] += step * f32(row[state])
-        count(tally, store, row, facts[_STEP], news, fresh)
+        count(tally, store, centre, squares, row, facts[_STEP], news)
     return used

@@ -10,6 +10,7 @@ from placeloop.core.messages import Array
 PROBES, DECOYS = 16, 64
 # The columns of `Tally.sums`. "Fresh" ones count only cells that had been quiet for seconds.
 WEIGHT, EXCESS, SPREAD, FRESH_EXCESS, FRESH_SPREAD, FRESH, EXPECTED = range(7)
+_RUN_S, _REPLACED, _SAID = range(3)
 _STALE = 4.0  # recent spikes
 _QUIET_S, _DECOY_S = 3.0, 40.0
 
@@ -20,7 +21,7 @@ class Tally(NamedTuple):
     activity: Array  # (stores, centres): recent spikes, fading
     probes: Array  # running states drawn from a recent posterior, and last their number
     decoys: Array  # the same, from the last 40 s or so of running
-    clock: Array  # the seconds of running so far, and the decoys replaced
+    clock: Array  # the seconds of running so far, the decoys replaced, the fading sum of deviations
 
 
 def no_tally(stores: int, centres: int) -> Tally:
@@ -30,44 +31,45 @@ def no_tally(stores: int, centres: int) -> Tally:
         np.zeros((stores, centres), np.float32),
         np.zeros(PROBES + 1, np.uint32),
         np.zeros(DECOYS, np.uint32),
-        np.zeros(2),
+        np.zeros(3),
     )
 
 
-@lean_kernel
-def freshness(activity: Array, centre: int, squares: Array) -> float:
-    """exp(-recent spikes like this one), given its squared distance from each centre.
 
-    A cell that has just fired has pulled the estimate towards itself, and is no witness.
+
+@lean_kernel
+def count(
+    tally: Tally, store: int, centre: int, squares: Array, row: Array, step: float, weight: float
+) -> None:
+    """Tally a spike, whose ln λ(a, x) is `step` × `row`, and `squares` its distances to centres.
+
+    A cell that has just fired has pulled the estimate towards itself, and is no witness unless the
+    others have said far more. Its freshness is exp(-like spikes / (1 + 1% of all that was said)).
     """
-    alike = activity[centre]
-    if alike < _STALE:
-        for other in range(len(squares)):
-            likeness = exp32(f32(-0.5) * min(squares[other], f32(60)))
-            alike += activity[other] * likeness if other != centre else f32(0)
-    activity[centre] += 1
-    return float(exp32(-alike)) if alike < _STALE else 0.0
-
-
-@lean_kernel
-def count(tally: Tally, store: int, row: Array, step: float, weight: float, fresh: float) -> None:
-    """`step` × `row` is the spike's ln λ(a, x), give or take a constant."""
-    probes, decoded, total, squares = np.int64(tally.probes[PROBES]), 0, 0, 0
-    if not probes or not tally.clock[1]:
-        return
+    probes, decoded, total, energy = np.int64(tally.probes[PROBES]), 0, 0, 0
     for probe in range(probes):
         decoded += np.int64(row[tally.probes[probe]])
     for decoy in range(DECOYS):
         value = np.int64(row[tally.decoys[decoy]])
-        total, squares = total + value, squares + value * value
-    mean, share, sums = total / DECOYS, step * probes / PROBES, tally.sums[store]
-    excess = share * (decoded / probes - mean)
-    spread = share * np.sqrt(max(squares / DECOYS - mean * mean, 0.0))
+        total, energy = total + value, energy + value * value
+    mean, activity, sums = total / DECOYS, tally.activity[store], tally.sums[store]
+    deviation = step * np.sqrt(max(energy / DECOYS - mean * mean, 0.0))
+    alike, allowance = activity[centre], 1 + 0.01 * tally.clock[_SAID] / max(deviation, 0.3)
+    activity[centre] += 1
+    tally.clock[_SAID] += deviation
+    if not (probes and tally.clock[_REPLACED]):
+        return
+    excess, spread = step * (decoded - probes * mean) / PROBES, deviation * probes / PROBES
     sums[EXCESS] += weight * excess
     sums[SPREAD] += weight * spread
-    sums[FRESH_EXCESS] += fresh * excess
-    sums[FRESH_SPREAD] += fresh * spread
-    sums[FRESH] += fresh * probes / PROBES
+    if alike < _STALE * allowance:
+        for other in range(len(squares)):
+            likeness = exp32(f32(-0.5) * min(squares[other], f32(60)))
+            alike += activity[other] * likeness if other != centre else f32(0)
+        fresh = exp32(f32(-min(alike / allowance, 60)))
+        sums[FRESH_EXCESS] += fresh * deviation * excess
+        sums[FRESH_SPREAD] += fresh * deviation * spread
+        sums[FRESH] += fresh * min(deviation, 1) * probes / PROBES
 
 
 @kernel
@@ -88,14 +90,15 @@ def look(
     activity, kept = tally.activity.reshape(-1), f32(np.exp(-seconds / _QUIET_S))
     for centre in range(len(activity)):
         activity[centre] = activity[centre] * kept + f32(1e-12)
+    tally.clock[_SAID] *= kept
     if running:
         clock, running_s = tally.clock, seconds * running / PROBES
-        clock[0] += running_s
-        replaced = clock[1] + DECOYS * running_s / min(clock[0], _DECOY_S)
-        for number in range(int(clock[1]), int(replaced + 1e-9)):
+        clock[_RUN_S] += running_s
+        replaced = clock[_REPLACED] + DECOYS * running_s / min(clock[_RUN_S], _DECOY_S)
+        for number in range(int(clock[_REPLACED]), int(replaced + 1e-9)):
             # An odd stride visits every decoy, and spreads those of one moment among the rest.
             tally.decoys[number * 25 % DECOYS] = tally.probes[number * 17 % running]
-        clock[1] = replaced
+        clock[_REPLACED] = replaced
 
 
 @kernel

@@ -14,7 +14,7 @@ _GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
 _FIT_SPIKES, _LEAST_FIT_SPIKES = 200.0, 15.0
-FITS, _HYSTERESIS = 0.14, 0.02
+FITS, _HYSTERESIS = 0.2, 0.03
 
 
 class Witnesses:
@@ -24,7 +24,7 @@ class Witnesses:
 
     `fit` asks whether cells fire where the map says that the animal runs, as decoded just before:
 
-        fit = Σ (ln λ(a, decoded) - mean) / Σ deviation
+        fit = Σ deviation (ln λ(a, decoded) - mean) / Σ deviation²
 
     The mean and standard deviation are of ln λ(a, x) over the places decoded in the last 40 s or so
     of running. Only cells that had been quiet count, since a decoder follows whatever fires. The
