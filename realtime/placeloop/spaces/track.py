@@ -22,7 +22,7 @@ class Track:
 
     def __init__(self, edges: Array, ends: Array, bin_cm: float, reach_cm: float) -> None:
         self.edges, self.ends = edges, ends
-        self._reach_cm = reach_cm
+        self.reach_cm = reach_cm
         self._lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         self._directions = (ends[:, 1] - ends[:, 0]) / self._lengths[:, None]
         self._counts = np.maximum(np.rint(self._lengths / bin_cm).astype(np.int64), 1)
@@ -41,7 +41,7 @@ class Track:
         edge, offset, away = self._project(points)
         index = (offset / self._lengths[edge] * self._counts[edge]).astype(np.int64)
         bins = self._first_bins[edge] + np.minimum(index, self._counts[edge] - 1)
-        return np.where(away <= self._reach_cm, bins, -1)
+        return np.where(away <= self.reach_cm, bins, -1)
 
     def heading(self, points: Array, velocities: Array) -> Array:
         along = (velocities * self._directions[self._project(points)[0]]).sum(axis=1)
