@@ -41,7 +41,7 @@ from placeloop.spaces.tracking import Path
 from placeloop.triggers.bank import Trigger, TriggerBank
 from placeloop.triggers.condition import Moment, Setting
 
-_HISTORY_S = 2.5  # beyond the longest step and the camera delay: enough for any lesson
+_HISTORY_S = 4.0  # beyond the longest step and the camera delay: enough for any lesson
 _LONG_GAP_S = 1.0  # a filter coasts through a shorter gap, and starts afresh after a longer one
 _ARTEFACT_S, _ARTEFACT_SPIKES = 0.02, 40
 _TIME = attrgetter("time")
