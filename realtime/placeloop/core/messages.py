@@ -229,6 +229,7 @@ class Tracked(Struct, frozen=True):
         position: In cm.
         speed_cm_s: None until there are enough samples.
         heading_rad: The direction of travel, anticlockwise from +x; None likewise.
+        off_maze: Whether it has left the space, as for a pedestal, and is not yet back.
 
     Example:
         >>> running = Tracked(1.0, (50.0, 20.0), speed_cm_s=30.0, heading_rad=0.0)
@@ -238,6 +239,7 @@ class Tracked(Struct, frozen=True):
     position: tuple[float, ...]
     speed_cm_s: float | None
     heading_rad: float | None
+    off_maze: bool = False
 
 
 class Estimate(Struct, frozen=True):

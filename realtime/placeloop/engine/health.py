@@ -21,7 +21,7 @@ class TrackerWatch:
     """A position that is frozen or absurd counts as lost. One that is off the maze does not."""
 
     def __init__(self, path: Path, space: Space | None, frozen_after_s: float | None) -> None:
-        self._path, self._space, self._frozen_after_s = path, space, frozen_after_s or math.inf
+        self._path, self._frozen_after_s = path, frozen_after_s or math.inf
         self._middle, self._reach_cm = [], math.inf
         if space:
             middle = space.centers.mean(axis=0)
@@ -35,9 +35,7 @@ class TrackerWatch:
     def fault(self, before: float) -> str | None:
         """What is wrong with the position, if there is one."""
         tracked = self._path.latest(before)
-        if (flaw := self._flaw(tracked)) or not (tracked and self._space):
-            return flaw
-        return OFF_MAZE if self._space.locate(np.array([tracked.position]))[0] < 0 else None
+        return self._flaw(tracked) or (OFF_MAZE if tracked and tracked.off_maze else None)
 
     def _flaw(self, tracked: Tracked | None) -> str | None:
         if tracked is None:

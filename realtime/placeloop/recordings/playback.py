@@ -32,10 +32,14 @@ def play(
         changes = slice(bisect_left(change_times, begin), bisect_left(change_times, finish))
         messages: list[Message] = list(recording.changes[changes])
         # A camera delay can stamp a position before the start of the stream.
-        rows = recording.position_times.searchsorted((begin if number else start - 1.0, finish))
-        for row in range(*rows):
-            point = tuple(recording.position[row].tolist()) if tracked[row] else None
-            messages.append(Position(float(recording.position_times[row]), point))
+        since = begin if number else start - 1.0
+        rows = slice(*recording.position_times.searchsorted((since, finish)).tolist())
+        if rows.start < rows.stop:
+            columns = recording.position_times[rows], recording.position[rows], tracked[rows]
+            messages += [
+                Position(time, tuple(point) if seen else None)
+                for time, point, seen in zip(*(each.tolist() for each in columns), strict=True)
+            ]
         if len(spikes := recording.spikes.between(begin, finish)):
             messages.append(spikes)
         if signal and (first := signal.index(begin)) < (last := signal.index(finish)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import MAX_CHANNELS, Array, Block, Event, Gap, Spikes, Ttl
 from placeloop.recordings.rows import Stitched
 from placeloop.signal.settings import MIN_RATE_HZ
-from placeloop.spaces.scoring import true_positions
+from placeloop.spaces import build_space
+from placeloop.spaces.scoring import too_slow
 from placeloop.spaces.settings import SpaceConfig
-from placeloop.spaces.tracking import velocity
+from placeloop.spaces.tracking import Movement
 
 MAX_SPAN_S = 7 * 86_400
 _VALUES_AT_ONCE = 1 << 18
@@ -124,6 +126,7 @@ class Recording:
         epoch: The Unix time at which its clock read 0.
         notes: What the reader found missing or had to leave out.
         markers: What a tracker saw, if that has yet to become `position`.
+        spans: The only stretches to learn from and score, in order, if the user chose some.
 
     Example:
         >>> walk = from_arrays(Path("walk"), {"position_times": [0, 0.4], "position": [10, 30]})
@@ -152,6 +155,7 @@ class Recording:
     epoch: float | None = None
     notes: tuple[str, ...] = ()
     markers: Markers | None = None
+    spans: tuple[tuple[float, float], ...] = ()
 
     @property
     def tracked(self) -> Array:
@@ -168,13 +172,41 @@ class Recording:
         """Edges and gaps, without what the operator of a run did."""
         return [change for change in self.changes if isinstance(change, Ttl | Gap)]
 
+    @cached_property
+    def movement(self) -> Movement:
+        """Its path within its space, without the tracker's glitches."""
+        space = build_space(self.space) if self.space else None
+        return Movement(self.position_times, self.position, space)
+
     def position_at(self, times: Array, min_speed_cm_s: float = 0.0) -> Array:
         """Where the animal was, in cm; NaN where it was not tracked, or slower than the limit."""
-        return true_positions((self.position_times, self.position), times, min_speed_cm_s)
+        points, _, speeds, _ = self.movement.at(times)
+        points[too_slow(speeds, min_speed_cm_s)] = np.nan
+        return points
 
     def velocity_at(self, times: Array) -> Array:
         """Its velocity in cm/s, centred on each time; NaN where it was not tracked."""
-        return velocity(self.position_times, self.position, times)
+        return self.movement.at(times).velocities
+
+    def truth_at(self, times: Array, min_speed_cm_s: float = 0.0) -> Array:
+        """As `position_at`, and NaN off the maze and in gaps too: what may be learnt or scored."""
+        points, _, speeds, off_maze = self.movement.at(times)
+        points[off_maze | too_slow(speeds, min_speed_cm_s) | self.in_gaps(times)] = np.nan
+        return points
+
+    def within(self, start: float, end: float) -> list[tuple[float, float]]:
+        """The parts of [start, end) that are in its `spans`; all of it, if it has none."""
+        parts = [(max(low, start), min(high, end)) for low, high in self.spans or [(start, end)]]
+        return [(low, high) for low, high in parts if low < high]
+
+    def in_gaps(self, times: Array) -> Array:
+        """Which of these times lie in a gap."""
+        starts, ends = self._gap_edges
+        return starts.searchsorted(times, "right") > ends.searchsorted(times, "right")
+
+    @cached_property
+    def _gap_edges(self) -> Array:
+        return np.sort(np.array([(gap.time, gap.end) for gap in self.gaps]).reshape(-1, 2).T.copy())
 
     def need_signal(self) -> Signal:
         """Its signal, or else an InputError."""

@@ -3,16 +3,27 @@
 import numpy as np
 
 from placeloop.core.messages import Array
-from placeloop.spaces import Space
-from placeloop.spaces.tracking import interpolate, velocity
+from placeloop.spaces import Space, Track
+from placeloop.spaces.tracking import Movement
 
 
-def true_positions(track: tuple[Array, Array], times: Array, min_speed_cm_s: float) -> Array:
-    """Where the animal was; NaN where it was not tracked, or slower than the limit."""
-    points = interpolate(*track, times)
-    if min_speed_cm_s > 0:
-        points[~(np.linalg.norm(velocity(*track, times), axis=1) >= min_speed_cm_s)] = np.nan
+def true_positions(
+    track: tuple[Array, Array], times: Array, min_speed_cm_s: float, space: Space | None = None
+) -> Array:
+    """Where the animal was; NaN where it was not tracked, off the maze, or below the speed."""
+    points, _, speeds, off_maze = Movement(*track, space).at(times)
+    points[off_maze | too_slow(speeds, min_speed_cm_s)] = np.nan
     return points
+
+
+def too_slow(speeds: Array, min_speed_cm_s: float) -> Array:
+    """An unknown speed passes only if there is no limit."""
+    return ~(speeds >= min_speed_cm_s) & (min_speed_cm_s > 0)
+
+
+def distance_name(space: Space) -> str:
+    """How `errors_cm` measures in this space."""
+    return "along the track" if isinstance(space, Track) else "straight"
 
 
 def errors_cm(space: Space, decoded: Array, truth: Array) -> Array:

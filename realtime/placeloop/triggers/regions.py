@@ -5,7 +5,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Tracked
 from placeloop.core.settings import Point, Positive, Section
 from placeloop.spaces import Space, Track
 
@@ -55,12 +55,9 @@ class Region:
         left = ((x2 - x1) * (y - y1) - (x - x1) * (y2 - y1)) * (y2 - y1) > 0
         return (((y1 > y) != (y2 > y)) & left).sum(axis=1) % 2 == 1
 
-    def is_off_maze(self, point: tuple[float, ...]) -> bool:
-        return bool(self._space.locate(np.array([point]))[0] < 0)
-
-    def distance_from(self, point: tuple[float, ...]) -> float:
+    def distance_from(self, tracked: Tracked) -> float:
         """The cm to the region's nearest bin: along the maze or, from off it, in a line."""
-        bins, points = self._space.centers[self.mask > 0], np.array([point])
-        if self.is_off_maze(point):
+        bins, points = self._space.centers[self.mask > 0], np.array([tracked.position])
+        if tracked.off_maze:
             return float(np.linalg.norm(bins - points, axis=1).min())
         return float(self._space.distance(bins, points).min())

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from placeloop.core.messages import Estimate, Tracked
 from placeloop.core.settings import NonNegative, Positive
-from placeloop.spaces.tracking import OFF_MAZE
+from placeloop.spaces.tracking import OFF_MAZE, OTHER_MAP
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
 from placeloop.triggers.evidence import EvidenceSettings
 from placeloop.triggers.regions import Region, RegionSettings
@@ -15,6 +15,7 @@ from placeloop.triggers.settings import ConditionSettings
 
 _EVIDENCE_S = 0.1
 _REMOTE_SPIKES = 3  # a filter can stay in a far place for a while with no spike at all
+_ELSEWHERE_MS = 3000.0  # off the maze for less, the animal may only be leaning over its edge
 
 
 class MassSettings(ConditionSettings, RegionSettings, EvidenceSettings):
@@ -60,14 +61,17 @@ class _Dwell:
 
 
 class _DecodedZone:
-    """Entered at `probability` of posterior mass, and left below `exit_probability`."""
+    """Entered at `probability` of posterior mass, and left below `exit_probability`.
 
-    def __init__(self, settings: MassSettings, setting: Setting, usual_spikes: int = 0) -> None:
-        self._settings = settings
+    A `remote` place need not fit the map, since the animal may be asleep in a box.
+    """
+
+    def __init__(self, settings: MassSettings, setting: Setting, remote: bool = False) -> None:
+        self._settings, self._remote = settings, remote
         self.region = Region(settings, setting.need_space())
         self._decoder = setting.decoder(settings.decoder)
         self._step_s = setting.steps_s[self._decoder]
-        self._usual_spikes = usual_spikes if self._decoder in setting.on_spikes else 0
+        self._usual_spikes = _REMOTE_SPIKES if remote and self._decoder in setting.on_spikes else 0
         self.dwell = _Dwell(settings.dwell_ms)
         self._seen: Estimate | None = None
 
@@ -81,6 +85,8 @@ class _DecodedZone:
             self.dwell.since = None
         self._seen = estimate
         mass, doubt = float(estimate.posterior @ self.region.mask), doubt_about(estimate)
+        if doubt in (None, "blanked") and not (estimate.fits_map or self._remote):
+            doubt = OTHER_MAP
         staying = self.dwell.since is not None and settings.exit_probability
         inside = not mass < (staying or settings.probability)  # NaN may be inside
         # A stimulus blanks the steps after it, which must neither end nor begin a visit.
@@ -103,21 +109,21 @@ class _TrackedZone:
         self.region = Region(settings, setting.need_space())
         self.dwell = _Dwell(settings.dwell_ms)
         self._seen: Tracked | None = None
-        self._inside = self._off_maze = False
+        self._inside = False
 
     def check(self, moment: Moment) -> Verdict:
         tracked = moment.tracked
         if tracked is None:
             return self._doubting(moment, "tracking lost")
+        if tracked.off_maze:
+            return self._doubting(moment, OFF_MAZE)
         if tracked is not self._seen:
-            self._seen, self._off_maze = tracked, self.region.is_off_maze(tracked.position)
+            self._seen = tracked
             self._inside = bool(self.region.contains(np.array([tracked.position]))[0]) or (
                 self.dwell.since is not None
                 and self._margin_cm > 0
-                and self.region.distance_from(tracked.position) <= self._margin_cm
+                and self.region.distance_from(tracked) <= self._margin_cm
             )
-        if self._off_maze:
-            return self._doubting(moment, OFF_MAZE)
         return Verdict(self.dwell.update(moment.time, self._inside), {"tracked": tracked.position})
 
     def _doubting(self, moment: Moment, doubt: str) -> Verdict:
@@ -144,25 +150,34 @@ class Zone(_Visits):
 
 
 class Remote(_Visits):
-    """The decoded place is in the region while the animal is at least `min_distance_cm` away."""
+    """The decoded place is in the region while the animal is at least `min_distance_cm` away.
+
+    An animal that stays off the maze is far from every region.
+    """
 
     Settings = RemoteSettings
 
     def __init__(self, settings: RemoteSettings, setting: Setting) -> None:
-        self._zone = _DecodedZone(settings, setting, _REMOTE_SPIKES)
+        self._zone = _DecodedZone(settings, setting, remote=True)
+        self._off_maze = _Dwell(_ELSEWHERE_MS)
         self._min_distance_cm = settings.min_distance_cm
 
+    def inherit(self, earlier: Self) -> None:
+        super().inherit(earlier)
+        self._off_maze = earlier._off_maze
+
     def check(self, moment: Moment) -> Verdict:
-        zone = self._zone.check(moment)
-        self._lost = "tracking lost" if moment.tracked is None else None
+        zone, tracked = self._zone.check(moment), moment.tracked
+        elsewhere = tracked is not None and self._off_maze.update(moment.time, tracked.off_maze)
+        self._lost = "tracking lost" if tracked is None else None
         self._doubt = zone.doubt
         if not zone.holds:
             return zone
-        if moment.tracked is None:
+        if tracked is None:
             return Verdict(True, zone.evidence, self._lost)
-        away = self._zone.region.distance_from(moment.tracked.position)
-        evidence = {**zone.evidence, "tracked": moment.tracked.position, "distance_cm": away}
-        return Verdict(away >= self._min_distance_cm, evidence, zone.doubt)
+        away = self._zone.region.distance_from(tracked)
+        evidence = {**zone.evidence, "tracked": tracked.position, "distance_cm": away}
+        return Verdict(elsewhere or away >= self._min_distance_cm, evidence, zone.doubt)
 
     def obstacle(self) -> str | None:
         return self._lost or self._doubt
