@@ -73,7 +73,9 @@ def _summarise(session: Session, status: Status) -> None:
     track = run.positions()
     for decoder in session.assembly.decoders:
         times, positions = run.estimates(decoder.name)
-        errors = errors_cm(decoder.space, positions, true_positions(track, times, RUNNING_CM_S))
+        errors = errors_cm(
+            decoder.space, positions, true_positions(track, times, RUNNING_CM_S, decoder.space)
+        )
         if len(errors := errors[np.isfinite(errors)]):
             print(
                 f"Median error of {decoder.name} while running: {np.median(errors):.1f} cm "

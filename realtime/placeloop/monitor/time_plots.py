@@ -84,7 +84,9 @@ class ErrorPlot:
         tracked = feed.series["tracked"].since(start, width)
         for name, curve in self.errors.items():
             rows = feed.series[name].since(start, width)
-            truth = true_positions((tracked[:, 0], tracked[:, 1:]), rows[:, 0], RUNNING_CM_S)
+            truth = true_positions(
+                (tracked[:, 0], tracked[:, 1:]), rows[:, 0], RUNNING_CM_S, self._space
+            )
             errors = errors_cm(self._space, rows[:, 1:], truth)
             joined = np.isfinite(errors + np.append(errors[1:], np.nan)[: len(errors)])
             curve.setData(rows[:, 0] - feed.now, np.nan_to_num(errors), connect=joined)

@@ -55,11 +55,11 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
     track, scored, rows = run.positions(), {}, []
     for name in run.decoder_names:
         times, positions = run.estimates(name)
-        truth = true_positions(track, times, RUNNING_CM_S)
+        truth = true_positions(track, times, RUNNING_CM_S, space)
         kept, posteriors = run.posteriors(name)
         # Those around triggers are kept more densely, and must not count for more.
         _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
-        about = true_positions(track, kept[sampled] - run.lag_s(name), RUNNING_CM_S)
+        about = true_positions(track, kept[sampled] - run.lag_s(name), RUNNING_CM_S, space)
         masses = enclosing_masses(space, posteriors[sampled], about)
         scored[name] = Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
         if len(errors := scored[name].counted().errors_cm):
