@@ -46,7 +46,7 @@ class Workers:
     executor: Executor | None = None
     folder: Path | None = None
     say: Callable[[str], None] | None = None
-    on_quiet: Callable[[], None] = lambda: None
+    on_quiet: Callable[[], None] | None = None
 
     def do(self, jobs: Sequence[Job]) -> list[Any]:
         keys = [
@@ -72,7 +72,7 @@ class Workers:
         try:
             while futures:
                 done, _ = wait(futures, _QUIET_S, FIRST_COMPLETED)
-                if not done:
+                if not done and self.on_quiet:
                     self.on_quiet()
                 for future in sorted(
                     done, key=lambda each: each.cancelled() or bool(each.exception())
