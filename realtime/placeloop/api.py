@@ -24,7 +24,7 @@ from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config, load_config
 from placeloop.engine.engine import Engine
 from placeloop.offline import evaluation, replaying, training
-from placeloop.offline.preparation import choose_decoder, prepare
+from placeloop.offline.preparation import choose_decoder, prepare, with_missing_input
 from placeloop.offline.suitability import suit_to_recording
 from placeloop.recordings.formats.npz import from_arrays
 from placeloop.recordings.opening import open_recording
@@ -50,6 +50,7 @@ __all__ = [
 ]
 Settings = Mapping[str, Any] | str | PathLike[str]
 Span = tuple[float, float]
+_EDGE_S = 0.25  # a recording of spikes began a little before its first, and ended after its last
 
 
 def recording(**arrays: Any) -> Recording:
@@ -99,16 +100,24 @@ class Model:
     def __init__(self, assembly: Assembly, spikes: str) -> None:
         self._assembly, self._spikes = assembly, spikes
 
-    def decode(self, recording: Recording, span: Span | None = None) -> Decoded:
-        """Decode `recording` causally, from a fresh state and without learning.
+    def decode(
+        self, recording: Recording, span: Span | None = None, smooth: bool = False
+    ) -> Decoded:
+        """Decode `recording` from a fresh state and without learning.
 
-        `span` is a start and an end in s on its clock; without one, all of it is decoded.
+        `span` is a start and an end in s on its clock; without one, all of it is decoded. There
+        are no estimates where it has no neural data. Decoding is causal unless `smooth`, which
+        looks ahead: each estimate then rests on later spikes too.
         """
         assembly = self._assembly
         config = suit_to_recording(assembly.config.with_spikes(self._spikes), recording)
         recording = training.with_detected_spikes(recording, config)
         replaying.check_models(assembly, recording)
-        estimates = list(training.decode(recording, assembly, span or recording.span()))
+        recording, (first, last) = with_missing_input(recording, config), recording.span()
+        start, end = span or (first, last)
+        start, end = max(start, first - _EDGE_S), min(end, last + _EDGE_S)
+        decoded = training.decode(recording, assembly, (start, max(start, end)), smooth)
+        estimates = [each for batch in evaluation.batches(recording, decoded) for each in batch]
         bins = assembly.decoders[0].space.centers
         return Decoded(
             np.array([each.time - each.lag_s for each in estimates]),
@@ -147,13 +156,15 @@ def train(
     return Model(assembly, chosen.source.spikes)
 
 
-def load_model(path: str | PathLike[str]) -> Model:
+def load_model(path: str | PathLike[str], **settings: Any) -> Model:
     """Open the model in the folder `path`, from `placeloop train`, `Model.save` or a run.
 
+    `settings` are the keys of its [[decoders]] table that belong to a run, such as `step_ms`.
+
     Example:
-        >>> model = load_model("model")
+        >>> model = load_model("model", step_ms=50)
     """
-    config = replaying.with_models(Config(), [Path(path)])
+    config = replaying.with_models(Config(), [Path(path)], **settings)
     assembly = load_assembly(config)
     streamed = replace(assembly, config=assembly.config.with_spikes("stream"))
     return Model(streamed, config.source.spikes)

@@ -63,3 +63,21 @@ def test_each_public_name_explains_its_parameters_with_an_example_that_runs(
         for name in given
         if not re.search(rf"\b{name}\b", thing.__doc__.partition("Example:")[0])
     ]
+
+
+def test_a_dead_wire_given_as_nan_is_zero_and_padding_stays():
+    marks = [[1, np.nan, 3], [1, 2, np.nan], [4, np.nan, np.nan]]
+    recording = api.recording(spike_times=[1, 2, 3], spike_groups=[0, 1, 1], spike_marks=marks)
+    np.testing.assert_array_equal(
+        recording.spikes.marks, [[1, 0, 3], [1, 2, np.nan], [4, 0, np.nan]]
+    )
+    assert "dead wire" in recording.notes[0]
+
+
+def test_a_loaded_model_takes_the_keys_of_a_run(track_file, tmp_path):
+    recording = api.open_recording(track_file)
+    api.train(recording, "sorted", (0, 20), position_bandwidth_cm=5).save(tmp_path / "m")
+    assert len(api.load_model(tmp_path / "m", step_ms=100).decode(recording, (30, 31)).times) == 10
+    for wrong in ({"step": 5}, {"kind": "mua"}):
+        with pytest.raises(api.InputError):
+            api.load_model(tmp_path / "m", **wrong)

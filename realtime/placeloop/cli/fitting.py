@@ -1,5 +1,6 @@
 """The options that choose a decoder and its scoring, shared by the commands that fit one."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,6 +25,10 @@ KINDS = (
 @dataclass(frozen=True)
 class Fitting:
     config: opt.ConfigOption = None
+    span: Annotated[
+        list[str] | None,
+        Option(metavar="START,END", help="Use only these s of the recording's clock; repeatable."),
+    ] = None
     preset: Annotated[
         str | None, Option(help="lstm, cnn: live [default] or paper; cnn also streaming.")
     ] = None
@@ -62,15 +67,27 @@ class Fitting:
         to_save: bool = False,
     ) -> list[tuple["Recording", "Config"]]:
         """For each named decoder, the recording with its spikes, and a config of it alone."""
-        from placeloop.offline.preparation import choose_decoder, prepare
+        from placeloop.offline.preparation import choose_decoder, prepare, warnings_about
 
-        config = opt.optional_config(self.config)
+        config, spans = opt.optional_config(self.config), self._spans()
         decoders = [choose_decoder(config, name, self._changes(), lags_s) for name in names]
         if to_save and (unable := [each.name for each in decoders if "save" not in each.can]):
             raise InputError(f'"{unable[0]}" has nothing to save; use it without a model or --out.')
-        return prepare(
-            opt.open_noting(path, reading), config, decoders, self.table or reading.position
-        )
+        recording, table = opt.open_noting(path, reading), self.table or reading.position
+        prepared = prepare(recording, config, decoders, table, spans)
+        for warning in dict.fromkeys(each for data, _ in prepared for each in warnings_about(data)):
+            opt.note(warning)
+        return prepared
+
+    def _spans(self) -> list[tuple[float, float]]:
+        """In order, with those that overlap joined."""
+        spans: list[tuple[float, float]] = []
+        for start, end in sorted(map(_parse_span, self.span or ())):
+            if spans and start <= spans[-1][1]:
+                spans[-1] = spans[-1][0], max(spans[-1][1], end)
+            else:
+                spans.append((start, end))
+        return spans
 
     def _changes(self) -> dict[str, Any]:
         changes = {
@@ -81,6 +98,16 @@ class Fitting:
             "circular_targets": self.circular_target or None,
         }
         return {key: value for key, value in changes.items() if value is not None}
+
+
+def _parse_span(text: str) -> tuple[float, float]:
+    try:
+        start, end = map(float, text.split(","))
+    except ValueError:
+        start = end = math.nan
+    if not -math.inf < start < end < math.inf:
+        raise InputError(f'--span is "{text}"; give a start and a later end in s, as in 60,900.')
+    return start, end
 
 
 @dataclass(frozen=True)
@@ -104,11 +131,15 @@ class Testing:
             )
 
     def study(
-        self, recording: "Recording", config: "Config", values: list[float] | None = None
+        self,
+        recording: "Recording",
+        config: "Config",
+        values: list[float] | None = None,
+        smooth: bool = False,
     ) -> "Study":
         from placeloop.offline.evaluation import Scoring
         from placeloop.offline.study import Study
 
         tested = list(range(self.folds)) if self.fold is None else [self.fold]
-        scoring = Scoring(self.lag, self.min_speed, self.warmup)
+        scoring = Scoring(self.lag, self.min_speed, self.warmup, smooth)
         return Study(recording, config, self.folds, tested, scoring, values)

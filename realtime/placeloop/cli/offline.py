@@ -30,7 +30,7 @@ def train(
     ] = False,
     force: opt.Force = False,
 ) -> None:
-    """Fit a decoder to a whole recording, and save it."""
+    """Fit a decoder to a recording, and save it."""
     from placeloop.offline import evaluation
     from placeloop.offline.networks import Checkpoints
     from placeloop.storage.folders import check_free
@@ -44,7 +44,8 @@ def train(
             "start again."
         )
     ((data, settings),) = fitting.prepare(recording, reading, [decoder], lag or [], to_save=True)
-    assembly, _ = evaluation.train(data, settings, [data.span()], Checkpoints(checkpoint, resume))
+    spans = data.within(*data.span())
+    assembly, _ = evaluation.train(data, settings, spans, Checkpoints(checkpoint, resume))
     save_decoder(assembly, assembly.decoders[0], out, force, settings.source.spikes)
     checkpoint.unlink(missing_ok=True)
     print(
@@ -62,13 +63,16 @@ def evaluate(
     predictions: Annotated[Path | None, Option(help="A CSV file for every test estimate.")] = None,
     out: Annotated[Path | None, Option(help="With --fold: save that fold's model here.")] = None,
     report: Annotated[Path | None, Option(help="Write an HTML page of the results here.")] = None,
+    smooth: Annotated[
+        bool, Option("--smooth", help="Use later spikes too, which no live run can.")
+    ] = False,
     force: opt.Force = False,
     as_json: opt.AsJson = False,
 ) -> None:
     """Cross-validate a decoder. Each fold is fitted and tuned on the other folds alone."""
     import numpy as np
 
-    from placeloop.offline.evaluation import summarise
+    from placeloop.offline.evaluation import in_words, summarise
     from placeloop.storage.folders import check_file_free, check_free
     from placeloop.storage.tables import write_estimates
 
@@ -84,12 +88,25 @@ def evaluate(
             raise InputError("--out saves one fold's model; choose it with --fold.")
         check_free(out, "model", force)
     prepared = fitting.prepare(recording, reading, decoder, [testing.lag], bool(out))
-    studies = {name: testing.study(*each) for name, each in zip(decoder, prepared, strict=True)}
+    studies = {
+        name: testing.study(*each, smooth=smooth)
+        for name, each in zip(decoder, prepared, strict=True)
+    }
     results = {name: _test_folds(study, out, force) for name, study in studies.items()}
     summaries = {
-        name: {**summarise(folds, recording), "lag_s": testing.lag, **_chosen(folds)}
+        name: {
+            **summarise(folds, recording),
+            "lag_s": testing.lag,
+            "looks_ahead": smooth,
+            **_chosen(folds),
+        }
         for name, folds in results.items()
     }
+    if smooth:
+        opt.note("Note: --smooth looks ahead, so no live run can reach these figures.")
+    for name, summary in summaries.items():
+        if summary["left_out"]["off_maze"] or summary["left_out"]["no_neural_data"]:
+            opt.note(f"Note: left out of the score of {name}: {in_words(summary['left_out'])}.")
     if predictions:
         folds = results[decoder[0]]
         times = np.concatenate([fold.times for fold in folds])
@@ -102,22 +119,33 @@ def evaluate(
 
 
 def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResult"]:
+    from placeloop.offline.folds import share_folds
     from placeloop.storage.model import save_decoder
 
-    results: list[FoldResult] = []
-    for number in study.tested:
-        opt.note(f"{study.config.decoders[0].name}: fold {number} of 0 to {study.folds - 1}")
+    name = study.config.decoders[0].name
+
+    def announce(number: int) -> None:
+        opt.note(f"{name}: fold {number} of 0 to {study.folds - 1}")
+
+    def test(number: int) -> "FoldResult":
+        announce(number)
         assembly, result = study.test(number)
         (decoder,) = assembly.decoders
-        if not results:
+        if number == study.tested[0]:
             opt.note_remarks(assembly)
             if abs(decoder.lag_s - study.scoring.lag_s) > 1e-9:
                 opt.note(f"Note: its estimates describe {decoder.lag_s:g} s ago; see --lag.")
-        if not result.ever_trained:
-            opt.note(f"WARNING: {decoder.name} gave no trained estimate, so it could fire nothing.")
         if out:
             save_decoder(assembly, decoder, out, force, study.config.source.spikes)
-        results.append(result)
+        return result
+
+    results = share_folds(study, test, announce)
+    for number, result in zip(study.tested, results, strict=True):
+        if len(result.times) and not result.ever_trained:
+            opt.note(
+                f"WARNING: {name} gave no trained estimate in fold {number}, so it could fire "
+                "nothing."
+            )
     return results
 
 

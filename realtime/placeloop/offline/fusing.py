@@ -26,7 +26,11 @@ def three_way(recording: Recording, folds: int, fold: int) -> tuple[list[Span], 
     spans = [split(recording, folds, number)[1] for number in range(folds)]
     first, last = sorted((weighing, fold))
     around = [(spans[0][0], spans[first][0]), (spans[last][1], spans[-1][1])]
-    return [span for span in around if span[0] < span[1]], spans[weighing], spans[fold]
+    return (
+        [part for span in around for part in recording.within(*span)],
+        spans[weighing],
+        spans[fold],
+    )
 
 
 def fuse(

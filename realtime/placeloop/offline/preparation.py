@@ -11,9 +11,12 @@ from placeloop.core.settings import suggest, validate
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.config import Config
 from placeloop.offline.suitability import suit_to_recording
-from placeloop.offline.training import with_detected_spikes
+from placeloop.offline.training import Span, only_positions_in, with_detected_spikes
+from placeloop.recordings.dropouts import with_dropouts
 from placeloop.recordings.position.table import read_columns
 from placeloop.recordings.recording import Recording
+
+_MANY_OFF_MAZE = 0.1
 
 
 def choose_decoder(
@@ -47,14 +50,21 @@ def prepare(
     config: Config,
     decoders: Sequence[DecoderSettings],
     table: Path | None = None,
+    spans: Sequence[Span] = (),
 ) -> list[tuple[Recording, Config]]:
-    """For each decoder, the recording with its spikes and targets, and a config of it alone."""
+    """For each decoder, the recording with its spikes, gaps and targets, and a config of it alone.
+
+    With `spans`, in order and apart, nothing outside them is learnt or scored.
+    """
     recording.position_span()
     recording.span()
     if names := list(dict.fromkeys(name for each in decoders for name in each.extra_targets)):
         if table is None:
             raise InputError(f'the target "{names[0]}" needs its values; give them with --table.')
         recording = replace(recording, columns=read_columns(table, names))
+    recording = replace(recording, space=config.space or recording.space)
+    if spans:
+        recording = _only(recording, spans)
     unused: dict[str, Any] = {
         "triggers": [],
         **dict.fromkeys(("ripples", "bursts", "theta", "spiking")),
@@ -65,4 +75,39 @@ def prepare(
     ]
     by_origin = {each.source.spikes: each for each in configs}  # so that spikes are detected once
     found = {origin: with_detected_spikes(recording, each) for origin, each in by_origin.items()}
-    return [(found[each.source.spikes], each) for each in configs]
+    return [(with_missing_input(found[each.source.spikes], each), each) for each in configs]
+
+
+def with_missing_input(recording: Recording, config: Config) -> Recording:
+    """The recording with a Gap wherever it lacks what the config's decoder needs."""
+    needs = config.decoders[0].needs
+    return with_dropouts(recording, spikes=needs.spikes is not None, signal=needs.signal)
+
+
+def warnings_about(recording: Recording) -> list[str]:
+    """What will be neither learnt nor scored, where that may surprise."""
+    times = recording.position_times[recording.tracked]
+    off_maze, missing = (
+        recording.movement.at(times).off_maze.mean(),
+        recording.in_gaps(times).mean(),
+    )
+    found = []
+    if off_maze >= _MANY_OFF_MAZE:
+        found.append(
+            f"WARNING: {off_maze:.0%} of the positions lie outside the space, and are left out. "
+            "Unless the animal was off the maze, check [space] and that positions are in cm."
+        )
+    if missing >= 0.005:
+        found.append(f"Note: {missing:.0%} of the positions have no neural data, and are left out.")
+    return found
+
+
+def _only(recording: Recording, spans: Sequence[Span]) -> Recording:
+    (first, last), times = recording.position_span(), recording.position_times[recording.tracked]
+    for start, end in spans:
+        if times.searchsorted(end) - times.searchsorted(start) < 2:
+            raise InputError(
+                f"{recording.path}: has no tracked position in --span {start:g},{end:g}. Give "
+                f"seconds on its own clock, where positions run from {first:.3f} to {last:.3f}."
+            )
+    return replace(only_positions_in(recording, spans), spans=tuple(spans))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from placeloop.core.messages import Change, Event
 from placeloop.core.settings import revised
@@ -53,8 +54,11 @@ def check_models(assembly: Assembly, recording: Recording) -> None:
             decoder.check_signal(recording.signal.rate, recording.signal.channels)
 
 
-def with_models(config: Config, paths: list[Path]) -> Config:
-    """These models, unchanged by learning, in the place of the config's decoders."""
+def with_models(config: Config, paths: list[Path], **settings: Any) -> Config:
+    """These models, unchanged by learning, in the place of the config's decoders.
+
+    `settings` replace the saved ones. Assembly refuses any that a model fixes.
+    """
     decoders: list[DecoderSettings] = []
     for path in paths:
         facts = read_manifest(path, "model")
@@ -63,7 +67,7 @@ def with_models(config: Config, paths: list[Path]) -> Config:
             each.kind == saved.kind for each in decoders
         )
         frozen = {"learn": False} if saved.learns else {}
-        decoders.append(revised(saved, {"name": name, "model": path, **frozen}, path))
+        decoders.append(revised(saved, {"name": name, **settings, "model": path, **frozen}, path))
         if detection_of(facts, path):
             config = config.with_spikes("detect")
     return config.model_copy(update={"decoders": decoders})

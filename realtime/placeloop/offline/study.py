@@ -19,6 +19,7 @@ from placeloop.offline.evaluation import (
     score_span,
     split,
     summarise,
+    teachable,
     train,
 )
 from placeloop.offline.networks import trainer_for
@@ -48,7 +49,7 @@ class Study:
     def trainer(self, fold: int) -> tuple[Any, Span]:
         """One fold's network before it is trained, for a look inside, and its test span."""
         training, testing = split(self.recording, self.folds, fold)
-        return trainer_for(self.recording, self.config, training)[0], testing
+        return trainer_for(teachable(self.recording, training), self.config, training)[0], testing
 
     def score(self, assembly: Assembly, span: Span) -> FoldResult:
         return score_span(self.recording, assembly, span, self.scoring)
@@ -81,21 +82,24 @@ class Study:
         pooled = [[error for _ in trial.tested for error in next(done)] for trial in trials]
         return [mean_and_median(np.array(each), self.recording.path) for each in pooled]
 
+    def portable(self) -> "Study":
+        """For another process: its spikes, without the files that they came from."""
+        recording = replace(self.recording, signal=None, waveform=None, truth={})
+        config = self.config.with_spikes("stream")
+        return replace(self, recording=recording, config=config, workers=Workers())
+
     def _jobs(self) -> list[Job]:
         """A signal stays in its file, so a decoder that needs one cannot be sent to a worker."""
         if self.config.decoders[0].needs.signal:
             raise InputError(
                 "this analysis is for decoders of spikes; use placeloop sweep instead."
             )
-        recording = replace(self.recording, signal=None, waveform=None, truth={})
+        study, recording = self.portable(), self.recording
         spikes, digest = recording.spikes, hashlib.sha256()
         for array in (*structs.astuple(spikes), recording.position_times, recording.position):
             digest.update(array.tobytes())
         settings = [self.config.model_dump_json(), sorted(self.config.decoders[0].model_fields_set)]
-        identity = [digest.hexdigest(), settings, self.folds]
-        study = replace(
-            self, recording=recording, config=self.config.with_spikes("stream"), workers=Workers()
-        )
+        identity = [digest.hexdigest(), settings, self.folds, recording.spans]
         return [
             Job([*identity, fold, vars(self.scoring)], _fold_errors, (study, fold))
             for fold in self.tested

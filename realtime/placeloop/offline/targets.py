@@ -1,9 +1,11 @@
 """What decoders are taught and scored on, and how much of its variance they account for."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from placeloop.core.compiled import strict_kernel
 from placeloop.core.messages import Array
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.recordings.recording import Recording
@@ -22,9 +24,9 @@ def true_targets(recording: Recording, settings: DecoderSettings, times: Array) 
 
     Without two markers on the head, head direction is the direction of travel.
     """
-    moves = recording.velocity_at(times)
-    speed = np.linalg.norm(moves, axis=1, keepdims=True)
-    targets = {"position": recording.position_at(times), "speed": speed}
+    points, moves, speeds, _ = recording.movement.at(times)
+    speed = speeds[:, None]
+    targets = {"position": points, "speed": speed}
     if recording.heading is not None:
         targets["head_direction"] = _angles(recording.position_times, recording.heading, times)
     elif moves.shape[1] == 2:
@@ -51,17 +53,36 @@ def r_squared(predicted: Array, true: Array, circular: bool = False) -> float | 
 
     For angles, differences are taken the short way round, and ȳ is the circular mean.
     """
-    known = np.isfinite(true).all(axis=1) & np.isfinite(predicted).all(axis=1)
-    predicted, true = predicted[known], true[known]
-    if len(true) < 2:
-        return None
-    errors, deviations = predicted - true, true - true.mean(axis=0)
-    if circular:
-        errors, deviations = wrapped(errors), wrapped(true - np.angle(np.exp(1j * true).mean()))
-    variances = (deviations**2).sum(axis=0)
+    predicted, true = (np.ascontiguousarray(each, np.float64) for each in (predicted, true))
+    errors, variances = _sums_of_squares(predicted, true, circular)
     varies = variances > 1e-9
-    shares = (errors**2).sum(axis=0)[varies] / variances[varies]
-    return float(1 - shares.mean()) if varies.any() else None
+    return float(1 - (errors[varies] / variances[varies]).mean()) if varies.any() else None
+
+
+@strict_kernel
+def _sums_of_squares(predicted: Array, true: Array, circular: bool) -> tuple[Array, Array]:
+    """Of the errors and of the deviations from the mean, by axis, over the rows that are known."""
+    axes, known = true.shape[1], np.ones(len(true), np.bool_)
+    errors, variances = np.zeros(axes), np.zeros(axes)
+    for row in range(len(true)):
+        for axis in range(axes):
+            known[row] &= math.isfinite(true[row, axis] + predicted[row, axis])
+    for axis in range(axes):
+        total = count = 0.0  # of angles, the sines and the cosines
+        for row in range(len(true)):
+            if known[row]:
+                total += math.sin(true[row, axis]) if circular else true[row, axis]
+                count += math.cos(true[row, axis]) if circular else 1.0
+        mean = math.atan2(total, count) if circular else total / count
+        for row in range(len(true)):
+            if known[row]:
+                error, deviation = predicted[row, axis] - true[row, axis], true[row, axis] - mean
+                if circular:
+                    error = (error + math.pi) % (2 * math.pi) - math.pi
+                    deviation = (deviation + math.pi) % (2 * math.pi) - math.pi
+                errors[axis] += error**2
+                variances[axis] += deviation**2
+    return errors, variances
 
 
 def scores(

@@ -14,6 +14,7 @@ from placeloop.core.messages import Array
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.spaces import OpenField, Space, along, along_axis
+from placeloop.spaces.scoring import distance_name
 
 _TIME_BINS, _MAP_BINS, _CONFUSION_BINS = 60, 14, 50
 
@@ -49,8 +50,8 @@ def add_accuracy(page: Page, space: Space, decoders: Mapping[str, Scored]) -> No
     )
     page.figure(
         _distributions(scored),
-        "Left: the distribution of errors. Right: calibration. A decoder below the diagonal is "
-        "too sure of itself.",
+        f"Left: the distribution of errors, measured {distance_name(space)}. Right: calibration. "
+        "A decoder below the diagonal is too sure of itself.",
     )
     figure, axes = panels(len(scored), width=5.2, height=4.3)
     draw = _error_map if isinstance(space, OpenField) else _confusion

@@ -1,8 +1,17 @@
+import json
+from dataclasses import replace
+from threading import Event
+
 import numpy as np
 import pytest
 
-from placeloop.offline import preparation
+from placeloop import api
+from placeloop.cli import options as cli_options
+from placeloop.offline import folds, preparation
+from placeloop.offline.evaluation import split, teachable
+from placeloop.offline.study import Study
 from placeloop.recordings import opening
+from placeloop.recordings.dropouts import with_dropouts
 from tests.helpers import cli, cli_json, spy
 
 SECOND_HALF = ("--folds", 2, "--fold", 1, "--min-speed", 10)
@@ -79,3 +88,64 @@ def test_nothing_to_score_is_said_in_one_way(words, track_file, tmp_path, monkey
     options = ("--decoder", "bayes", "--config", "c.toml", "--fold", 4, "--min-speed", 900)
     result = cli(*words, track_file, *options)
     assert result.code == 2 and "no estimate is left to score; lower --min-speed" in result.err
+
+
+QUICK = ("--decoder", "bayes", "--folds", 2)
+
+
+def test_time_off_the_maze_or_without_spikes_is_left_out_and_counted(track_file, tmp_path):
+    arrays = dict(np.load(track_file))
+    arrays["position"][(arrays["position_times"] > 10) & (arrays["position_times"] < 20)] = 900
+    kept = (arrays["spike_times"] < 35) | (np.abs(arrays["spike_times"] - 47.5) < 7.5)
+    arrays |= {key: arrays[key][kept] for key in arrays if key.startswith("spike_")}
+    np.savez(path := tmp_path / "holes.npz", **arrays)
+    options = ("--decoder", "sorted", "--folds", 2, "--json", "--report", tmp_path / "page.html")
+    result = cli("evaluate", path, *options)
+    score = json.loads(result.out)
+    assert score["distance"] == "along the track" and score["mean_error_cm"] < 40
+    assert score["left_out"]["off_maze"] == pytest.approx(500, abs=10)
+    assert score["left_out"]["no_neural_data"] == pytest.approx(500, abs=10)
+    assert score["n"] + sum(score["left_out"].values()) == pytest.approx(3000, abs=5)
+    assert "17% of the positions lie outside the space" in result.err
+    assert "without neural data" in result.err
+    assert "off the maze" in (tmp_path / "page.html").read_text("utf-8")
+
+    recording = api.open_recording(path)
+    taught = teachable(with_dropouts(recording, spikes=True, signal=False), [(0, 50)])
+    assert np.isnan(taught.position_at(np.array([15, 37, 52]))).all()
+    model = api.train(recording, "bayes")
+    assert np.histogram(model.decode(recording).times, [36, 39, 50, 56, 99])[0][[0, 3]].sum() == 0
+    assert len(model.decode(recording, (70, 80)).times) == 0
+
+
+@pytest.mark.parametrize("name", ["w-track-day3-run6", "z-track-R2217", "t-maze-R042-day3"])
+def test_real_silences_are_told_from_holes(name, data):
+    path = data / "recordings" / f"{name}.npz"
+    recording = with_dropouts(api.open_recording(path), spikes=True, signal=False)
+    times = recording.position_times
+    starts, ends = np.load(path).get("sorted_epochs", np.array([[-np.inf, np.inf]])).T
+    recorded = ((times[:, None] >= starts) & (times[:, None] < ends)).any(axis=1)
+    assert (recording.in_gaps(times) == recorded).mean() < 0.002
+
+
+def test_folds_cut_the_time_of_the_spans(track_file):
+    spans = ("--span", "40,60", "--span", "0,8", "--span", "5,10")
+    score, table = predictions(track_file, *QUICK, "--fold", 0, *spans)
+    assert np.histogram(table["time"], [0, 10.01, 40, 45.01, 60])[0].tolist() == [7, 0, 4, 0]
+    assert score["n"] == 11
+    recording = replace(api.open_recording(track_file), spans=((0, 10), (20, 30), (40, 50)))
+    assert split(recording, 3, 1)[0] == [(0, 10), (40, 50)]
+
+
+@pytest.mark.parametrize("span", ["5", "9,3", "a,b", "0,inf", "100,200"])
+def test_a_bad_span_is_refused(span, track_file, tmp_path):
+    result = cli("train", track_file, "--decoder", "bayes", "--out", tmp_path / "m", "--span", span)
+    assert result.code == 2 and "--span" in result.err
+
+
+def test_folds_in_other_processes_give_the_same_score(track_file, monkeypatch):
+    alone, taken, test = cli_json("evaluate", track_file, *QUICK), Event(), Study.test
+    monkeypatch.setattr(folds, "_helpers", lambda _: 1)
+    monkeypatch.setattr(cli_options, "note", lambda text: "fold 1" in text and taken.set())
+    monkeypatch.setattr(Study, "test", lambda *given: taken.wait(60) and test(*given))
+    assert cli_json("evaluate", track_file, *QUICK) == alone

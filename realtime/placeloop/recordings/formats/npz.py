@@ -7,11 +7,13 @@ import tempfile
 import zipfile
 import zlib
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from msgspec import structs
 from numpy.lib import format as npy
 
 from placeloop.core.errors import InputError
@@ -99,7 +101,26 @@ def from_arrays(path: Path, arrays: Any) -> Recording:
     if "channel_positions" in arrays and "signal" in arrays:
         parts["geometry"] = _table(arrays, "channel_positions", len(parts["signal"].channels))
     truth = {key.removeprefix("truth_"): arrays[key] for key in arrays if key.startswith("truth_")}
-    return Recording(path, truth=truth, **parts)
+    return _with_dead_wires_as_zero(Recording(path, truth=truth, **parts))
+
+
+def _with_dead_wires_as_zero(recording: Recording) -> Recording:
+    """NaN pads a group with fewer channels. Among the channels that it has, it is a dead wire."""
+    spikes = recording.spikes
+    absent = np.isnan(spikes.marks)
+    if not absent.any():
+        return recording
+    groups, owners = np.unique(spikes.groups, return_inverse=True)
+    live = np.column_stack([np.bincount(owners, ~column) > 0 for column in absent.T])
+    has = np.logical_or.accumulate(live[:, ::-1], axis=1)[:, ::-1]
+    dead = absent & has[owners] & ~absent.all(axis=1, keepdims=True)
+    if not dead.any():
+        return recording
+    mended = structs.replace(spikes, marks=np.where(dead, np.float32(0), spikes.marks))
+    names = ", ".join(map(str, groups[np.unique(owners[dead.any(axis=1)])]))
+    return replace(recording, spikes=mended).noting(
+        f"spike_marks has NaN among the channels of group(s) {names}; it is read as 0, a dead wire."
+    )
 
 
 def _numbers(values: Any, key: str) -> Array:
