@@ -1,8 +1,13 @@
 """Stretches of stream time whose input must not be used."""
 
+from bisect import bisect_left
+from operator import itemgetter
+
 import numpy as np
 
 from placeloop.core.messages import Array
+
+_END = itemgetter(1)
 
 
 class Intervals:
@@ -12,24 +17,34 @@ class Intervals:
         self._spans: list[tuple[float, float]] = []
 
     def add(self, start: float, end: float) -> None:
-        apart = []
-        for span in self._spans:
-            if span[1] < start or span[0] > end:
-                apart.append(span)
-            else:
-                start, end = min(start, span[0]), max(end, span[1])
-        self._spans = sorted([*apart, (start, end)])
+        spans = self._spans
+        first = last = bisect_left(spans, start, key=_END)
+        while last < len(spans) and spans[last][0] <= end:
+            start, end = min(start, spans[last][0]), max(end, spans[last][1])
+            last += 1
+        spans[first:last] = [(start, end)]
 
     def overlap(self, start: float, end: float) -> float:
         """How many seconds of [start, end) are covered."""
-        return sum(max(0.0, min(end, high) - max(start, low)) for low, high in self._spans)
+        covered = 0.0
+        for low, high in reversed(self._spans):  # nearly every question is about the present
+            if high <= start:
+                break
+            if low < end:
+                covered += min(end, high) - max(start, low)
+        return covered
 
     def touches(self, time: float) -> bool:
-        return any(start <= time <= end for start, end in self._spans)
+        for start, end in reversed(self._spans):
+            if start <= time:
+                return time <= end
+        return False
 
     def excludes(self, times: Array) -> Array:
-        outside = np.ones(len(times), bool)
-        for start, end in self._spans:
+        outside, earliest = np.ones(len(times), bool), times.min() if len(times) else np.inf
+        for start, end in reversed(self._spans):
+            if end <= earliest:
+                break
             outside &= (times < start) | (times >= end)
         return outside
 

@@ -34,7 +34,7 @@ from placeloop.engine.intake import Intake
 from placeloop.engine.learner import Learner
 from placeloop.signal.band import TICK_MS, TICK_S
 from placeloop.signal.detectors import Detectors
-from placeloop.signal.spike_buffer import SpikeBuffer
+from placeloop.signal.spike_buffer import SpikeBuffer, rows_between, spikes_a_group
 from placeloop.signal.spiking import Stage
 from placeloop.spaces import Space
 from placeloop.spaces.tracking import Path
@@ -43,6 +43,7 @@ from placeloop.triggers.condition import Moment, Setting
 
 _HISTORY_S = 4.0  # beyond the longest step and the camera delay: enough for any lesson
 _LONG_GAP_S = 1.0  # a filter coasts through a shorter gap, and starts afresh after a longer one
+_FORGET_S = 0.5  # at a time
 _ARTEFACT_S, _ARTEFACT_SPIKES = 0.02, 40
 _TIME = attrgetter("time")
 
@@ -98,9 +99,10 @@ class Engine:
         ]
         self._changes: list[Ttl | Command | Gap | Hold | _Retuning] = []
         self._in_artefact = False
-        self._periods_ms = {step_ms for _, step_ms, _ in self._steps}
-        if self.detectors or not decoders:
-            self._periods_ms.add(TICK_MS)
+        self._periods_ms = [step_ms for _, step_ms, _ in self._steps]
+        self._detecting = bool(self.detectors)
+        if self._detecting or not decoders:
+            self._periods_ms.append(TICK_MS)
         self._history_s = _HISTORY_S + self._camera_delay_s + max(self._periods_ms) / 1000
         self._tick_ms = 0
 
@@ -129,10 +131,10 @@ class Engine:
     def prepare(self) -> None:
         """Use idle time for learning that the next tick would begin with. Changes no result."""
         self._learner.catch_up()
-        horizon = self.time - self._history_s
-        self.spikes.forget(horizon)
-        self._path.forget(horizon)
-        self._hidden.forget(horizon)
+        if (horizon := self.time - self._history_s) > self.spikes.horizon + _FORGET_S:
+            self.spikes.forget(horizon)
+            self._path.forget(horizon)
+            self._hidden.forget(horizon)
 
     @property
     def is_tracking(self) -> bool:
@@ -178,7 +180,7 @@ class Engine:
         products: list[Product] = []
         while self._tick_ms / 1000 <= self.time:
             self._learner.catch_up()
-            resume = self._apply_changes(self._tick_ms / 1000)
+            resume = self._apply_changes(self._tick_ms / 1000) if self._changes else None
             if resume is None:
                 self._tick(self._tick_ms, products)
             else:
@@ -187,7 +189,11 @@ class Engine:
         return products
 
     def _tick_after(self, tick_ms: int) -> int:
-        return min((tick_ms // period + 1) * period for period in self._periods_ms)
+        wait_ms = self._periods_ms[0]
+        for period in self._periods_ms:
+            if period - tick_ms % period < wait_ms:
+                wait_ms = period - tick_ms % period
+        return tick_ms + wait_ms
 
     def _apply_changes(self, time: float) -> float | None:
         """Apply what happened before `time`. Returns the end of a long gap, if one has begun."""
@@ -219,13 +225,12 @@ class Engine:
 
     def _watch_for_artefacts(self, time: float, spikes: Spikes, products: list[Product]) -> None:
         """Hide a stretch with more unsorted spikes on each group than neurons can fire."""
-        first, last = spikes.times.searchsorted((time - _ARTEFACT_S, time)).tolist()
-        rate_hz = 0.0
-        if last - first >= _ARTEFACT_SPIKES and spikes.marks.shape[1]:
-            groups = spikes.groups[first:last][spikes.units[first:last] < 0].tolist()
-            if len(groups) >= _ARTEFACT_SPIKES:
-                rate_hz = len(groups) / len(set(groups)) / _ARTEFACT_S
-        was_in, self._in_artefact = self._in_artefact, rate_hz > self.config.detection.max_rate_hz
+        rate_hz, most_hz = 0.0, self.config.detection.max_rate_hz
+        if spikes.marks.shape[1]:
+            window = time - _ARTEFACT_S, time, _ARTEFACT_SPIKES, most_hz * _ARTEFACT_S
+            count = spikes_a_group(spikes.times, spikes.groups, spikes.units, *window)
+            rate_hz = count / _ARTEFACT_S
+        was_in, self._in_artefact = self._in_artefact, rate_hz > most_hz
         if self._in_artefact:
             self._hide(Gap(time - 2 * _ARTEFACT_S, time + 2 * _ARTEFACT_S, "artefact"))
             if not was_in:
@@ -252,37 +257,36 @@ class Engine:
             return
         moment.tracked = self._tracker.latest(tracked_until)
         groups.advance(time, spikes)
-        self._mark_overdue(time)
 
+        estimates = moment.estimates
         for decoder, step_ms, names in self._steps:
+            latest = estimates.get(decoder.name)
+            # An estimate stands until its successor is `max_delay_ms` late.
+            if latest and time - latest.time > decoder.step_s + self._max_delay_s + 1e-9:
+                estimates[decoder.name] = structs.replace(latest, behind=True)
             if tick_ms % step_ms:
                 continue
-            members = {name: moment.estimates[name] for name in names if name in moment.estimates}
+            members = (
+                {name: estimates[name] for name in names if name in estimates} if names else {}
+            )
             if len(members) == len(names):
                 start = (tick_ms - step_ms) / 1000
-                seen, hidden_s = spikes.between(start, time), self._hidden.overlap(start, time)
-                if hidden_s:
+                seen = spikes[slice(*rows_between(spikes.times, start, time))]
+                if hidden_s := self._hidden.overlap(start, time):
                     seen = seen[np.flatnonzero(self._hidden.excludes(seen.times))]
                 estimate = decoder.step(Step(time, seen, hidden_s, members, groups.silent))
                 if isinstance(estimate, Estimate):
                     if groups.fault and decoder.name in self._on_spikes:
                         estimate = structs.replace(estimate, fault=groups.fault)
-                    moment.estimates[decoder.name] = estimate
+                    estimates[decoder.name] = estimate
                     products.append(estimate)
                 elif estimate is not None:
                     raise RunError(
                         f'decoder "{decoder.name}": step must return self.estimate(...).'
                     )
-        if self.detectors and tick_ms % TICK_MS == 0:
+        if self._detecting and tick_ms % TICK_MS == 0:
             blanked = self._hidden.overlap(time - TICK_S, time) > 0
             products += self.detectors.tick(
                 time, spikes.times, blanked, moment.tracked, groups.fault
             )
         products += self.triggers.check()
-
-    def _mark_overdue(self, time: float) -> None:
-        """An estimate stands until its successor is `max_delay_ms` late."""
-        for decoder in self.decoders:
-            latest = self._moment.estimates.get(decoder.name)
-            if latest and time - latest.time > decoder.step_s + self._max_delay_s + 1e-9:
-                self._moment.estimates[decoder.name] = structs.replace(latest, behind=True)

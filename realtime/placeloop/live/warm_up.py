@@ -25,3 +25,4 @@ def warm_up(assembly: Assembly) -> None:
     spikes = Spikes.of([0.1], marks=[[80.0]])
     for message in (Clock(0.0), spikes, Block(0.0, _RATE_HZ, (0, 1, 2, 3), data), Clock(_SECONDS)):
         engine.push(message)
+    engine.prepare()
