@@ -30,9 +30,14 @@ def lean_kernel(function: Function) -> Function:
     return _compiled(function, fastmath=True, _nrt=False)
 
 
-def inlined(function: Function) -> Function:
-    """Part of the kernels that call it. Only so can a lean kernel be handed a view."""
+def view_kernel(function: Function) -> Function:
+    """A part of a lean kernel that returns a view, which a lean kernel itself cannot."""
     return _compiled(function, inline="always")
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A part of a strict kernel, which costs it no call."""
+    return _compiled(function, forceinline=True)
 
 
 def _compiled(function: Function, **options: bool | str) -> Function:

@@ -11,7 +11,6 @@ from placeloop.core.messages import Block, Features, Gap, Spikes
 from placeloop.decoders.decoder import Decoder
 from placeloop.engine.config import Config
 from placeloop.signal.detectors import Detectors
-from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.signal.guard import GAP_S, SignalGuard
 from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spike_detector import SpikeDetector
@@ -89,9 +88,7 @@ class Intake:
     def _through_stages(self, detector: SpikeDetector, block: Block) -> list[Spikes | Features]:
         products: list[Spikes | Features] = []
         if self._detects:
-            spikes = self._detect(detector, block)
-            spikes.groups[:] += GROUPS_PER_STREAM * block.stream
-            products.append(spikes)
+            products.append(self._detect(detector, block))
         if block.stream == 0:
             self._detectors.push(block)
             for listener in self._listeners:

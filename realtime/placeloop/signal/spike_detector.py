@@ -10,10 +10,23 @@ from scipy.spatial.distance import cdist
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Spikes
-from placeloop.signal._spike_kernels import Layout, State, detect
+from placeloop.signal._spike_kernels import (
+    ALIVE,
+    GROUP,
+    LANE,
+    MEDIAN,
+    PLAN,
+    TILE,
+    VECTORS,
+    State,
+    detect,
+)
+from placeloop.signal._vectors import WIDTH, aligned_zeros
 from placeloop.signal.continuity import Continuity, rows_of
+from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.signal.guard import Health
 from placeloop.signal.settings import MIN_RATE_HZ, DetectionConfig
+from placeloop.signal.spike_buffer import blank, copied
 
 _TROUGH_SEARCH_S = 0.0003
 _PEAK_SEARCH_S = 0.0008
@@ -43,8 +56,9 @@ class SpikeDetector:
     An unwell channel is as a dead one for as long as its fault lasts.
     """
 
-    _layout: Layout
     _state: State
+    _room: Spikes
+    _longest: int
 
     def __init__(self, config: DetectionConfig) -> None:
         self._config = config
@@ -57,48 +71,42 @@ class SpikeDetector:
         self._changes.extend(changes)
 
     def push(self, block: Block) -> Spikes:
-        clock = self._continuity
+        clock, length = self._continuity, block.data.shape[1]
         if clock.restarts_at(block):
             self._start(block)
-        layout = self._layout
-        spacing = layout.trough_search + layout.peak_search
-        most = (block.data.shape[1] // spacing + 1) * len(self._group_numbers)
-        found = np.empty((most, 3), np.int64)
-        marks = np.empty((most, self._largest_group), np.float32)
-        count, done, length = 0, 0, block.data.shape[1]
+        if length > self._longest:
+            self._make_room(length)
+        room, count, done = self._room, 0, 0
         while done < length:
             while self._changes and clock.index(self._changes[0].time) <= clock.first + done:
                 self._leave_out(self._changes.popleft().faults, clock.first + done)
             cut = clock.index(self._changes[0].time) - clock.first if self._changes else length
-            data = np.ascontiguousarray(block.data[:, done:cut])
-            count += detect(
-                data, clock.first + done, layout, self._state, found[count:], marks[count:]
-            )
+            data = np.ascontiguousarray(block.data[:, done:cut], np.float32)
+            found = room.times, room.groups, room.marks, room.widths
+            count = detect(data, clock.first + done, self._state, count, *found)
             done = cut
-        samples, groups, widths = found[:count].T
-        return Spikes.of(
-            times=clock.origin + (samples + 0.5) / clock.rate,  # mid-sample: never on a tick
-            groups=self._group_numbers[groups],
-            marks=marks[:count].copy(),
-            widths=widths / clock.rate,
-        )
+        return copied(room, 0, count)
 
     def retune(self, config: DetectionConfig) -> None:
         """Take up another threshold of the same kind."""
         self._config = config
         if self._continuity.rate:
-            fixed = config.threshold_uv or 0.0
-            self._layout = self._layout._replace(
-                threshold_uv=fixed, threshold_sd=config.threshold_sd
-            )
-            self._state.depths[:] = -fixed
+            self._state.plan["threshold_uv"] = config.threshold_uv or 0.0
+            self._state.plan["threshold_sd"] = config.threshold_sd
+
+    def _make_room(self, length: int) -> None:
+        """For the most spikes that a block can have."""
+        plan, self._longest = self._state.plan[0], length
+        most = length // (plan["trough_search"] + plan["peak_search"]) + 1
+        self._room = blank(most * len(self._state.groups), self._largest_group)
 
     def _leave_out(self, unwell: Collection[int], sample: int) -> None:
-        self._unwell, alive = unwell, self._layout.alive
-        alive[:] = np.isin(self._lanes, [*self._config.dead_channels, *unwell], invert=True)
+        self._unwell, bands = unwell, self._state.bands
+        alive = np.isin(self._lanes, [*self._config.dead_channels, *unwell], invert=True)
+        bands[:, ALIVE].flat[: len(alive)] = alive
         if sample < _NOISE_MEMORY_S * self._continuity.rate:
             # The noise is learnt fastest at first, so the fault is most of what is known.
-            self._state.medians[alive == 0] = _FIRST_MEDIAN_UV
+            bands[:, MEDIAN][bands[:, ALIVE] == 0] = _FIRST_MEDIAN_UV
 
     def _groups(self, block: Block) -> dict[int, list[int]]:
         if self._config.positions_um:
@@ -118,49 +126,40 @@ class SpikeDetector:
                 f"spikes cannot be detected in a signal of {rate:g} Hz. Give wide-band data of "
                 f'at least {MIN_RATE_HZ} Hz, or set spikes = "stream" under [source].'
             )
-        groups = self._groups(block)
-        self._lanes = lanes = [channel for group in groups.values() for channel in group]
-        sizes = [len(group) for group in groups.values()]
-        self._group_numbers: Array = np.array(list(groups), np.int64)
-        self._largest_group = max(sizes)
-        neighbours, places = np.zeros((len(lanes), 0), np.int64), np.zeros((len(lanes), 2))
+        members = self._groups(block)
+        self._lanes = channels = [channel for group in members.values() for channel in group]
+        sizes = [len(group) for group in members.values()]
+        lanes, groups = np.zeros(len(channels), LANE), np.zeros(len(members), GROUP)
+        lanes["group"] = np.repeat(np.arange(len(sizes)), sizes)
+        groups["number"], groups["last"], groups["due"] = list(members), np.cumsum(sizes), -1
+        groups["first"] = groups["last"] - sizes
+        self._largest_group, neighbours = max(sizes), np.zeros((len(lanes), 0), np.int64)
         if config.positions_um:
-            self._group_numbers, neighbours, places = _probe_layout(config, lanes)
-            self._largest_group = 4
-        working = sum(bool(set(group) - set(config.dead_channels)) for group in groups.values())
+            groups["number"], neighbours, places = _probe_layout(config, channels)
+            self._largest_group, (lanes["x"], lanes["y"]) = 4, places.T
+        lanes["row"] = rows_of(channels, block, "detection")
+        groups["number"] += GROUPS_PER_STREAM * block.stream
+        working = sum(bool(set(group) - set(config.dead_channels)) for group in members.values())
         # Two groups often fire together by chance, so an artefact needs at least three.
         artefact_groups = max(3, math.ceil(config.artefact_fraction * working))
 
-        self._layout = layout = Layout(
-            rows=rows_of(lanes, block, "detection"),
-            alive=np.ones(len(lanes), np.float32),
-            group_starts=np.cumsum([0, *sizes]),
-            sections=butter(2, (low, high), "bandpass", fs=rate, output="sos").astype(np.float32),
-            common_reference=config.common_reference,
-            threshold_uv=config.threshold_uv or 0.0,
-            threshold_sd=config.threshold_sd,
-            noise_step=1 / (_NOISE_MEMORY_S * rate),
-            warmup=0 if config.threshold_uv else round(_NOISE_WARMUP_S * rate),
-            trough_search=round(_TROUGH_SEARCH_S * rate),
-            peak_search=round(_PEAK_SEARCH_S * rate),
-            coincidence=round(_COINCIDENCE_S * rate),
-            artefact_groups=artefact_groups if config.reject_artefacts else len(groups) + 1,
-            neighbours=neighbours,
-            places=places,
-        )
-        span = 2 * layout.trough_search + layout.peak_search
-        ring = 1 << (span + 1).bit_length()
-        self._state = State(
-            offsets=np.zeros(len(lanes), np.float32),
-            held=np.zeros(len(lanes), np.float32),
-            delays=np.zeros((len(layout.sections), 2, len(lanes)), np.float32),
-            medians=np.full(len(lanes), _FIRST_MEDIAN_UV, np.float32),
-            depths=np.full(len(lanes), -layout.threshold_uv, np.float32),
-            history=np.zeros((ring, len(lanes)), np.float32),
-            onsets=np.zeros(ring, np.int64),
-            due=np.full(len(groups), -1, np.int64),
-            latest=np.zeros((len(groups), 2)),
-        )
+        plan = np.zeros(1, PLAN)
+        plan["origin"], plan["rate"] = block.time, rate
+        plan["sections"] = butter(2, (low, high), "bandpass", fs=rate, output="sos")
+        plan["common_reference"] = config.common_reference
+        plan["noise_step"] = 1 / (_NOISE_MEMORY_S * rate)
+        plan["warmup"] = 0 if config.threshold_uv else round(_NOISE_WARMUP_S * rate)
+        plan["trough_search"] = trough_search = round(_TROUGH_SEARCH_S * rate)
+        plan["peak_search"] = peak_search = round(_PEAK_SEARCH_S * rate)
+        plan["coincidence"] = round(_COINCIDENCE_S * rate)
+        plan["artefact_groups"] = artefact_groups if config.reject_artefacts else len(groups) + 1
+        ring = 1 << (TILE + 2 * trough_search + peak_search).bit_length()
+        bands = aligned_zeros(math.ceil(len(lanes) / WIDTH), VECTORS, WIDTH)
+        bands[:, MEDIAN] = _FIRST_MEDIAN_UV
+        history, onsets = aligned_zeros(len(bands), ring, WIDTH), np.zeros(ring, np.int64)
+        self._state = State(plan, lanes, groups, neighbours, bands, history, onsets)
+        self._longest = -1
+        self.retune(config)
         self._leave_out(self._unwell, 0)
 
 

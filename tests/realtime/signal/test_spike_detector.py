@@ -63,6 +63,19 @@ def test_cuts_change_nothing(signal, cuts, reference):
     np.testing.assert_array_equal(whole.marks, pieces.marks)
 
 
+@pytest.mark.parametrize("reference", [False, True])
+def test_a_group_gives_the_same_spikes_wherever_its_channels_lie(signal, reference):
+    """Nine copies of a tetrode fill two bands and part of a third, in reverse."""
+    data, settings = signal[:4, :12_000], {"reject_artefacts": False, "common_reference": reference}
+    groups = [list(range(first, first + 4)) for first in range(32, -1, -4)]
+    alone = detect(data, **settings)
+    copies = detect(np.tile(data, (9, 1)), [7, 100, 5000], groups=groups, **settings)
+    assert len(alone) > 5
+    np.testing.assert_array_equal(copies.times, alone.times.repeat(9))
+    np.testing.assert_array_equal(copies.groups, np.tile(np.arange(9), len(alone)))
+    np.testing.assert_allclose(copies.marks, alone.marks.repeat(9, axis=0), atol=0.01)
+
+
 def test_a_spike_depends_on_no_later_sample(signal):
     whole = detect(signal)
     last = int(whole.times[40] * RATE)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import exp32, f32, inlined, lean_kernel, least_index
+from placeloop.core.compiled import exp32, f32, lean_kernel, view_kernel, least_index
 from placeloop.core.messages import Array
 
 CHUNK = 16
@@ -137,7 +137,7 @@ def _join(store: Store, centre: int, mark: Array, mass: float) -> None:
         store.centres[channel, centre] = (f32(1) - share) * before + share * mark[channel]
 
 
-@inlined
+@view_kernel
 def _chunks_of(store: Store, centre: int) -> Array:
     """Blocks without any are passed over in one vectorised test."""
     count, owner = 0, np.uint32(centre)

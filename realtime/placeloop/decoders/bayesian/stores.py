@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from placeloop.core.compiled import inlined, lean_kernel, strict_kernel
+from placeloop.core.compiled import lean_kernel, view_kernel, strict_kernel
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import CHUNK, Store, insert
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
@@ -169,7 +169,7 @@ class Stores:
         )
 
 
-@inlined
+@view_kernel
 def store_of(pool: Pool, scratch: Scratch, row: int) -> Store:
     return Store(
         pool.centres[row, : pool.channels[row]],
@@ -184,7 +184,7 @@ def store_of(pool: Pool, scratch: Scratch, row: int) -> Store:
     )
 
 
-@inlined
+@view_kernel
 def scaled_mark(pool: Pool, scratch: Scratch, store: int, mark: Array) -> Array:
     """In bandwidths, and without padding."""
     scaled, bandwidth = scratch.mark[: pool.channels[store]], pool.bandwidths[store]
