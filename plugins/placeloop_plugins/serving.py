@@ -18,6 +18,8 @@ _MORE = int(zmq.SNDMORE)
 class Server:
     """Sends to where a run with these tables listens. A subclass supplies the messages."""
 
+    block_s = BLOCK_S
+
     def __init__(self, source: SourceSettings, position: TrackerSettings) -> None:
         self.address: str = source.model_dump()["address"]
         self._tracker = position if isinstance(position, OscSettings) else None

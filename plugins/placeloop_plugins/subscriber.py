@@ -48,6 +48,8 @@ class OneStream:
 class Subscriber:
     """At most `queued` messages wait to be read. Beyond that the publisher drops them."""
 
+    _found_nothing = False
+
     def connect(self, address: str, queued: int, largest: int = MAX_MESSAGE_BYTES) -> None:
         self.context = zmq.Context()
         self.socket = self.context.socket(zmq.SUB)
@@ -61,12 +63,19 @@ class Subscriber:
             self._poller.register(each, zmq.POLLIN)
 
     def wait(self, timeout_s: float) -> None:
-        if self._poller.poll(math.ceil(timeout_s * 1000)) == [(self._drops, zmq.POLLIN)]:
+        ready = self._poller.poll(math.ceil(timeout_s * 1000))
+        self._found_nothing = not ready
+        if len(ready) == 1 and ready[0][0] is self._drops:
             # After a message that is too large, ZMQ does not connect again by itself.
             self._drops.recv_multipart()
             with suppress(zmq.ZMQError):
                 self.socket.disconnect(self._address)
             self.socket.connect(self._address)
+
+    def just_waited_in_vain(self) -> bool:
+        """True once after such a wait. It spares a read the exception that says the same."""
+        found_nothing, self._found_nothing = self._found_nothing, False
+        return found_nothing
 
     def close(self) -> None:
         self.context.destroy(linger=0)

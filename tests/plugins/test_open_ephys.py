@@ -4,12 +4,14 @@ import base64
 import gzip
 import json
 import socket
+from collections import deque
 
 import numpy as np
 import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import astuple
 from pythonosc.udp_client import SimpleUDPClient
 
 from placeloop.core.errors import InputError
@@ -152,6 +154,48 @@ def test_every_lost_message_is_counted_and_covered_by_a_gap(capture, lost, joine
     assert all(
         np.array_equal(block.data, whole[block.time]) for block in of_type(Block, assembler.ready)
     )
+
+
+@given(
+    st.dictionaries(
+        st.integers(40, 280),
+        st.sampled_from(["lost", "short", "cut", "empty", "twice"]),
+        max_size=6,
+    ),
+    st.sets(st.integers(0, 300)),
+    st.booleans(),
+)
+def test_the_short_cut_through_a_block_changes_nothing(capture, damage, pauses, with_signal):
+    def spoilt(how, envelope, header, payload):
+        return {
+            "lost": [],
+            "short": [[envelope, header]],
+            "cut": [[envelope, header[:50], payload]],
+            "empty": [[envelope, header, b""]],
+        }.get(how, [[envelope, header, payload]] * (1 + (how == "twice")))
+
+    messages = [
+        each for at, frames in enumerate(capture[:300]) for each in spoilt(damage.get(at), *frames)
+    ]
+    waiting = deque(
+        frame for at, frames in enumerate(messages) for frame in [None] * (at in pauses) + frames
+    )
+
+    def receive(_flags):
+        if not waiting or (frame := waiting.popleft()) is None:
+            raise zmq.Again
+        return frame
+
+    def plain(ready):
+        return [[np.asarray(field).tobytes() for field in astuple(each)] for each in ready]
+
+    source, read = OpenEphysSource(OpenEphysSettings(kind="open-ephys")), []
+    source._assembler, source._recv, source._carried = Assembler(with_signal, True), receive, []
+    while waiting:
+        read += source.read()
+    expected = assemble(messages, with_signal)
+    assert plain(read + source._assembler.ready) == plain(expected.ready)
+    assert source._assembler.counts == expected.counts
 
 
 def test_restarts_and_file_loops_leave_time_running_forward(folder):

@@ -8,7 +8,7 @@ import numpy as np
 
 from placeloop.extend import InputError, Recording, Signal, Ttl
 from placeloop_plugins.falcon import wire
-from placeloop_plugins.serving import BLOCK_S, Messages, Server
+from placeloop_plugins.serving import Messages, Server
 
 
 class FalconServer(Server):
@@ -20,11 +20,11 @@ class FalconServer(Server):
         edges = deque(
             each for each in recording.changes if isinstance(each, Ttl) and each.line <= 16
         )
-        return recording.signal.start, _blocks(recording.signal, edges)
+        return recording.signal.start, _blocks(recording.signal, edges, self.block_s)
 
 
-def _blocks(signal: Signal, edges: deque[Ttl]) -> Iterator[tuple[float, Messages]]:
-    length = max(round(BLOCK_S * signal.rate), 1)
+def _blocks(signal: Signal, edges: deque[Ttl], block_s: float) -> Iterator[tuple[float, Messages]]:
+    length = max(round(block_s * signal.rate), 1)
     origin = round(signal.start * signal.rate)
     word = 0
     for number, first in enumerate(range(0, len(signal.samples), length), 1):

@@ -29,7 +29,7 @@ class FalconSource(Subscriber):
     def __init__(self, settings: FalconSettings) -> None:
         self._settings = settings
         self.counts = SourceCounts()
-        self._previous: wire.Packet | None = None
+        self._number: int | None = None
         self._one_stream = OneStream("Falcon Output")
         self._channels: tuple[int, ...] = ()
         self._offset = self._word = self._unreadable = 0
@@ -39,6 +39,8 @@ class FalconSource(Subscriber):
         self.connect(self._settings.address, _MAX_QUEUED)
 
     def read(self) -> list[Message]:
+        if self.just_waited_in_vain():
+            return []
         try:
             packet = wire.decode(self.socket.recv(NOBLOCK, copy=False).buffer)
         except zmq.Again:
@@ -47,11 +49,9 @@ class FalconSource(Subscriber):
             self.counts.messages_invalid += 1
             self._unreadable += 1
             return []
-        previous, self._previous = self._previous, packet
-        if previous:
-            self.counts.messages_lost += max(
-                packet.number - previous.number - 1 - self._unreadable, 0
-            )
+        previous, self._number = self._number, packet.number
+        if previous is not None:
+            self.counts.messages_lost += max(packet.number - previous - 1 - self._unreadable, 0)
         self._unreadable = 0
         return self._messages(packet) if packet.data.size else []
 
@@ -77,14 +77,14 @@ class FalconSource(Subscriber):
         self._clock = end
         self.counts.channels = max(self.counts.channels, channels)
         self.counts.samples += count
-        data = np.require(packet.data, np.float32, ["C", "W", "A"])
+        data = packet.data if packet.data.flags.carray else packet.data.copy()
         block = Block(start / rate, rate, self._channels, data)
         return [*messages, *self._edges(packet, start), block, Clock(end)]
 
     def _edges(self, packet: wire.Packet, start: int) -> list[Ttl]:
         """The word just before an edge can be stale, so a state must last two samples."""
         codes, edges = packet.codes, []
-        if (codes == self._word).all():
+        if codes.tobytes() == self._word.to_bytes(2, "little") * len(codes):
             return []
         lasting = np.flatnonzero(codes[:-1] == codes[1:])
         for sample in lasting[

@@ -1,5 +1,6 @@
 """From single wire messages to blocks, spikes and a clock that only moves forward."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -68,6 +69,7 @@ class Assembler:
         self._after_damage = False
         self._block: _Partial | None = None
         self._channels: list[int] = []
+        self._names: list[str] = []
         self._electrodes: list[int] = []
         self._offset = 0  # added to sample numbers, so that time runs on after they go back
         self._clock = 0.0
@@ -75,6 +77,10 @@ class Assembler:
         self._ttls: list[tuple[wire.EventContent, bytes]] = []
         self._doubtful = 0
         self._edge_times, self._one_stream = EdgeTimes(), OneStream("ZMQ Interface")
+
+    @property
+    def has_block(self) -> bool:
+        return bool(self.ready) and isinstance(self.ready[-1], Clock)
 
     def feed(self, frames: list[bytes]) -> None:
         header = wire.parse_header(frames[1]) if len(frames) == 3 else None
@@ -102,6 +108,47 @@ class Assembler:
             return
         self.counts.messages_invalid += 1
         self._note_damage("invalid message")
+
+    def follow(self, receive: Callable[[int], bytes], flags: int, frames: list[bytes]) -> None:
+        """Take the rest of a block for as long as it is just like the one before.
+
+        This is `feed` at a third of the cost, for nearly all messages. The first frames that it
+        does not take are left in `frames`, also if `receive(flags)` raises.
+        """
+        block, number = self._block, self._number
+        if block is None or number is None or self._after_damage or self._unreadable:
+            return
+        done, payloads, keep = len(block.channels), block.payloads, frames.append
+        if block.channels != self._channels[:done]:
+            return
+        sample, count, parse = block.first.sample_num, block.first.num_samples, wire.parse_brief
+        try:
+            for channel in self._channels[done:]:
+                keep(envelope := receive(flags))
+                if envelope != wire.DATA:
+                    break
+                keep(raw := receive(flags))
+                place = (header := parse(raw)).content
+                keep(payload := receive(flags))
+                if not (
+                    header.message_num == number + 1
+                    and place.channel_num == channel
+                    and place.sample_num == sample
+                    and place.num_samples == count
+                    and len(payload) == 4 * count
+                ):
+                    break
+                number += 1
+                payloads.append(payload)
+                frames.clear()
+        except wire.UNREADABLE:
+            pass
+        finally:
+            self._number = number
+            block.channels += self._channels[done : len(payloads)]
+            block.names += self._names[done : len(payloads)]
+        if not block.released and block.channels == self._channels:
+            self._release(block, whole=True)
 
     def _refuse(self, frames: list[bytes]) -> None:
         if self._number is None and len(frames) > 1 and b'"message_no"' in frames[1]:
@@ -186,7 +233,7 @@ class Assembler:
         if whole and block.channels != self._channels:
             if self._channels and self._with_signal:
                 self._note_trouble(_RESELECTED)
-            self._channels = block.channels
+            self._channels, self._names = block.channels, block.names
             self._electrodes = [row for row, name in enumerate(block.names) if _is_electrode(name)]
             self.counts.channels = max(self.counts.channels, len(block.channels))
         if not block.released:

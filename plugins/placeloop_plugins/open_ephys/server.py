@@ -81,7 +81,7 @@ class WireBlocks:
 
 class OpenEphysServer(Server):
     def blocks(self, recording: Recording) -> tuple[float, Iterator[tuple[float, Messages]]]:
-        blocks = WireBlocks(recording)
+        blocks = WireBlocks(recording, self.block_s)
         return blocks.first / blocks.rate, iter(blocks)
 
     def open_others(self, context: zmq.Context) -> None:

@@ -5,12 +5,12 @@ import json
 import math
 import time
 import uuid
+from collections.abc import Callable
 
 import numpy as np
 import zmq
 
 from placeloop.extend import (
-    Clock,
     Message,
     SourceCounts,
     TcpAddress,
@@ -54,6 +54,7 @@ class OpenEphysSource(Subscriber):
         self._assembler = Assembler(with_signal, settings.spikes == "stream")
         self.counts = self._assembler.counts
         self.connect(settings.address, _MAX_QUEUED, _MAX_MESSAGE_BYTES)
+        self._recv: Callable[[int], bytes] = self.socket.recv
         self._carried: list[bytes] = []
         self._heartbeat = self.context.socket(zmq.DEALER)
         self._heartbeat.immediate = True
@@ -70,37 +71,38 @@ class OpenEphysSource(Subscriber):
         super().wait(timeout_s)
 
     def read(self) -> list[Message]:
+        if self.just_waited_in_vain():
+            return []
         assembler = self._assembler
-        for _ in range(_MAX_AT_ONCE):
-            if not (frames := self._receive()):
-                break
-            assembler.feed(frames)
-            if assembler.ready and isinstance(assembler.ready[-1], Clock):
-                messages, assembler.ready = assembler.ready, []
-                return messages
+        try:
+            for _ in range(_MAX_AT_ONCE):
+                if not self._carried:
+                    assembler.follow(self._recv, NOBLOCK, self._carried)
+                if not assembler.has_block:
+                    assembler.feed(self._receive())
+                if assembler.has_block:
+                    messages, assembler.ready = assembler.ready, []
+                    return messages
+        except zmq.Again:
+            pass
         return []
 
     def _receive(self) -> list[bytes]:
-        """The next message, or no frames.
+        """The next message, which begins with any frames that were carried over.
 
         Asking pyzmq whether more frames follow costs more than receiving one. So an envelope is
         taken to start three frames, and a message that is short shows by the next envelope.
         """
-        frames, self._carried = self._carried, []
-        try:
-            frames = frames or [self.socket.recv(NOBLOCK)]
-            if frames[0] not in _ENVELOPES:
-                while self.socket.get(_RCVMORE):
-                    frames.append(self.socket.recv())
-                return frames
-            while len(frames) < 3:
-                frame = self.socket.recv(NOBLOCK)
-                if frame in _ENVELOPES:
-                    self._carried = [frame]
-                    break
-                frames.append(frame)
-        except zmq.Again:
-            pass
+        frames = self._carried
+        if not frames:
+            frames.append(self._recv(NOBLOCK))
+        if frames[0] not in _ENVELOPES:
+            while self.socket.get(_RCVMORE):
+                frames.append(self._recv(0))
+        else:
+            while len(frames) < 3 and (len(frames) == 1 or frames[-1] not in _ENVELOPES):
+                frames.append(self._recv(NOBLOCK))
+        self._carried = [frames.pop()] if len(frames) > 1 and frames[-1] in _ENVELOPES else []
         return frames
 
     def _send_heartbeat(self) -> None:

@@ -55,20 +55,35 @@ class SpikeHeader(Struct, tag="spike", gc=False):
     spike: SpikeContent
 
 
+class Place(Struct, gc=False):
+    channel_num: int
+    num_samples: int
+    sample_num: int
+
+
+class BriefHeader(Struct, tag="data", gc=False):
+    """As much as shows that a channel is the one that was awaited."""
+
+    message_num: int
+    content: Place
+
+
 Header = DataHeader | EventHeader | SpikeHeader
 _DECODER = msgspec.json.Decoder(Header)
+parse_brief = msgspec.json.Decoder(BriefHeader).decode
+UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
 def parse_header(raw: bytes) -> Header | None:
     try:
         return _DECODER.decode(raw)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+    except UNREADABLE:
         pass
     # The plugin counts characters for bytes, so a non-ASCII name cuts the header's end off.
     # Everything needed lies before the last brace that is left.
     try:
         return _DECODER.decode(raw[: raw.rfind(b"}") + 1] + b"}")
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+    except UNREADABLE:
         return None
 
 
