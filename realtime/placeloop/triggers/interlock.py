@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
+from heapq import heappop, heappush
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
 
 Outcome = Literal["fire", "held", "sham", "detect-only"]
 _MINUTE_S = 60.0
+_DRAWS = 256
 
 
 class Interlock:
@@ -30,10 +32,10 @@ class Interlock:
         self.holds: dict[str, str | None] = {}  # the last gate's, by trigger
         self._gaps = Intervals()
         self.locked_until: dict[str, float] = {}
-        self._recent: list[float] = []
+        self._recent: list[float] = []  # a heap of when stimuli were due
         self._fired = 0
         self._random: dict[str, np.random.Generator] = {}
-        self._drawn: dict[str, list[float]] = {}
+        self._drawn: dict[str, list[list[float]]] = {}
 
     def obey(self, action: Action) -> None:
         if action in ("arm", "disarm"):
@@ -58,7 +60,7 @@ class Interlock:
         due = time + lead_s + (shortest + delay * (longest - shortest)) / 1000
         if self._hidden.touches(due):
             return "held", "blanked", time
-        del self._drawn[trigger.name]
+        self._drawn[trigger.name].pop()
         self.locked_until[trigger.name] = due + trigger.lockout_s
         if trigger.detect_only:
             return "detect-only", None, due
@@ -69,7 +71,7 @@ class Interlock:
         self._hidden.add(due - config.blank_before_ms / 1000, due + tail_s)
         if sham < trigger.sham_fraction:
             return "sham", None, due
-        self._recent.append(due)
+        heappush(self._recent, due)
         self._fired += 1
         return "fire", None, due
 
@@ -93,7 +95,8 @@ class Interlock:
             yield "blanked"
         if live and self._fired >= self._config.max_per_run:
             yield "run cap"
-        self._recent = [due for due in self._recent if time - due <= _MINUTE_S + 1e-9]
+        while self._recent and time - self._recent[0] > _MINUTE_S + 1e-9:
+            heappop(self._recent)
         if live and len(self._recent) >= self._config.max_per_minute:
             yield "rate cap"
         if hold := self.holds.get(trigger.name):
@@ -104,6 +107,6 @@ class Interlock:
         name = trigger.name
         if name not in self._random:
             self._random[name] = np.random.default_rng([trigger.seed, zlib.crc32(name.encode())])
-        if name not in self._drawn:
-            self._drawn[name] = self._random[name].random(2).tolist()
-        return self._drawn[name]
+        if not self._drawn.get(name):  # many at once, since a draw would delay a stimulus
+            self._drawn[name] = self._random[name].random((_DRAWS, 2))[::-1].tolist()
+        return self._drawn[name][-1]
