@@ -135,7 +135,8 @@ def doubt_about(estimate: Estimate) -> str | None:
         >>> doubt_about(Estimate(1.0, "mine", (3.0,), np.ones(1), 1, 2, 0, 4, False, False))
         'untrained model'
     """
-    if not math.isfinite(sum(estimate.position) + estimate.posterior.sum()):
+    # A dot product is as good a witness as a sum, and takes a fraction of the time.
+    if not math.isfinite(sum(estimate.position) + estimate.posterior.dot(estimate.posterior)):
         return "non-finite estimate"
     if estimate.fault:
         return estimate.fault

@@ -84,7 +84,7 @@ class _DecodedZone:
         if self._seen and estimate.time - self._seen.time > 1.5 * self._step_s:
             self.dwell.since = None
         self._seen = estimate
-        mass, doubt = float(estimate.posterior @ self.region.mask), doubt_about(estimate)
+        mass, doubt = float(estimate.posterior.dot(self.region.mask)), doubt_about(estimate)
         if doubt in (None, "blanked") and not (estimate.fits_map or self._remote):
             doubt = OTHER_MAP
         staying = self.dwell.since is not None and settings.exit_probability
