@@ -68,7 +68,7 @@ def _rounded(value: Any) -> Any:
 
 def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -> None:
     watched = {each["name"]: each.get("decoder") for each in run.manifest["config"]["triggers"]}
-    kept, track = {name: run.posteriors(name) for name in run.decoder_names}, run.positions()
+    track = run.positions()
     drawn = acted[:: len(acted) // (_MAX_DRAWN + 1) + 1]
     field = isinstance(space, OpenField)
     caption = (
@@ -77,6 +77,10 @@ def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -
         if field
         else "The posterior around each trigger (dashed line), and the tracked position (black)."
     ) + f" Only {len(drawn)} of {len(acted)} are drawn, evenly spread." * (len(drawn) < len(acted))
+    kept = {
+        name: run.posteriors(name, _shown(run.posterior_times(name), drawn, field))
+        for name in run.decoder_names
+    }
     decoded = {name: run.estimates(name) for name in kept} if field else {}
     for first in range(0, len(drawn), _IN_A_FIGURE):
         some = drawn[first : first + _IN_A_FIGURE]
@@ -91,6 +95,14 @@ def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -
             title = f"{decision.number}: {decision.trigger[:14]}, {time:.2f} s"
             each.set_title(title, fontsize=9, parse_math=False)
         page.figure(figure, caption)
+
+
+def _shown(times: Array, drawn: list[Decision], field: bool) -> Array:
+    """The times of the posteriors that are drawn: in a field, only the nearest to each trigger."""
+    near = [_around((times, times), each.time) for each in drawn]
+    return np.concatenate(
+        [at[np.abs(offsets).argsort(kind="stable")[:1]] if field else at for offsets, at in near]
+    )
 
 
 def _grid(count: int, space: Space) -> tuple[Figure, list[Any]]:

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -32,6 +33,20 @@ def packed(**columns: Array) -> bytes:
     return buffer.getvalue()
 
 
+def _header_at(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Parsing one takes longer than reading its table, and a run repeats a few."""
+    start = file.read(10)
+    if start[:8] != npy.magic(1, 0):
+        file.seek(-len(start), io.SEEK_CUR)
+        return read_npy_header(file)
+    return _parsed(start + file.read(int.from_bytes(start[8:], "little")))
+
+
+@lru_cache(1024)
+def _parsed(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    return read_npy_header(io.BytesIO(header))
+
+
 def tables_in(path: Path) -> Iterator[Array]:
     """The whole tables of a file. A kill may have cut the last short."""
     if not path.exists():
@@ -40,7 +55,7 @@ def tables_in(path: Path) -> Iterator[Array]:
     with path.open("rb") as file:
         while True:
             try:
-                shape, _, dtype = read_npy_header(file)
+                shape, _, dtype = _header_at(file)
             except (EOFError, ValueError, SyntaxError, TokenError):
                 return
             if not 0 < (length := math.prod(shape) * dtype.itemsize) <= size - file.tell():

@@ -1,7 +1,7 @@
 """Reading a run, finished or not."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -54,15 +54,20 @@ class Run:
         """Those of one struct, in the order in which they were logged."""
         tag = kind.__struct_config__.tag
         with self.undamaged():
-            return msgspec.convert(self.logged(*[tag] if tag else get_args(Watched)), list[kind])  # type: ignore[valid-type]
+            records = self._logged([tag] if tag else get_args(Watched))
+            return [msgspec.convert(each, kind) for each in records]
 
     def logged(self, *types: object) -> list[Record]:
         """Those with these values of "type", as they were written."""
-        return [event for event in self._events if event.get("type") in types]
+        return list(self._logged(types))
+
+    def _logged(self, types: Sequence[object]) -> Iterator[Record]:
+        return (msgspec.json.decode(line) for kind, line in self._events if kind in types)
 
     @cached_property
-    def _events(self) -> list[Record]:
-        return list(self.records("events"))
+    def _events(self) -> list[tuple[object, bytes]]:
+        """Each one's type and its JSON, which takes a fifth of the memory that a dict does."""
+        return [(each.get("type"), msgspec.json.encode(each)) for each in self.records("events")]
 
     @property
     def rehearsal(self) -> bool:
@@ -119,15 +124,30 @@ class Run:
         rows = (row for row in self.records("estimates") if row["decoder"] == decoder)
         return next(rows, {}).get("lag_s", 0.0)
 
-    def posteriors(self, decoder: str) -> tuple[Array, Array]:
-        """The times of those that were kept, in order, and each as a share of its peak."""
-        tables = list(tables_in(inside(self.path, f"posteriors-{decoder}.npys")))
-        if not tables:
-            return np.zeros(0), np.zeros((0, 0))
+    def posterior_times(self, decoder: str) -> Array:
+        """The times of those that were kept, in order."""
         with self.undamaged():
-            table = np.concatenate(tables)
-            times, rows = np.unique(table["time"], return_index=True)
-            return times, table["share"][rows]
+            times = [table["time"].copy() for table in self._posterior_tables(decoder)]
+            return np.unique(np.concatenate([np.zeros(0), *times]))
+
+    def posteriors(self, decoder: str, times: Array | None = None) -> tuple[Array, Array]:
+        """Their times, and each as a share of its peak.
+
+        A long run's fill gigabytes, so give the `times` that are needed, from `posterior_times`.
+        """
+        times = self.posterior_times(decoder) if times is None else np.unique(times)
+        shares = np.zeros((0, 0), np.float16)
+        with self.undamaged():
+            for table in self._posterior_tables(decoder) if len(times) else ():
+                if not len(shares):
+                    shares = np.zeros((len(times), table["share"].shape[1]), np.float16)
+                rows = times.searchsorted(table["time"]).clip(max=len(times) - 1)
+                wanted = times[rows] == table["time"]
+                shares[rows[wanted]] = table["share"][wanted]
+        return times, shares
+
+    def _posterior_tables(self, decoder: str) -> Iterator[Array]:
+        return tables_in(inside(self.path, f"posteriors-{decoder}.npys"))
 
     def positions(self) -> tuple[Array, Array]:
         lost = (np.nan, np.nan)

@@ -1,3 +1,6 @@
+import numpy as np
+
+from placeloop.storage.npy import tables_in
 from tests.helpers import cli, cli_json
 
 
@@ -6,6 +9,16 @@ def test_the_report_stands_alone_and_keeps_text_as_text(day):
     page = (day.run.path / "report.html").read_text("utf-8")
     assert page.count('src="data:image/png') == page.count("src=") >= 5
     assert "<script" not in page and "&lt;script&gt;" in page and "Confusion matrix" in page
+
+
+def test_only_the_posteriors_that_are_asked_for_are_read(day):
+    name = day.run.decoder_names[0]
+    table = np.concatenate(list(tables_in(day.run.path / f"posteriors-{name}.npys")))
+    table = table[table["time"].argsort()]
+    times, shares = day.run.posteriors(name, day.run.posterior_times(name)[::7])
+    assert len(times) > 3
+    np.testing.assert_array_equal(times, table["time"][::7])
+    np.testing.assert_array_equal(shares, table["share"][::7])
 
 
 def test_evaluate_compares_decoders_on_a_page(track_file, tmp_path):
