@@ -21,6 +21,7 @@ from placeloop.storage.events import Health, OutputChange, Progress, StateChange
 from placeloop.storage.run import Run
 
 _MAX_ROWS = 300
+_MAX_ESTIMATES, _MAX_POSTERIOR_VALUES = 400_000, 20_000_000  # which bound the memory
 
 
 def run_page(run: Run) -> Page:
@@ -55,12 +56,15 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
     track, scored, rows = run.positions(), {}, []
     for name in run.decoder_names:
         times, positions = run.estimates(name)
+        times, positions = _thinned(times, _MAX_ESTIMATES), _thinned(positions, _MAX_ESTIMATES)
         truth = true_positions(track, times, RUNNING_CM_S, space)
-        kept, posteriors = run.posteriors(name)
+        kept = run.posterior_times(name)
         # Those around triggers are kept more densely, and must not count for more.
         _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
-        about = true_positions(track, kept[sampled] - run.lag_s(name), RUNNING_CM_S, space)
-        masses = enclosing_masses(space, posteriors[sampled], about)
+        most = _MAX_POSTERIOR_VALUES // len(space.centers)
+        kept, posteriors = run.posteriors(name, _thinned(kept[sampled], most))
+        about = true_positions(track, kept - run.lag_s(name), RUNNING_CM_S, space)
+        masses = enclosing_masses(space, posteriors, about)
         scored[name] = Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
         if len(errors := scored[name].counted().errors_cm):
             rows.append(
@@ -75,17 +79,22 @@ def _add_decoding(page: Page, run: Run, space: Space) -> None:
     page.heading("Decoding")
     page.text(
         f"Against the tracked position, while the animal ran above {RUNNING_CM_S:g} cm/s. This "
-        "includes the time in which a decoder was still learning."
+        "includes the time in which a decoder was still learning. A run of hours is scored on "
+        "an even sample of its estimates."
     )
     page.table(rows)
     add_accuracy(page, space, scored)
 
 
+def _thinned(rows: Array, most: int) -> Array:
+    return rows[:: len(rows) // (most + 1) + 1].copy()
+
+
 def _add_timing(page: Page, run: Run) -> None:
-    rows = [(each.time, value) for each in run.events(Progress) for value in each.latency_ms]
+    rows = ((each.time, value) for each in run.events(Progress) for value in each.latency_ms)
+    times, latencies = np.fromiter(rows, np.dtype((float, 2))).T
     gaps = _merged(run.events(Gap))
-    if rows:
-        times, latencies = np.transpose(rows)
+    if len(times):
         page.heading("Latency")
         median, p99 = np.percentile(latencies, [50, 99])
         page.figure(
