@@ -7,7 +7,6 @@ import numpy as np
 
 from placeloop.core.messages import Estimate
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.stores import KernelStore
 from placeloop.engine.config import Config
 from placeloop.offline.evaluation import Scoring, score_span, split, summarise, train
 from placeloop.offline.training import Span, fit

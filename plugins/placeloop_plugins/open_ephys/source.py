@@ -10,13 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import zmq
 
-from placeloop.extend import (
-    Message,
-    SourceCounts,
-    TcpAddress,
-    measure_waveform,
-    split_address,
-)
+from placeloop.extend import Message, SourceCounts, TcpAddress, measure_waveform, split_address
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.assembler import Assembler
 from placeloop_plugins.open_ephys.settings import GuiSettings

@@ -1,13 +1,13 @@
 """What every decoder is given, and what it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from msgspec import Struct, structs
 
-from placeloop.core.errors import RunError
+from placeloop.core.errors import InputError, RunError
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Estimate, Spikes
 from placeloop.decoders._kernels import normalise
@@ -136,6 +136,23 @@ class Decoder:
 
     def reset(self) -> None:
         """Forget where the animal was, but nothing that was learnt."""
+
+    def restart(self) -> None:
+        """Begin on another recording: `reset`, and forget whatever it had noticed of the stream."""
+        self.reset()
+
+    def prepare(self) -> None:
+        """Use idle time for what its next step would begin with. It must change no result."""
+
+    def calibrate(self, posteriors: Array, bins: Array, errors_cm: Array) -> None:
+        """Take estimates of held-out running, and their true bins. Needed if it can "calibrate"."""
+
+    def smooth(self, estimates: Iterator[Estimate]) -> Iterator[Estimate]:
+        """Revise its own estimates by those that follow them, if it has a way to."""
+        raise InputError(
+            f'"{self.name}" has no state filter, so it cannot smooth. Use clusterless, sorted or '
+            'mua, with filter = "state".'
+        )
 
     def warm_up(self) -> None:
         """Do now whatever would make the first step slow, leaving no trace."""

@@ -8,9 +8,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field
 
+from placeloop.core.messages import Spikes
 from placeloop.core.settings import FileName, NonNegative, Section
 
-Ability = Literal["learn", "train", "save"]
+Ability = Literal["learn", "train", "save", "calibrate"]
 SpikeDetail = Literal["marks", "units", "times"]
 DEFAULT_KINDS: dict[SpikeDetail, str] = {"marks": "clusterless", "units": "sorted", "times": "mua"}
 
@@ -83,6 +84,16 @@ class DecoderSettings(Section):
         return set(type(self).model_fields) - self.run_keys - self.files.keys()
 
     @property
+    def filter_keys(self) -> Set[str]:
+        """Those that say how to decode, and not what was learnt. A run saves none of its own."""
+        return frozenset()
+
+    @property
+    def longest_lesson_s(self) -> float:
+        """Lessons may be joined up to this length, where it is not stepped in training."""
+        return 0.0
+
+    @property
     def files(self) -> dict[str, Path]:
         """The paths among its own keys."""
         return {key: each for key, each in self if isinstance(each, Path) and key != "model"}
@@ -101,6 +112,10 @@ class DecoderSettings(Section):
     def wanted_bin_cm(self) -> float | None:
         """The bin width where [space] gives none, and all the run's decoders agree."""
         return None
+
+    def scaled_to(self, spikes: Spikes) -> Self:
+        """With a number for each of its `candidates` whose default depends on the data."""
+        return self
 
     def with_lags(self, lags_s: list[float]) -> Self:
         """Set to describe the moment `lags_s[0]` ago, if its lag is a matter of training."""

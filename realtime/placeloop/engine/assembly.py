@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ class Assembly:
     space: Space | None
     decoders: list[Decoder]
     spiking: SpikingModel | None = None
+    saved: Mapping[str, DecoderSettings] = field(default_factory=dict)  # those of its models
 
     def engine(self, decode: bool = True) -> Engine:
         stages: list[Stage] = []
@@ -44,13 +45,18 @@ class Assembly:
     def model_of(self, decoder: Decoder, spikes: str | None = None) -> Learnt | None:
         """A copy of all that it needs to start again, or None if it has nothing to save.
 
-        `spikes` says where the training spikes came from, if not as the config has it.
+        Training says where its `spikes` came from, and its step and filter are saved as the model's
+        defaults. Those of a run are not, as they may suit that run alone, such as one of rest.
         """
         config, settings = self.config, decoder.settings
         if not (config.space and "save" in settings.can and (learnt := decoder.save())):
             return None
         if not isinstance(learnt, Learnt):
             raise RunError(f'decoder "{decoder.name}": its save must return a Learnt, or None.')
+        if spikes is None and settings.filter_keys:
+            usual = self.saved.get(decoder.name) or type(settings)(kind=settings.kind)
+            changes = {key: getattr(usual, key) for key in settings.filter_keys}
+            settings = settings.model_copy(update=changes)
         facts = {
             "decoder": settings.model_dump(mode="json", exclude=settings.run_keys),
             "space": config.space.model_dump(mode="json", exclude_none=True),
@@ -71,10 +77,11 @@ def assemble(
     config: Config, models: Mapping[Path, Learnt], default_space: DefaultSpace
 ) -> Assembly:
     """`models` has the contents of each one that the config names."""
-    tables = list(config.decoders)
+    tables, saved = list(config.decoders), {}
     for index, table in enumerate(tables):
         if path := table.model:
-            tables[index] = _as_trained(table, models[path].facts, path)
+            saved[table.name] = saved_settings(models[path].facts, path)
+            tables[index] = _as_trained(table, saved[table.name], path)
             config = _with_detection_of(config, models[path].facts, path)
     space_config = _choose_space(config.space, tables, models, default_space)
     config = config.model_copy(update={"space": space_config, "decoders": tables})
@@ -89,7 +96,7 @@ def assemble(
         members = {name: built[name] for name in table.needs.decoders}
         learnt = models[table.model] if table.model else None
         built[table.name] = build_decoder(table, Context(space, learnt, members))
-    return Assembly(config, space, list(built.values()), spiking)
+    return Assembly(config, space, list(built.values()), spiking, saved)
 
 
 def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
@@ -127,16 +134,25 @@ def saved_settings(facts: Mapping[str, Any], path: Path) -> DecoderSettings:
         raise InputError(f"{path}: needs a decoder that is not installed: {error}") from error
 
 
-def _as_trained(given: DecoderSettings, facts: Mapping[str, Any], path: Path) -> DecoderSettings:
+def _as_trained(given: DecoderSettings, saved: DecoderSettings, path: Path) -> DecoderSettings:
     """The model's settings, under those that the config may still give."""
-    saved = saved_settings(facts, path)
     if type(saved) is not type(given):
         raise InputError(
             f'{path}: is a model of another kind; set kind = "{saved.kind}" in its '
             "[[decoders]] table."
         )
     _check_same(saved, given, saved.fixed_keys, f"{path}: was trained with")
-    return revised(saved, {**given.model_dump(exclude_unset=True), "name": given.name}, path)
+    return for_run(saved, {**given.model_dump(exclude_unset=True), "name": given.name}, path)
+
+
+def for_run(saved: DecoderSettings, changes: dict[str, Any], path: Path) -> DecoderSettings:
+    """Another filter brings its own defaults, in the place of those saved for the model's."""
+    if (
+        "filter" in saved.filter_keys & changes.keys()
+        and changes["filter"] != dict(saved)["filter"]
+    ):
+        changes = dict.fromkeys(saved.filter_keys) | changes
+    return revised(saved, changes, path)
 
 
 def detection_of(facts: Mapping[str, Any], path: Path) -> DetectionConfig | None:

@@ -131,6 +131,8 @@ class Engine:
     def prepare(self) -> None:
         """Use idle time for learning that the next tick would begin with. Changes no result."""
         self._learner.catch_up()
+        for decoder in self.decoders:
+            decoder.prepare()
         if (horizon := self.time - self._history_s) > self.spikes.horizon + _FORGET_S:
             self.spikes.forget(horizon)
             self._path.forget(horizon)

@@ -13,9 +13,9 @@ from placeloop.core.messages import Array, Estimate
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.networks import Baseline, Checkpoints, fit_network
-from placeloop.offline.search import choose_settings
+from placeloop.offline.search import tuned_fit
 from placeloop.offline.targets import chance_scores, scores, true_targets
-from placeloop.offline.training import Span, decode, fit, only_positions_in, require_learnt
+from placeloop.offline.training import Span, decode, only_positions_in, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import distance_name, enclosing_masses, errors_cm, too_slow
 
@@ -86,7 +86,7 @@ def train(
     """Tune and fit the config's one decoder, and any baseline it has, on `spans` alone."""
     if "train" in config.decoders[0].can:
         return fit_network(teachable(recording, spans), config, spans, checkpoints)
-    assembly = fit(recording, choose_settings(recording, config, spans), spans)
+    assembly = tuned_fit(recording, config, spans)
     require_learnt(assembly, recording)
     return assembly, None
 

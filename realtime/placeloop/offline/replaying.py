@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from placeloop.core.messages import Change, Event
-from placeloop.core.settings import revised
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.access import ControlConfig, PublishConfig
-from placeloop.engine.assembly import Assembly, detection_of, saved_settings
+from placeloop.engine.assembly import Assembly, detection_of, for_run, saved_settings
 from placeloop.engine.config import Config
 from placeloop.offline.suitability import suit_to_recording, with_default_decoder
 from placeloop.recordings.recording import Recording
@@ -67,7 +66,7 @@ def with_models(config: Config, paths: list[Path], **settings: Any) -> Config:
             each.kind == saved.kind for each in decoders
         )
         frozen = {"learn": False} if saved.learns else {}
-        decoders.append(revised(saved, {"name": name, **settings, "model": path, **frozen}, path))
+        decoders.append(for_run(saved, {"name": name, **settings, "model": path, **frozen}, path))
         if detection_of(facts, path):
             config = config.with_spikes("detect")
     return config.model_copy(update={"decoders": decoders})

@@ -1,15 +1,19 @@
-"""Choosing settings, such as bandwidths, by two-fold cross-validation within the training data."""
+"""Choosing settings and calibrating, by two-fold cross-validation within the training data."""
 
 import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
-from placeloop.offline.training import Span, decode, fit, only_positions_in
-from placeloop.recordings.playback import space_of
+from placeloop.offline.course import Course
+from placeloop.offline.training import Span, decode
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import errors_cm
 
@@ -17,65 +21,83 @@ _PIECES = 8  # folds alternate in time, so that each sees the whole space and th
 _MAX_PIECE_S = 120.0
 _SCORED_CM_S = 5.0
 _STEP_MS = 100.0
-_MARGIN = 0.995  # a smaller gain is noise, and no reason to move further from the default
+_MARGIN = 0.97  # a smaller gain is noise, and no reason to move further from the default
+_CALIBRATING = 1500  # estimates, at most
+_LEAST_CALIBRATING = 50
 
 
-def choose_settings(recording: Recording, config: Config, spans: Sequence[Span]) -> Config:
+class _HeldOut(NamedTuple):
+    """The errors while running, and for an even sample of those moments, posterior and true bin."""
+
+    errors_cm: Array
+    posteriors: Array
+    bins: Array
+
+    @property
+    def mean_cm(self) -> float:
+        return float(self.errors_cm.mean()) if len(self.errors_cm) else math.inf
+
+
+def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
     """Fill in the `candidates` that the config leaves open, by least mean error while running.
 
-    Each is searched in turn, downhill from its default.
+    Each is searched in turn, downhill from its default. The held-out estimates of the best then
+    calibrate the decoder, if it can be.
     """
-    decoder = config.decoders[0]
-    candidates, stated = decoder.candidates, decoder.model_fields_set
-    if decoder.model or not (open_keys := [key for key in candidates if key not in stated]):
-        return config
-    recording = only_positions_in(recording, spans)
-    space, pieces = config.space or space_of(recording), _cut(spans)
+    course, pieces = Course(recording, config, spans), _cut(spans)
+    given = course.settings
+    open_keys = [key for key in given.candidates if key not in given.model_fields_set]
+    if given.model:
+        return course.fit(given, spans)
+    start = given.scaled_to(Spikes.join([recording.spikes.between(*span) for span in spans]))
 
     @cache
-    def error_with(**values: float) -> float:
-        quicker = {"step_ms": _STEP_MS} if getattr(decoder, "step_ms", math.inf) < _STEP_MS else {}
-        trial = decoder.model_copy(update=values | quicker)
-        return _mean_error(
-            recording, config.model_copy(update={"decoders": [trial], "space": space}), pieces
-        )
+    def trial(**values: float) -> _HeldOut:
+        quicker = {"step_ms": _STEP_MS} if getattr(start, "step_ms", math.inf) < _STEP_MS else {}
+        return _hold_out(course, start.model_copy(update=values | quicker), pieces)
 
-    best = {key: getattr(decoder, key) for key in open_keys}
-    for key in open_keys:
-        lower = [value for value in reversed(candidates[key]) if value < best[key]]
-        higher = [value for value in candidates[key] if value > best[key]]
-        start = best[key]
-        for direction in (lower, higher):
+    best = {key: getattr(start, key) for key in open_keys if getattr(start, key) is not None}
+    for key, usual in list(best.items()):
+        lower = [value for value in reversed(start.candidates[key]) if value < usual]
+        higher = [value for value in start.candidates[key] if value > usual]
+        for direction in (higher, lower):
             for value in direction:
-                if not error_with(**{**best, key: value}) < _MARGIN * error_with(**best):
+                if not trial(**{**best, key: value}).mean_cm < _MARGIN * trial(**best).mean_cm:
                     break
                 best[key] = value
-            if best[key] != start:
+            if best[key] != usual:
                 break
-    return config.model_copy(update={"decoders": [decoder.model_copy(update=best)]})
+    assembly = course.fit(start.model_copy(update=best), spans)
+    if "calibrate" in start.can and len((held_out := trial(**best)).bins) >= _LEAST_CALIBRATING:
+        assembly.decoders[0].calibrate(held_out.posteriors, held_out.bins, held_out.errors_cm)
+    return assembly
 
 
 def _cut(spans: Sequence[Span]) -> list[Span]:
     total = sum(end - start for start, end in spans)
-    pieces = []
+    pieces: list[Span] = []
     for start, end in spans:
-        edges = np.linspace(start, end, max(round(_PIECES * (end - start) / total), 1) + 1).tolist()
-        pieces += [(a, min(b, a + _MAX_PIECE_S)) for a, b in pairwise(edges)]
+        count = max(round(_PIECES * (end - start) / total), 1)
+        pieces += pairwise(np.linspace(start, end, count + 1).tolist())
     return pieces
 
 
-def _mean_error(recording: Recording, config: Config, pieces: list[Span]) -> float:
-    errors = []
+def _hold_out(course: Course, settings: DecoderSettings, pieces: list[Span]) -> _HeldOut:
+    errors, posteriors, bins = [np.zeros(0)], [], []
     for training, testing in [(pieces[::2], pieces[1::2]), (pieces[1::2], pieces[::2])]:
-        assembly = fit(recording, config, training)
-        rows = [
-            (estimate.time, *estimate.position)
-            for piece in testing
-            for estimate in decode(recording, assembly, piece)
-        ]
-        if rows:
-            table = np.array(rows)
-            truth = recording.position_at(table[:, 0], _SCORED_CM_S)
-            errors += errors_cm(assembly.decoders[0].space, table[:, 1:], truth).tolist()
-    scored = [error for error in errors if not math.isnan(error)]
-    return sum(scored) / len(scored) if scored else math.inf
+        assembly = course.fit(settings, training)
+        space = assembly.decoders[0].space
+        for start, end in testing:
+            span = start, min(end, start + _MAX_PIECE_S)
+            if not (estimates := list(decode(course.recording, assembly, span))):
+                continue
+            times = np.array([each.time for each in estimates])
+            truth = course.recording.truth_at(times, _SCORED_CM_S)[:, : space.centers.shape[1]]
+            rows = np.flatnonzero(np.isfinite(truth[:, 0]))
+            rows = rows[space.locate(truth[rows]) >= 0]
+            positions = np.array([each.position for each in estimates])
+            errors.append(errors_cm(space, positions[rows], truth[rows]))
+            sample = rows[:: len(rows) * len(pieces) // _CALIBRATING + 1]
+            posteriors += [estimates[row].posterior for row in sample]
+            bins += space.locate(truth[sample]).tolist()
+    return _HeldOut(np.concatenate(errors), np.array(posteriors), np.array(bins))

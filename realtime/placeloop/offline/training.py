@@ -1,4 +1,4 @@
-"""Fitting a decoder to stretches of a recording, and decoding others with it."""
+"""Playing stretches of a recording to a decoder."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,10 +10,9 @@ from placeloop.core.messages import Array, Block, Estimate, Gap, Spikes
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.engine.intake import Intake
-from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.playback import play
 from placeloop.recordings.recording import Recording
 from placeloop.signal.detectors import Detectors
-from placeloop.storage.model import load_assembly
 
 Span = tuple[float, float]
 _BLOCK_S = 1.0
@@ -55,21 +54,6 @@ def only_positions_in(recording: Recording, spans: Sequence[Span]) -> Recording:
     )
 
 
-def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
-    """Learn from `spans` as a live run would, with the config's one decoder and stored spikes."""
-    recording = only_positions_in(recording, spans)
-    assembly = load_assembly(config.with_spikes("stream"), lambda: space_of(recording))
-    for start, end in spans:
-        assembly.decoders[0].reset()
-        engine = assembly.engine(decode=config.decoders[0].steps_in_training)
-        # The last lessons are learnt only once the clock has moved on.
-        for messages in play(recording, start, end + 2, _BLOCK_S, assembly.config.needs_signal):
-            for message in messages:
-                engine.push(message)
-        engine.prepare()
-    return assembly
-
-
 def require_learnt(assembly: Assembly, recording: Recording) -> None:
     decoder = assembly.decoders[0]
     if decoder.settings.learns and "save" in decoder.settings.can and not decoder.save():
@@ -84,8 +68,13 @@ def decode(
     recording: Recording, assembly: Assembly, span: Span, smooth: bool = False
 ) -> Iterator[Estimate]:
     """Decode from a fresh state. The engine is given no position, so it learns nothing."""
+    estimates = _causal(recording, assembly, span)
     for decoder in assembly.decoders:
-        decoder.reset()
+        decoder.restart()
+    return assembly.decoders[0].smooth(estimates) if smooth else estimates
+
+
+def _causal(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Estimate]:
     engine = assembly.engine()
     with_signal = assembly.config.needs_signal
     for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal):

@@ -21,7 +21,7 @@ from placeloop.core.errors import InputError
 from placeloop.core.learnt import MAX_MANIFEST_BYTES
 
 Kind = Literal["run", "model"]
-FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 1}
+FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 2}
 _LOCK = "run.lock"
 _MODEL_FILES = ("arrays.npz", "network.onnx", "model.json")
 _RUN_FILES = (

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import exp32, f32, lean_kernel, view_kernel, least_index
+from placeloop.core.compiled import exp32, f32, lean_kernel, least_index, view_kernel
 from placeloop.core.messages import Array
 
 CHUNK = 16

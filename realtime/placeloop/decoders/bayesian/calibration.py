@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Calibration:
         self._space = space
         self.sharpness, self.changed = 1.0, False
         self.errors = np.zeros(3)  # the recent and the usual mean of ln error, and their count
+        self.others: list[dict[str, Any]] = []  # what a model holds for other filter settings
         self._waiting: deque[tuple[float, Array, tuple[float, ...]]] = deque(maxlen=32)
         self._next = -math.inf
 

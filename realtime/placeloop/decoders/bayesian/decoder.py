@@ -1,7 +1,7 @@
 """One step of Bayesian decoding, and one lesson of learning."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from msgspec import structs
@@ -87,6 +87,12 @@ class PoissonDecoder(Decoder):
         return Knowledge(self.model.learnt_s, float(self.model.visited().mean()), groups)
 
     def reset(self) -> None:
+        self.calibration.reset()
+        if self._is_stepping:
+            self.inference.prepare()
+            self.inference.reset()
+
+    def restart(self) -> None:
         self._is_stepping = False
 
     def prepare(self) -> None:
@@ -118,11 +124,14 @@ class PoissonDecoder(Decoder):
         return estimate
 
     def calibrate(self, posteriors: Array, bins: Array, errors_cm: Array) -> None:
-        self.calibration.fit(posteriors, bins, errors_cm)
+        if self.settings.filter == "state":
+            self.calibration.fit(posteriors, bins, errors_cm)
 
-    def smooth(self, estimates: Iterable[Estimate]) -> Iterator[Estimate]:
+    def smooth(self, estimates: Iterator[Estimate]) -> Iterator[Estimate]:
         inference = self.inference
-        assert isinstance(inference, Filtered)
+        if not isinstance(inference, Filtered):
+            yield from super().smooth(estimates)
+            return
         self._start()
         inference.history = history = deque()
         try:
@@ -144,7 +153,7 @@ class PoissonDecoder(Decoder):
         if self._unfollowed_s:
             self._follow_model()
             self.inference.likelihood.discard()
-        self.inference.reset()
+        self.inference.restart()
         self.calibration.reset()
         self._is_stepping = True
 

@@ -32,9 +32,12 @@ class Inference:
         self.likelihood.follow_model()
         self.witnesses.follow_model()
 
-    def reset(self) -> None:
+    def restart(self) -> None:
         self.likelihood.reset()
         self.witnesses.reset()
+        self.reset()
+
+    def reset(self) -> None:
         self.last_recognised = -math.inf
 
     def prepare(self) -> None:
@@ -87,6 +90,7 @@ class Filtered(Inference):
         self.filter.reset()
         self._unlooked_s = self._unjudged_s = 0.0
         self._began = math.inf
+        self.likelihood.tally.lose_sight()
 
     def prepare(self) -> None:
         if self._unlooked_s >= _LOOK_S - 1e-9:
@@ -104,7 +108,7 @@ class Filtered(Inference):
         seconds *= not lost
         self._unlooked_s += seconds
         if lost:
-            likelihood.tally.probes[-1] = likelihood.tally.activity[:] = 0
+            likelihood.tally.lose_sight()
         posterior, jumping = self.filter.step(
             likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost
         )

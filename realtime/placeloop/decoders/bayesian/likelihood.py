@@ -30,8 +30,6 @@ class Cache(NamedTuple):
     rates: Array
 
 
-
-
 class Likelihood:
     """ln P(spikes | x) + Δt λ(x) = Σ_i w_i ln λ(a_i, x) + constant (eq. 2 and 3), in `by_state`.
 
@@ -140,7 +138,11 @@ def _compute_row(
         if cache.clock[1] >= len(cache.rows) and pool.slots[earlier, its_centre] == slot:
             pool.slots[earlier, its_centre] = -1
         cache.clock[1] += 1
-        pool.slots[store, centre], cache.owners[slot, 0], cache.owners[slot, 1] = slot, store, centre
+        pool.slots[store, centre], cache.owners[slot, 0], cache.owners[slot, 1] = (
+            slot,
+            store,
+            centre,
+        )
     mark = scratch.mark[: pool.channels[store]]
     for channel in range(len(mark)):
         mark[channel] = pool.centres[store, channel, centre]
@@ -160,8 +162,6 @@ def _compute_row(
 def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centres: Array) -> None:
     for row in range(len(centres)):
         _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
-
-
 
 
 @lean_kernel

@@ -10,22 +10,23 @@ from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.settings import BayesianSettings
 
 MAX_MARKS = 4096
+_MOST_CALIBRATIONS = 8
 _MOVEMENT = ("seconds", "changes", "distances", "leaps")
 _KERNELS = ("masses", "owners", "filled", "states", "weights", "radius")
 _CALIBRATED_FOR = ("likelihood_weight", "diffusion_cm2_s", "jump_rate_hz", "jump_duration_s")
 
 
 def contents(model: EncodingModel, calibration: Calibration, coarsening: float) -> Learnt:
+    sharpness, errors = calibration.sharpness, calibration.errors
     facts = {
         "learnt_s": model.learnt_s,
         "stores": list(model.stores.keys),
         "coarsening": coarsening,
         "burst_discount": model.discount,
-        "calibration": {
-            "sharpness": calibration.sharpness,
-            "errors": calibration.errors.tolist(),
-            "for": _filter_of(model.config),
-        },
+        "calibrations": [
+            {"for": _filter_of(model.config), "sharpness": sharpness, "errors": errors.tolist()},
+            *calibration.others[:_MOST_CALIBRATIONS],
+        ],
     }
     return Learnt(_arrays(model), facts)
 
@@ -48,7 +49,7 @@ def restore(model: EncodingModel, calibration: Calibration, learnt: Learnt) -> N
     for group, detail in stores:
         model.stores.open((int(group), int(detail)))
     arrays, pool = _arrays(model), model.stores.pool
-    if is_format_1 := "calibration" not in learnt.facts:
+    if is_format_1 := "calibrations" not in learnt.facts:
         saved = _from_format_1(saved, arrays)
     limits = {"states": model.grid.size, "filled": CHUNK + 1, "owners": pool.masses.shape[1]}
     for name, array in arrays.items():
@@ -69,10 +70,13 @@ def restore(model: EncodingModel, calibration: Calibration, learnt: Learnt) -> N
             used = np.arange(CHUNK) < pool.filled[row, :, None]
             kernels = pool.states[row][used], pool.weights[row][used]
             pool.counts[row] = np.bincount(*kernels, model.grid.size)
-    elif (stated := learnt.facts["calibration"])["for"] == _filter_of(model.config):
+    for stated in learnt.facts.get("calibrations", ()):
+        if stated["for"] != _filter_of(model.config):
+            calibration.others.append(stated)
+            continue
         calibration.sharpness, calibration.errors[:] = float(stated["sharpness"]), stated["errors"]
         if not (0.01 < calibration.sharpness < 100 and np.isfinite(calibration.errors).all()):
-            raise ValueError("calibration is out of range")
+            raise ValueError("calibrations is out of range")
 
 
 def _from_format_1(saved: dict[str, Array], empty: dict[str, Array]) -> dict[str, Array]:

@@ -1,12 +1,12 @@
 """The [[decoders]] tables of the Bayesian decoders."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Spikes
 from placeloop.core.settings import FileName, Fraction, NonNegative, Positive
 from placeloop.decoders.cells import Cells
 from placeloop.decoders.settings import LearningSettings, Needs
@@ -39,16 +39,20 @@ _BASELINE_DEFAULTS = {
 # A saved model fixes these, since its kernels and rates were built with them.
 _KERNEL_KEYS = {"mark_bandwidth_uv", "position_bandwidth_cm", "directionality", "kernel_cutoff"}
 _ENCODING_KEYS = {"kind", "cells", "max_kernels", "merge_distance", *_KERNEL_KEYS}
-_MARK_BANDWIDTHS_UV = (5.0, 7.0, 10.0, 14.0, 20.0, 28.0, 40.0, 56.0)
-_POSITION_BANDWIDTHS_CM = (3.5, 5.0, 7.0, 10.0, 14.0)
+_FILTER_KEYS = {"filter", "step_ms", "likelihood_weight", "diffusion_cm2_s", "turn_rate_hz"}
+_FILTER_KEYS |= {"jump_rate_hz", "jump_duration_s"}
+_MARK_FACTORS = (0.2, 0.35, 0.6, 1.6, 2.5)
+_WEIGHTS = (0.12, 0.2, 0.55, 0.8)
+_POSITION_BANDWIDTHS_CM = (3.0, 5.0, 8.0, 13.0)
 
 
 def usual_mark_bandwidth(peaks: Array, channels: int) -> float:
-    """h = 0.12 √channels × the lower quartile of the spikes' peaks, which scales with the noise."""
-    return 0.12 * channels**0.5 * float(np.quantile(peaks, 0.25) or peaks.max() or 1)
+    """h = 0.15 √channels × the lower quartile of the spikes' peaks, which scales with the noise."""
+    return 0.15 * channels**0.5 * float(np.quantile(peaks, 0.25) or peaks.max() or 1)
 
 
 class BayesianSettings(LearningSettings):
+    can = frozenset({"learn", "save", "calibrate"})
     steps_in_training = False
 
     kind: Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"] = "clusterless"
@@ -91,12 +95,31 @@ class BayesianSettings(LearningSettings):
         return _ENCODING_KEYS
 
     @property
+    def filter_keys(self) -> Set[str]:
+        return set() if self.is_baseline else _FILTER_KEYS
+
+    @property
+    def longest_lesson_s(self) -> float:
+        return min(20.0, (self.half_life_s or 1e9) / 100)
+
+    @property
     def candidates(self) -> Mapping[str, Sequence[float]]:
-        marks = {"mark_bandwidth_uv": _MARK_BANDWIDTHS_UV} if self.kind == "clusterless" else {}
+        marks = [float(f"{(self.mark_bandwidth_uv or 1) * each:.3g}") for each in _MARK_FACTORS]
         return {
-            **marks,
+            **({"mark_bandwidth_uv": marks} if self.kind == "clusterless" else {}),
             "position_bandwidth_cm": () if self.is_baseline else _POSITION_BANDWIDTHS_CM,
+            **({"likelihood_weight": _WEIGHTS} if self.filter == "state" else {}),
         }
+
+    def scaled_to(self, spikes: Spikes) -> Self:
+        channels = np.isfinite(spikes.marks).sum(axis=1)
+        if self.kind != "clusterless" or not channels.any():
+            return self
+        if "mark_bandwidth_uv" in self.model_fields_set and self.mark_bandwidth_uv:
+            return self
+        peaks = np.nanmax(np.abs(spikes.marks[channels > 0]), axis=1)
+        usual = usual_mark_bandwidth(peaks, int(np.median(channels[channels > 0])))
+        return self.model_copy(update={"mark_bandwidth_uv": float(f"{usual:.3g}")})
 
     @property
     def wanted_bin_cm(self) -> float | None:

@@ -92,7 +92,6 @@ class StateFilter:
         )
 
 
-
 @lean_kernel
 def _fill_likelihood(
     tables: Tables, by_state: Array, by_speed: Array, rates: Array, seconds: float, out: Array
@@ -208,5 +207,3 @@ def step_back(
         value = tables.leave * landing[place] + (1 - tables.leave) * leap
         future.jumping[place] = min(max(value * scale, 1e-12), 1e12)
     return posterior / total, float(jumped / total)
-
-

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from placeloop.core.compiled import lean_kernel, view_kernel, strict_kernel
+from placeloop.core.compiled import lean_kernel, strict_kernel, view_kernel
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import CHUNK, Store, insert
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
@@ -129,6 +129,7 @@ class Stores:
             channels = int(pool.channels[store])
             peaks = np.abs(marks[stores == store, :channels]).max(axis=1)
             peaks = self._first_peaks[store] = np.append(self._first_peaks[store], peaks)
+            peaks = peaks[:_SCALING_SPIKES]
             bandwidth = usual_mark_bandwidth(peaks, channels)
             pool.centres[store] *= pool.bandwidths[store] / bandwidth
             pool.bandwidths[store] = bandwidth

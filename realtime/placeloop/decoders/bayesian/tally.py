@@ -23,6 +23,9 @@ class Tally(NamedTuple):
     decoys: Array  # the same, from the last 40 s or so of running
     clock: Array  # the seconds of running so far, the decoys replaced, the fading sum of deviations
 
+    def lose_sight(self) -> None:
+        self.probes[PROBES] = self.activity[:] = 0
+
 
 def no_tally(stores: int, centres: int) -> Tally:
     return Tally(
@@ -33,8 +36,6 @@ def no_tally(stores: int, centres: int) -> Tally:
         np.zeros(DECOYS, np.uint32),
         np.zeros(3),
     )
-
-
 
 
 @lean_kernel
@@ -74,7 +75,13 @@ def count(
 
 @kernel
 def look(
-    tally: Tally, belief: Array, levels: Array, planes: Array, rates: Array, gains: Array, seconds: float
+    tally: Tally,
+    belief: Array,
+    levels: Array,
+    planes: Array,
+    rates: Array,
+    gains: Array,
+    seconds: float,
 ) -> None:
     """Draw probes from a `belief` over gaits and bins, which stands for the last `seconds`."""
     bins, running = len(belief) // len(levels), 0

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.likelihood import Likelihood
 from placeloop.decoders.bayesian.state_filter import StateFilter
@@ -13,7 +12,7 @@ from placeloop.decoders.bayesian.tally import EXCESS, EXPECTED, FRESH_EXCESS, SP
 _GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
-_FIT_SPIKES, _LEAST_FIT_SPIKES = 200.0, 15.0
+_FIT_SPIKES, _LEAST_FIT_SPIKES = 400.0, 15.0
 FITS, _HYSTERESIS = 0.2, 0.03
 
 

@@ -11,7 +11,7 @@ from placeloop.core.messages import Array, Ttl
 from placeloop.core.settings import suggest
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording
-from placeloop.spaces.tracking import MAX_SPEED_CM_S
+from placeloop.spaces._path_kernels import MAX_SPEED_CM_S
 
 CM_PER_UNIT = {
     name: size

@@ -3,7 +3,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from placeloop.decoders.bayesian._kernels import add_product
 from placeloop.decoders.bayesian.diagonals import as_diagonals
 
 

@@ -1,0 +1,101 @@
+"""Teaching decoders from a recording, as a live run would."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from placeloop.core.messages import Spikes
+from placeloop.decoders.decoder import Context, Decoder, Lesson
+from placeloop.decoders.settings import DecoderSettings
+from placeloop.engine.assembly import Assembly, build_decoder
+from placeloop.engine.config import Config
+from placeloop.offline.training import Span, only_positions_in
+from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.recording import Recording
+from placeloop.storage.model import load_assembly
+
+_BLOCK_S = 2.0
+_SHORTEST_TICK_S = 0.02
+
+
+class Course:
+    """The config's one decoder, or variants of it, taught from parts of `spans` and stored spikes.
+
+    For a decoder that is not stepped in training, the engine makes the lessons only once.
+    """
+
+    def __init__(self, recording: Recording, config: Config, spans: Sequence[Span]) -> None:
+        self.recording, self.spans = only_positions_in(recording, spans), spans
+        self._blank = load_assembly(config.with_spikes("stream"), lambda: space_of(self.recording))
+        self.settings = self._blank.config.decoders[0]
+        self._by_span: dict[Span, list[Lesson]] = {}
+
+    def fit(self, settings: DecoderSettings, spans: Sequence[Span]) -> Assembly:
+        config = self._blank.config.model_copy(update={"decoders": [settings]})
+        if settings.model:
+            assembly = load_assembly(config)
+        else:
+            decoder = build_decoder(settings, Context(self._blank.decoders[0].space))
+            assembly = replace(self._blank, config=config, decoders=[decoder])
+        if settings.steps_in_training:
+            _play(only_positions_in(self.recording, spans), assembly, spans, decode=True)
+        else:
+            for span in spans:
+                for lesson in self._joined(span):
+                    assembly.decoders[0].learn(lesson)
+        return assembly
+
+    @cached_property
+    def _lessons(self) -> list[Lesson]:
+        listener = _Listener(self.settings, Context(self._blank.decoders[0].space))
+        _play(self.recording, replace(self._blank, decoders=[listener]), self.spans, decode=False)
+        return listener.lessons
+
+    def _joined(self, span: Span) -> list[Lesson]:
+        if span not in self._by_span:
+            lessons = [each for each in self._lessons if span[0] <= each.times[0] < span[1]]
+            if longest_s := self.settings.longest_lesson_s:
+                batches = groupby(lessons, lambda each: each.times[0] // longest_s)
+                lessons = [_join(list(batch)) for _, batch in batches]
+            self._by_span[span] = lessons
+        return self._by_span[span]
+
+
+def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
+    course = Course(recording, config, spans)
+    return course.fit(course.settings, spans)
+
+
+class _Listener(Decoder):
+    def __init__(self, settings: DecoderSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self.step_s = max(self.step_s, _SHORTEST_TICK_S)
+        self.lessons: list[Lesson] = []
+
+    def learn(self, lesson: Lesson) -> None:
+        self.lessons.append(lesson)
+
+
+def _play(recording: Recording, assembly: Assembly, spans: Sequence[Span], decode: bool) -> None:
+    for start, end in spans:
+        assembly.decoders[0].restart()
+        engine = assembly.engine(decode)
+        # The last lessons are learnt only once the clock has moved on.
+        for messages in play(recording, start, end + 2, _BLOCK_S, assembly.config.needs_signal):
+            for message in messages:
+                engine.push(message)
+        engine.prepare()
+
+
+def _join(lessons: list[Lesson]) -> Lesson:
+    firsts = np.cumsum([0, *(len(each.times) for each in lessons[:-1])])
+    names = ("times", "positions", "velocities", "bins", "seconds")
+    return Lesson(
+        **{name: np.concatenate([getattr(each, name) for each in lessons]) for name in names},
+        spikes=Spikes.join([each.spikes for each in lessons]),
+        spike_rows=np.concatenate([each.spike_rows + firsts[n] for n, each in enumerate(lessons)]),
+        leaps=tuple(leap for each in lessons for leap in each.leaps),
+    )
