@@ -18,6 +18,7 @@ HISTORY_S = 20.0
 _SILENCE_S = 1.5
 _MAX_AT_ONCE = 3000
 _MAX_ROWS = 5000
+_LEAST_STEP_S = 0.019  # between estimates that are drawn: a plot has no pixels for more
 _MAX_MARKS = 300
 _MAX_MESSAGE_BYTES = 20_000_000
 
@@ -27,13 +28,14 @@ class Series:
 
     def __init__(self) -> None:
         self._rows, self._count = np.zeros((0, 0)), 0
+        self.newest = -np.inf
 
     def add(self, *row: float) -> None:
         if len(row) != self._rows.shape[1]:
             self._rows, self._count = np.zeros((2 * _MAX_ROWS, len(row))), 0
         if self._count == len(self._rows):
             self._rows[:_MAX_ROWS], self._count = self._rows[_MAX_ROWS:], _MAX_ROWS
-        self._rows[self._count] = row
+        self._rows[self._count], self.newest = row, row[0]
         self._count += 1
 
     def since(self, start: float, width: int) -> Array:
@@ -120,7 +122,9 @@ class Feed:
             return
         elif topic == b"estimate":
             self.now = max(self.now, brief.time)
-            self.series[f"decoded {brief.decoder}"].add(brief.time - brief.lag_s, *brief.position)
+            series, at = self.series[f"decoded {brief.decoder}"], brief.time - brief.lag_s
+            if abs(at - series.newest) > _LEAST_STEP_S:
+                series.add(at, *brief.position)
         elif topic == b"event" and brief.outcome != "fire":
             given = brief.outcome in (*SENT, "simulated")
             self.series["delivered" if given else "held"].add(brief.time)
