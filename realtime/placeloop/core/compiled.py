@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.experimental import structref
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -97,3 +98,30 @@ def least_index(values: Any) -> int:
     for index in range(len(values)):
         first = min(first, np.int32(index if _as_bits(values[index]) == least else len(values)))
     return int(np.int64(first))
+
+
+@lean_kernel
+def greatest(values: Any) -> Any:
+    """Of float32 values, through integers that sort alike, and whose maximum vectorises."""
+    most = np.int32(-0x80000000)
+    for index in range(len(values)):
+        bits = _as_bits(values[index])
+        most = max(most, np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF)))
+    return _as_float(np.int32(most ^ ((most >> 31) & 0x7FFFFFFF)))
+
+
+@structref.register
+class _BoxType(numba.types.StructRef):
+    """Numba's type for a Box."""
+
+
+class Box(structref.StructRefProxy):
+    """Arrays that a kernel unpacks from `.value`. Passing dozens of them costs more than a step."""
+
+
+structref.define_proxy(Box, _BoxType, ["value"])
+
+
+@kernel
+def boxed(value: Any) -> Any:
+    return Box(value)

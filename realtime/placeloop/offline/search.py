@@ -21,7 +21,8 @@ _PIECES = 8  # folds alternate in time, so that each sees the whole space and th
 _MAX_PIECE_S = 120.0
 _SCORED_CM_S = 5.0
 _STEP_MS = 100.0
-_MARGIN = 0.97  # a smaller gain is noise, and no reason to move further from the default
+_FINE_CM = 5.0
+_MARGIN = 0.98  # a smaller gain is noise, and no reason to move further from the default
 _CALIBRATING = 1500  # estimates, at most
 _LEAST_CALIBRATING = 50
 
@@ -34,12 +35,13 @@ class _HeldOut(NamedTuple):
     bins: Array
 
     @property
-    def mean_cm(self) -> float:
-        return float(self.errors_cm.mean()) if len(self.errors_cm) else math.inf
+    def typical_cm(self) -> float:
+        """A geometric mean, or the choice would turn on the few times that a decoder was lost."""
+        return math.exp(np.log(self.errors_cm + _FINE_CM).mean()) if len(self.bins) else math.inf
 
 
 def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
-    """Fill in the `candidates` that the config leaves open, by least mean error while running.
+    """Fill in the `candidates` that the config leaves open, by least typical error while running.
 
     Each is searched in turn, downhill from its default. The held-out estimates of the best then
     calibrate the decoder, if it can be.
@@ -62,7 +64,10 @@ def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> As
         higher = [value for value in start.candidates[key] if value > usual]
         for direction in (higher, lower):
             for value in direction:
-                if not trial(**{**best, key: value}).mean_cm < _MARGIN * trial(**best).mean_cm:
+                if (
+                    not trial(**{**best, key: value}).typical_cm
+                    < _MARGIN * trial(**best).typical_cm
+                ):
                     break
                 best[key] = value
             if best[key] != usual:

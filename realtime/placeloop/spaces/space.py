@@ -17,6 +17,9 @@ class Space(Protocol):
     bin_size: float  # length or area of one bin
     headings: int
 
+    def __hash__(self) -> int:
+        """By identity, so that what is derived from it can be cached."""
+
     def locate(self, points: Array) -> Array:
         """The bin of each finite point; -1 outside the space."""
 

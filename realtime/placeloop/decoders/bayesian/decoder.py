@@ -15,7 +15,7 @@ from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.inference import Filtered, Independent, Inference
 from placeloop.decoders.bayesian.lattice import Lattice, usual_coarsening
 from placeloop.decoders.bayesian.settings import BayesianSettings
-from placeloop.decoders.bayesian.smoothing import smoothed
+from placeloop.decoders.bayesian.smoothing import Past, smoothed
 from placeloop.decoders.decoder import (
     MAX_SILENCE_S,
     SLICE_S,
@@ -75,6 +75,7 @@ class PoissonDecoder(Decoder):
             self._follow_model()
         else:
             model.refresh_maps()
+            self.inference.likelihood.follow_maps()
         self.inference.likelihood.renew()
 
     def save(self) -> Learnt | None:
@@ -133,7 +134,7 @@ class PoissonDecoder(Decoder):
             yield from super().smooth(estimates)
             return
         self._start()
-        inference.history = history = deque()
+        inference.history = history = deque[Past]()
         try:
             for causal, posterior, jumping in smoothed(
                 estimates, history, inference.filter, self.step_s

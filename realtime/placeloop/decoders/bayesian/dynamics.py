@@ -103,7 +103,7 @@ def _changes(model: EncodingModel, seconds: float, gaits: int) -> tuple[Array, A
     values = _shares(pairs, rates[used], seconds, gaits)
     pairs = np.vstack([pairs, np.repeat(np.arange(gaits), 2).reshape(-1, 2)])
     columns = [pairs[:, 1], pairs[:, 0], np.arange(len(pairs)), np.ones(len(pairs))]
-    stretches, leaps = [np.column_stack(columns) * bins], []
+    stretches, leaps = [np.column_stack(columns) * bins], list[Array]()
     each = np.arange(gaits)
     for source, target, count in movement.leaps[movement.leaps[:, 2] > 0]:
         rate_hz = count / (movement.seconds[:, int(source)].sum() + 0.01)

@@ -101,10 +101,10 @@ class EncodingModel:
         floor = _PRIOR_FLOOR * occupancy[: grid.running].mean() + 1e-9
         self.prior = (occupancy + np.float32(floor)) * (allowed if allowed.any() else True)
 
-        dwelt = np.zeros((self.movement.levels, grid.headings + 1, grid.bins), np.float32)
+        planes = np.zeros((self.movement.levels, grid.headings + 1, grid.bins), np.float32)
         for gait, level in enumerate(self.movement.gaits.levels if filtered else ()):
-            dwelt[level, self.planes[gait]] += self.movement.seconds[gait]
-        dwelt = dwelt.reshape(len(dwelt), -1)
+            planes[level, self.planes[gait]] += self.movement.seconds[gait]
+        dwelt = planes.reshape(len(planes), -1)
         counts = self.stores.pool.by_speed[: len(self.stores)]
         overall = _relative_rates(counts.sum(axis=0), dwelt.sum(axis=1)) if filtered else 1
         overall = np.broadcast_to(overall, len(dwelt)).astype(np.float32)

@@ -1,10 +1,10 @@
 """What a step's spikes say about each state: exactly, or from a cached row for each centre."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import f32, lean_kernel, log32
+from placeloop.core.compiled import boxed, f32, greatest, kernel, lean_kernel, least_index, log32
 from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest_centre
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
@@ -14,7 +14,7 @@ from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE = 32
 _STEP, _BORN, _USES = range(3)
 _STRANGER = 1.2  # cutoffs from the nearest centre
 
@@ -23,11 +23,25 @@ class Cache(NamedTuple):
     """ln λ(a, x) of a centre is a constant + step × row, in 8 bits. When it is full, the oldest goes."""
 
     rows: Array
-    facts: Array  # for each slot: _STEP, _BORN (a lesson) and _USES since
+    facts: Array  # for each slot: _STEP, _BORN (the lesson) and _USES since then
     owners: Array  # its store and centre
     clock: Array  # the lessons so far, and the slots handed out
     histogram: Array
     rates: Array
+
+
+class _Weighing(NamedTuple):
+    pool: Pool
+    scratch: Scratch
+    maps: Maps
+    cache: Cache
+    recent: Recent
+    tally: Tally
+    log_gains: Array
+    discount: float
+    exact: bool
+    by_state: Array
+    by_speed: Array
 
 
 class Likelihood:
@@ -41,6 +55,7 @@ class Likelihood:
         self._model, self.exact, size = model, exact, model.grid.size
         slots = 1 if exact else min(max(MAX_CACHE_BYTES // size, 1), _MAX_ROWS)
         self.by_state = np.zeros(size, np.float32)
+        self.by_speed = np.zeros(model.movement.levels, np.float32)
         # Memory is taken from the system only as rows are written.
         self._cache = Cache(
             np.zeros((slots, size), np.uint8),
@@ -60,24 +75,35 @@ class Likelihood:
             self._recent = copied_into(no_recent(stores, channels), self._recent)
             self.tally = copied_into(no_tally(stores, centres), self.tally)
         self._log_gains = np.log(model.speed_gains)
-        self.by_speed = np.zeros(model.movement.levels, np.float32)
+        self.follow_maps()
+
+    def follow_maps(self) -> None:
+        """Take up the model's present maps and stores."""
+        model, stores = self._model, self._model.stores
+        self._box = boxed(
+            _Weighing(
+                stores.pool,
+                stores.scratch,
+                model.maps,
+                self._cache,
+                self._recent,
+                self.tally,
+                self._log_gains,
+                model.discount,
+                self.exact,
+                self.by_state,
+                self.by_speed,
+            )
+        )
 
     def reset(self) -> None:
         self._recent = no_recent(*self._recent.marks.shape[:2])
         self.tally = no_tally(*self.tally.activity.shape)
+        self.follow_maps()
 
     def weigh(self, spikes: Spikes) -> int:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
-        if not len(spikes):
-            self.by_state.fill(0)
-            self.by_speed.fill(0)
-            return 0
-        model, stores = self._model, self._model.stores
-        return _weigh(
-            *(stores.pool, stores.scratch, model.maps, self._cache, self._recent, self.tally),
-            *(self._log_gains, model.discount, self.exact),
-            *(spikes.times, spikes.marks, stores.find(spikes), self.by_state, self.by_speed),
-        )
+        return _unbox(self._box, spikes.times, spikes.marks, self._model.stores.find(spikes))
 
     def fill(self) -> None:
         """Compute the rows of the heaviest centres now, so that no step has to."""
@@ -148,9 +174,10 @@ def _compute_row(
         mark[channel] = pool.centres[store, channel, centre]
     _log_rates(pool, scratch, maps, cache, store, mark)
     logs, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
-    low = high = logs[0]
+    floor = log32(f32(maps.offset_hz)) - f32(1)
     for state in range(len(logs)):
-        low, high = min(low, logs[state]), max(high, logs[state])
+        logs[state] -= floor
+    low, high = logs[least_index(logs)], greatest(logs)
     scale = f32(255) / max(high - low, f32(1e-3))
     for state in range(len(logs)):
         row[state] = np.int32((logs[state] - low) * scale + f32(0.5))
@@ -164,23 +191,16 @@ def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centre
         _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
 
 
+@kernel
+def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
+    return _weigh(box.value, times, marks, stores)
+
+
 @lean_kernel
-def _weigh(
-    pool: Pool,
-    scratch: Scratch,
-    maps: Maps,
-    cache: Cache,
-    recent: Recent,
-    tally: Tally,
-    log_gains: Array,
-    discount: float,
-    exact: bool,
-    times: Array,
-    marks: Array,
-    stores: Array,
-    by_state: Array,
-    by_speed: Array,
-) -> int:
+def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
+    pool, scratch, maps, cache, recent, tally, log_gains, discount, exact, by_state, by_speed = (
+        all_of
+    )
     for state in range(len(by_state)):
         by_state[state] = 0
     for level in range(len(by_speed)):

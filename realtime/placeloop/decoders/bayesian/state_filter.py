@@ -1,11 +1,11 @@
 """The filter over place, gait and mode, and its step backward for smoothing."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import exp32, f32, kernel, lean_kernel
+from placeloop.core.compiled import boxed, exp32, f32, greatest, kernel, lean_kernel
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.dynamics import Dynamics, carry, dynamics_of
 from placeloop.decoders.bayesian.encoding import EncodingModel
@@ -70,8 +70,9 @@ class StateFilter:
             -math.expm1(-self._step_s / model.config.jump_duration_s),
         )
         self._whole[:, gaits * bins :] = 0
-        moving, likelihood, self._spare = self._whole[:, : gaits * bins]
+        moving, likelihood, spare = self._whole[:, : gaits * bins]
         self.belief = Belief(moving, self._jumping, likelihood)
+        self._box = boxed((self.dynamics, self.tables, self.belief, spare))
 
     def reset(self) -> None:
         self.belief.moving[:] = self._prior
@@ -85,11 +86,17 @@ class StateFilter:
         `rates` is λ(x) at each level of speed. While `lost`, the animal may turn up anywhere.
         """
         self.entering = max(self._enter, -math.expm1(-self._step_s * _LOST_HZ) * lost)
-        posterior = np.empty(len(self._jumping), np.float32)
-        return posterior, _forward(
-            *(self.dynamics, self.tables, self.belief, self._spare),
-            *(by_state, by_speed, rates, seconds, self.entering, posterior),
-        )
+        return _step(self._box, by_state, by_speed, rates, seconds, self.entering)
+
+
+@kernel
+def _step(
+    box: Any, by_state: Array, by_speed: Array, rates: Array, seconds: float, enter: float
+) -> tuple[Array, float]:
+    dynamics, tables, belief, spare = box.value
+    posterior = np.empty_like(belief.jumping)
+    _fill_likelihood(tables, by_state, by_speed, rates, seconds, belief.likelihood)
+    return posterior, _forward(dynamics, tables, belief, spare, enter, posterior)
 
 
 @lean_kernel
@@ -98,19 +105,18 @@ def _fill_likelihood(
 ) -> None:
     """L^β, scaled to a peak of 1 among the bins that are allowed."""
     allowed, weight, elapsed = tables.allowed, f32(tables.weight), f32(seconds)
-    bins, peak = len(allowed), f32(-3e38)
+    bins = len(allowed)
     for gait in range(len(tables.levels)):
         level, first = tables.levels[gait], tables.planes[gait] * bins
         spikes, quiet, logs = by_state[first:], rates[level, first:], out[gait * bins :]
+        at_speed = by_speed[level]
         for place in range(bins):
-            value = weight * (spikes[place] + by_speed[level] - elapsed * quiet[place])
-            logs[place] = value
-            peak = max(peak, value if allowed[place] > 0 else f32(-3e38))
-    for gait in range(len(tables.levels)):
-        logs = out[gait * bins :]
-        for place in range(bins):
-            exponent = max(min(logs[place] - peak, f32(0)), f32(_LEAST_LOG_LIKELIHOOD))
-            logs[place] = exp32(exponent) * allowed[place]
+            value = weight * (spikes[place] + at_speed - elapsed * quiet[place])
+            logs[place] = value if allowed[place] > 0 else f32(-1e30)
+    peak = greatest(out)
+    for state in range(len(out)):
+        value = exp32(max(out[state] - peak, f32(_LEAST_LOG_LIKELIHOOD)))
+        out[state] = value if out[state] > f32(-1e29) else f32(0)
 
 
 @lean_kernel
@@ -119,17 +125,12 @@ def _forward(
     tables: Tables,
     belief: Belief,
     spare: Array,
-    by_state: Array,
-    by_speed: Array,
-    rates: Array,
-    seconds: float,
     enter: float,
     posterior: Array,
 ) -> float:
     moving, jumping, bins = belief.moving, belief.jumping, len(posterior)
     for _ in range((tables.rounds + 1) // 2):
         carry(dynamics, moving, spare, False)
-    _fill_likelihood(tables, by_state, by_speed, rates, seconds, belief.likelihood)
     was_jumping = total = jumped = f32(0)
     for place in range(bins):
         was_jumping += jumping[place]

@@ -57,6 +57,11 @@ class StateGrid:
         circle = np.sqrt(_HEADING_CONCENTRATION) * np.column_stack([np.cos(angles), np.sin(angles)])
         self.places[:, 2:] = np.repeat([*circle, [_REST_APART, 0]], self.bins, axis=0)
 
+    def locate(self, points: Array, velocities: Array) -> Array:
+        """The running state of each finite movement; -1 outside the space."""
+        bins, headings = self.space.locate(points), self.space.heading(points, velocities)
+        return np.where(bins < 0, -1, headings % self.headings * self.bins + bins)
+
     def smoothed(self, histogram: Array) -> Array:
         out = np.empty(self.size, np.float32)
         smooth(self.smoother, histogram.astype(np.float32), out)

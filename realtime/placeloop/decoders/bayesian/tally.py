@@ -49,9 +49,9 @@ def count(
     """
     probes, decoded, total, energy = np.int64(tally.probes[PROBES]), 0, 0, 0
     for probe in range(probes):
-        decoded += np.int64(row[tally.probes[probe]])
+        decoded += int(np.int64(row[tally.probes[probe]]))
     for decoy in range(DECOYS):
-        value = np.int64(row[tally.decoys[decoy]])
+        value = int(np.int64(row[tally.decoys[decoy]]))
         total, energy = total + value, energy + value * value
     mean, activity, sums = total / DECOYS, tally.activity[store], tally.sums[store]
     deviation = step * np.sqrt(max(energy / DECOYS - mean * mean, 0.0))
