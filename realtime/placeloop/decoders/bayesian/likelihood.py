@@ -20,7 +20,7 @@ _STRANGER = 1.2  # cutoffs from the nearest centre
 
 
 class Cache(NamedTuple):
-    """ln λ(a, x) of a centre is a constant + step × row, in 8 bits. When it is full, the oldest goes."""
+    """ln λ(a, x) of a centre is a constant + step × row, in 8 bits. When full, the oldest goes."""
 
     rows: Array
     facts: Array  # for each slot: _STEP, _BORN (the lesson) and _USES since then
