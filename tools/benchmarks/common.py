@@ -41,21 +41,26 @@ def median_us(call: Callable[[], object], repeats: int) -> float:
     return float(np.median(times)) * 1e6
 
 
-def run_command(*arguments: object) -> tuple[str, float, float]:
+def start(*arguments: object, site: Path | None = None, **options: Any) -> Any:
+    """Python, with the placeloop that is installed in `site`, or else with this one."""
+    environment = {**os.environ, "ORT_DISABLE_TELEMETRY": "1"}
+    if site:
+        environment["PYTHONPATH"], options["cwd"] = str(site), site
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, **options}
+    return psutil.Popen([sys.executable, *map(str, arguments)], env=environment, **options)
+
+
+def run_command(*arguments: object, site: Path | None = None) -> tuple[str, float, float]:
     """A placeloop command's output, its seconds, and its peak memory in MB."""
-    command, began, peak = (
-        [sys.executable, "-m", "placeloop", *map(str, arguments)],
-        time.monotonic(),
-        0,
-    )
+    began, peak = time.monotonic(), 0
     with tempfile.TemporaryFile("w+") as output:
-        process = psutil.Popen(command, stdout=output, stderr=subprocess.DEVNULL)
+        process = start("-m", "placeloop", *arguments, site=site, stdout=output)
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 peak = max(peak, process.memory_info().rss)
             time.sleep(0.02)
         if process.returncode:
-            raise RuntimeError(f"{command} failed; run it by hand to see why")
+            raise RuntimeError(f"{process.args} failed; run it by hand to see why")
         output.seek(0)
         return output.read(), time.monotonic() - began, peak / 1e6
 

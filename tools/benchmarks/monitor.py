@@ -8,18 +8,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
-from placeloop.engine.config import load_config
-from placeloop.simulator.simulation import simulate
-from tools.benchmarks.common import print_table
-from tools.benchmarks.live_loop import TETRODES, TRIGGER
-from tools.benchmarks.rig import TimingRig, start, start_run, write_config
+from tools.benchmarks.common import print_table, start
+from tools.benchmarks.rig import DECODER, TRIGGER, Client, play, wide_band
 
 SECONDS, SETTLED_S = 55, 22
 
@@ -34,12 +30,12 @@ def watch(address: str, out: Path) -> None:
 
     def counted(self: Any) -> None:
         refresh(self)
-        status = self.feed.status or {}
+        status = self.feed.status
         if self.plots and not hasattr(self, "counting"):
             self.counting = self.plots.history.widget.scene().sigPrepareForPaint.connect(
                 lambda: paints.append(time.monotonic())
             )
-        if status.get("elapsed_s", 0) > SETTLED_S + len(samples) and status["stream"] == "running":
+        if status and status.elapsed_s > SETTLED_S + len(samples) and status.stream == "running":
             samples.append(
                 (
                     time.monotonic(),
@@ -54,32 +50,26 @@ def watch(address: str, out: Path) -> None:
     window.show_monitor(ControlClient(address))
 
 
-def measure(maze: str, watched: bool) -> tuple[float, Any]:
-    recording = simulate(maze, TETRODES, SECONDS, seed=0)
-    recording = replace(recording, spikes=recording.spikes[:0])
+def measure(maze: str, step_ms: int, watched: bool) -> tuple[float, Any]:
+    rest = f"{DECODER.format(step_ms)}{TRIGGER}[bursts]"
+    run = Client(wide_band(SECONDS, maze), "open-ephys", rest)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        config = load_config(
-            path := write_config(folder, recording, "open-ephys", "detect", f"{TRIGGER}[bursts]")
-        )
-        arguments = ("-m", "tools.benchmarks.monitor", config.publish.address, folder / "samples")
-        monitor = start(*arguments) if watched else None
-        try:
-            timings = TimingRig(config, start_run(path)).play(recording)
-        finally:
-            if monitor:
-                monitor.terminate()
-        samples = np.array(json.loads((folder / "samples").read_text())) if watched else None
-    return float(np.percentile(timings.estimates_ms, 99)), samples
+        file = Path(scratch) / "samples"
+        if watched:
+            monitor = start("-m", "tools.benchmarks.monitor", run.config.publish.address, file)
+            run.callback(monitor.terminate)
+        play([run])
+        samples = np.array(json.loads(file.read_text())) if watched else None
+    return float(np.percentile(run.delays_ms(b"estimate"), 99)), samples
 
 
 def rows() -> Iterator[list[Any]]:
-    for maze in ("w-track", "open-field"):
-        (alone, _), (watched, samples) = measure(maze, False), measure(maze, True)
+    for maze, step_ms in (("w-track", 20), ("open-field", 20), ("w-track", 2)):
+        (alone, _), (watched, samples) = (measure(maze, step_ms, each) for each in (False, True))
         seconds, frames, cpu, _ = samples[-1] - samples[0]
         memory = f"{samples[0, 3]:.0f} → {samples[-1, 3]:.0f}"
         yield [
-            maze,
+            f"{maze}, {step_ms} ms",
             float(frames / seconds),
             f"{cpu / seconds:.0%}",
             memory,
@@ -93,7 +83,7 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         watch(sys.argv[1], Path(sys.argv[2]))
     header = [
-        "Space",
+        "Space and step",
         "Frames a second",
         "Of one core",
         "Memory (MB)",

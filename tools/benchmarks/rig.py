@@ -1,53 +1,101 @@
-"""A rig that times its client's answers, on one clock."""
+"""A rig that sends simulated blocks to its clients in turn, and times their answers."""
 
 import json
 import socket
-import subprocess
-import sys
+import tempfile
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import zmq
 
 from placeloop.cli.demo import free_port
+from placeloop.core.messages import Array
 from placeloop.core.plugins import load_plugin
-from placeloop.engine.config import Config
+from placeloop.engine.config import load_config
 from placeloop.recordings.recording import Recording
-from placeloop_plugins.serving import Messages
+from placeloop.simulator.simulation import simulate
+from placeloop_plugins.osc import OscSender
+from placeloop_plugins.serving import BLOCK_S, Messages
+from tools.benchmarks.common import start
 
-STEP_S = 0.02
-SPIKE_LAG_S = 100 / 30_000
+TETRODES, RATE_HZ = 32, 30_000
+LEARNING_S = 30.0  # sent as fast as it is answered, so that a trained model is measured
+SETTLING_S = 3.0  # in real time, and not measured either
+DECODER = "[[decoders]]\nkind = 'clusterless'\nstep_ms = {}\n"
+INTERLOCK = "[interlock]\nmax_per_minute = 1000\nblank_after_ms = 0\n"
+TRIGGER = f"""{INTERLOCK}
+[[triggers]]
+kind = "zone"
+center_cm = [100, 70]
+radius_cm = 500
+lockout_s = 0.25
+"""
+_FLOOR = """
+import sys, zmq
+context = zmq.Context()
+data, out = context.socket(zmq.SUB), context.socket(zmq.PUB)
+data.rcvhwm = 50000
+out.bind(sys.argv[2]); data.subscribe(b""); data.connect(sys.argv[1])
+last, receive, blocks = b'"channel_num": 127,', data.recv, 0
+while True:
+    if sys.argv[3] == "falcon":
+        receive(copy=False)
+    elif last not in (receive(), receive(), receive())[1]:
+        continue
+    blocks += 1
+    out.send_multipart([b"trigger", b'{"block": %d}' % blocks])
+"""
 
 
-@dataclass
-class Timings:
-    """Milliseconds from the sending of a block's first message; and the client's use of things."""
+class _Looped:
+    """Samples that repeat, as File Reader plays them."""
 
-    estimates_ms: list[float] = field(default_factory=list)
-    triggers_ms: list[float] = field(default_factory=list)
-    after_last_ms: list[float] = field(default_factory=list)  # estimates, from the last message
-    blocks: list[tuple[float, float]] = field(default_factory=list)  # complete to; sent at
-    memory_mb: list[float] = field(default_factory=list)
-    usage: list[tuple[float, float]] = field(default_factory=list)
+    def __init__(self, samples: Array, length: int) -> None:
+        self._samples, self._length = samples, length
 
-    @property
-    def core_share(self) -> float:
-        wall, cpu = np.subtract(self.usage[-1], self.usage[0])
-        return float(cpu / wall)
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self._samples.take(np.arange(*rows.indices(self._length)), axis=0, mode="wrap")
+
+
+@cache
+def _simulated(maze: str, loop_s: float, probe: bool) -> Recording:
+    recording = simulate(maze, TETRODES, loop_s, seed=0, probe=probe)
+    assert recording.signal is not None
+    signal = replace(recording.signal, samples=recording.signal.samples[:])
+    return replace(recording, signal=signal)
+
+
+def wide_band(
+    seconds: float, maze: str = "w-track", loop_s: float = 30, probe: bool = False
+) -> Recording:
+    """32 tetrodes, or a probe of 384 channels, for so long besides settling. It has no spikes."""
+    recording = _simulated(maze, loop_s, probe)
+    assert recording.signal is not None
+    samples = _Looped(recording.signal.samples, round((SETTLING_S + seconds) * RATE_HZ))
+    signal = replace(recording.signal, samples=samples)
+    return replace(recording, signal=signal, spikes=recording.spikes[:0])
 
 
 def write_config(
-    folder: Path, recording: Recording, kind: str, spikes: str, rest: str = ""
+    folder: Path, recording: Recording, kind: str, spikes: str, rest: str = "", streams: int = 1
 ) -> Path:
     assert recording.space is not None
+    addresses = [f"tcp://127.0.0.1:{free_port()}" for _ in range(streams)]
+    source = f'kind = "{kind}"\naddress = "{addresses[0]}"'
+    if streams > 1:
+        each = ", ".join(f'{{ kind = "{kind}", address = "{one}" }}' for one in addresses)
+        source = f'kind = "several"\nshared_clock = true\nstreams = [{each}]'
     geometry = {} if recording.geometry is None else {"positions_um": recording.geometry.tolist()}
     tables: dict[str, Any] = {
-        "source": {"kind": kind, "address": f"tcp://127.0.0.1:{free_port()}", "spikes": spikes},
         "position": {"address": f"udp://127.0.0.1:{free_port(socket.SOCK_DGRAM)}"},
         "publish": {"address": f"tcp://127.0.0.1:{free_port()}"},
         "space": recording.space.model_dump(exclude_none=True),
@@ -58,77 +106,136 @@ def write_config(
         for name, table in tables.items()
         for line in (f"[{name}]", *(f"{key} = {json.dumps(each)}" for key, each in table.items()))
     ]
-    (folder / "config.toml").write_text("\n".join([*lines, rest]))
-    return folder / "config.toml"
+    path = folder / "config.toml"
+    path.write_text("\n".join(["[source]", source, f'spikes = "{spikes}"', *lines, rest]))
+    return path
 
 
-def start(*arguments: object, **options: Any) -> Any:
-    command = [sys.executable, *map(str, arguments)]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
+def start_run(config: Path, site: Path | None = None) -> Any:
+    options = "--headless", "--arm", "--out", config.parent / "run"
+    return start("-m", "placeloop", "run", config, *options, site=site)
 
 
-def start_run(config: Path, **options: Any) -> Any:
-    return start(
-        "-m",
-        "placeloop",
-        "run",
-        config,
-        "--headless",
-        "--arm",
-        "--out",
-        config.parent / "run",
-        **options,
-    )
+class Client(ExitStack):
+    """A run with the tables `rest` or, without any, the floor: it only receives and answers.
+
+    `answers` has when each estimate and trigger arrived, and its stream time.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        kind: str,
+        rest: str | None,
+        site: Path | None = None,
+        streams: int = 1,
+    ) -> None:
+        super().__init__()
+        self.recording, self.status = recording, dict[str, Any]()
+        self.answers: dict[bytes, list[tuple[float, float]]] = {b"estimate": [], b"trigger": []}
+        self.blocks: list[tuple[float, float]] = []  # when it was sent, and its end
+        self.usage: list[tuple[float, float, float]] = []  # each second: wall s, CPU s and MB
+        self.measured_from = SETTLING_S
+        folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        path = write_config(folder, recording, kind, "detect", rest or "", streams)
+        self.config = config = load_config(path)
+        sources = getattr(config.source, "streams", [config.source])
+        self.server = load_plugin("servers", kind)(sources[0], config.position)
+        self._step_s = getattr(config.decoders[0], "step_ms", 0) / 1000 if rest else 0.0
+        self._tracker = self.enter_context(OscSender(config.position))  # type: ignore[arg-type]
+        context = zmq.Context()
+        self.callback(context.destroy, 0)
+        self._data = [context.socket(zmq.XPUB) for _ in sources]
+        for data, source in zip(self._data, sources, strict=True):
+            data.bind(source.address)
+        floor = "-c", _FLOOR, self.server.address, config.publish.address, kind
+        self.process = start_run(path, site) if rest else start(*floor)
+        self.callback(self.process.wait, 120)
+        self.callback(self.process.terminate)
+        self._published = context.socket(zmq.SUB)
+        for topic in (*self.answers, b"status"):
+            self._published.subscribe(topic)
+        self._published.connect(config.publish.address)
+
+    def await_start(self) -> None:
+        for data in self._data:
+            while not data.poll(100):
+                if self.process.poll() is not None:
+                    raise RuntimeError(f"{self.process.args} ended; run it by hand to see why")
+
+    def send(self, end: float, messages: Messages) -> None:
+        """The rig does nothing else until it is answered, so that it takes no core."""
+        before = self.blocks[-1][1] if self.blocks else 0.0
+        self.blocks.append((time.perf_counter(), end))
+        for data in self._data:
+            self.server.send_block(data, end, messages)
+        step_s, answers = self._step_s, self.answers[b"estimate" if self._step_s else b"trigger"]
+        due = int(end / step_s + 1e-9) * step_s - 1e-9 if step_s else end
+        while due > max(before, 1) and not (answers and answers[-1][1] >= due):
+            if not self._hear(10_000):
+                raise TimeoutError("the client stopped answering")
+        while self._hear(0):
+            pass
+        if end > len(self.usage):
+            cpu_s, memory = sum(self.process.cpu_times()[:2]), self.process.memory_info().rss
+            self.usage.append((time.perf_counter(), cpu_s, memory / 1e6))
+
+    def track(self, end: float) -> None:
+        """Send the newest frame, if there has been one since the last block."""
+        positions, before = self.recording.position, self.blocks[-2][1] if self.blocks[1:] else 0
+        if (frame := int(end * 30)) > int(before * 30):
+            self._tracker.send(positions[frame % len(positions)].tolist())
+
+    def delays_ms(self, topic: bytes) -> Array:
+        """From the sending of a block's first message to each answer that it completed."""
+        if not (measured := [each for each in self.answers[topic] if each[1] > self.measured_from]):
+            raise RuntimeError(f"no {topic.decode()} came; the last status was {self.status}")
+        arrived, times = np.transpose(measured)
+        sent, complete = np.transpose(self.blocks)
+        return (arrived - sent[complete.searchsorted(times - 1e-9)]) * 1000
+
+    @property
+    def core_share(self) -> float:
+        wall_s, cpu_s, _ = np.subtract(self.usage[-1], self.usage[int(self.measured_from)])
+        return float(cpu_s / wall_s)
+
+    @property
+    def memory_mb(self) -> float:
+        return max(each[2] for each in self.usage)
+
+    def _hear(self, timeout_ms: int) -> bool:
+        if not self._published.poll(timeout_ms):
+            return False
+        (topic, body), now = self._published.recv_multipart(), time.perf_counter()
+        record = json.loads(body)
+        if topic == b"status":
+            self.status = record
+        else:
+            at = self.blocks[record["block"] - 1][1] if "block" in record else record["time"]
+            self.answers[topic].append((now, at))
+        return True
 
 
-class TimingRig:
-    """Does nothing else while it waits for an answer, so that it takes no core from the client."""
+def play(clients: Sequence[Client], fast_s: float = 0.0, block_s: float = BLOCK_S) -> float:
+    """Send them the first one's recording, with their blocks evenly apart, and end them.
 
-    def __init__(self, config: Config, client: Any) -> None:
-        self.timings = Timings()
-        self._client, self._steps = client, 0
-        self._lag_s = SPIKE_LAG_S if config.source.spikes == "stream" else 0
-        self.server = load_plugin("servers", config.source.kind)(config.source, config.position)
-        self._send, self.server.send_block = self.server.send_block, self._send_and_time
-        self._answers: Any = zmq.Context.instance().socket(zmq.SUB)
-        for topic in (b"estimate", b"trigger"):
-            self._answers.subscribe(topic)
-        self._answers.connect(config.publish.address)
-
-    def play(self, recording: Recording, speed: float | None = 1.0) -> Timings:
-        assert recording.signal is not None
-        recording.signal.block(0, 1)  # compile before the clock starts
-        try:
-            self.server.serve(recording, speed, True, lambda _: None)
-        finally:
-            self._client.terminate()
-            self._client.wait(120)
-            self._answers.close(0)
-        return self.timings
-
-    def _send_and_time(self, data: zmq.Socket, end: float, messages: Messages) -> None:
-        began, timings = time.perf_counter(), self.timings
-        self._send(data, end, messages)
-        sent = time.perf_counter()
-        timings.blocks.append((end - self._lag_s, sent))
-        steps = int((end - self._lag_s) / STEP_S + 1e-9)
-        awaited, self._steps = steps > self._steps and end > 1, steps
-        for topic, record in self._answered(awaited, steps):
-            elapsed_ms = (time.perf_counter() - began) * 1000
-            if topic == b"trigger":
-                timings.triggers_ms.append(elapsed_ms)
-            elif awaited and record["time"] > (steps - 0.5) * STEP_S:
-                timings.estimates_ms.append(elapsed_ms)
-                timings.after_last_ms.append(elapsed_ms - (sent - began) * 1000)
-        if len(timings.blocks) % 40 == 1:
-            timings.memory_mb.append(self._client.memory_info().rss / 1e6)
-            timings.usage.append((time.perf_counter(), sum(self._client.cpu_times()[:2])))
-
-    def _answered(self, awaited: bool, steps: int) -> Iterator[tuple[bytes, Any]]:
-        """A late estimate is waited for, however long, and then counted."""
-        while self._answers.poll(5000 if awaited else 3):
-            topic, body = self._answers.recv_multipart()
-            yield topic, (record := json.loads(body))
-            awaited &= not (topic == b"estimate" and record["time"] > (steps - 0.5) * STEP_S)
-        if awaited:
-            raise TimeoutError("the client stopped answering")
+    For `fast_s`, a block follows the answer at once. Returns the wall clock less stream time.
+    """
+    with ExitStack() as stack:
+        for client in clients:
+            stack.enter_context(client).measured_from += fast_s
+        for client in clients:
+            client.await_start()
+        time.sleep(0.3)  # for the subscriptions to arrive
+        clients[0].server.block_s, began = block_s, time.perf_counter()
+        for end, messages in clients[0].server.blocks(clients[0].recording)[1]:
+            for turn, client in enumerate(clients):
+                due = began + end + turn * block_s / len(clients)
+                time.sleep(0 if end < fast_s else max(due - time.perf_counter(), 0))
+                client.send(end, messages)
+                client.track(end)
+            if end < fast_s:
+                began = time.perf_counter() - end
+            else:  # making the next block must not take a core from a client that has answered
+                time.sleep(max(began + end + 0.7 * block_s - time.perf_counter(), 0))
+    return began

@@ -24,8 +24,7 @@ from placeloop_plugins.open_ephys.server import WireBlocks
 from placeloop_plugins.osc import OscSender
 from placeloop_plugins.serving import BLOCK_S, Messages
 from tools.benchmarks.common import print_table, run_command
-from tools.benchmarks.live_loop import TETRODES, TRIGGER
-from tools.benchmarks.rig import start_run, write_config
+from tools.benchmarks.rig import TETRODES, TRIGGER, start_run, write_config
 
 FAULTS = ("lost", "garbage", "not finite", "tracker")
 SESSION_S, FAULT_EVERY_S, SPEED = 600, 50, 12.0
