@@ -8,6 +8,11 @@ import pytest
 from tests.released.surface import PARTS, collected
 
 RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
+# Defaults that gave wrong results, and their successors. Stating the old value still works.
+CORRECTED = {
+    "mark_bandwidth_uv=20.0": "mark_bandwidth_uv=null",
+    "jump_rate_hz=0.002": "jump_rate_hz=0.0001",
+}
 
 
 def promised(release, part):
@@ -23,6 +28,6 @@ def test_all_that_was_released_is_still_there(part, tmp_path):
         for release in RELEASES
         for subject, items in promised(release, part.__name__).items()
         for item in items.split()
-        if item not in found.get(subject, ())
+        if CORRECTED.get(item, item) not in found.get(subject, ())
     ]
     assert RELEASES and not lost, "\n".join(lost)

@@ -12,17 +12,18 @@ from placeloop.decoders.decoder import CREDIBLE_MASS, Lesson
 from placeloop.spaces import Space
 
 _SAMPLE_S = 0.25
-_LEAST, _MOST, _LEARNING_RATE = 0.25, 2.0, 0.04
-_RECENT, _USUAL = 40, 600  # estimates while running, four a second
-_WORSE, _RECOVERED = 1.7, 1.25
+_LEAST, _MOST, _LEARNING_RATE = 0.3, 2.0, 0.04
+_RECENT, _USUAL = 100, 400  # estimates while running, four a second
+_WORSE, _RECOVERED = 1.6, 1.25
+_MOST_COUNTED = 3.0  # times the usual error, so that being lost for a while is no change
 
 
 class Calibration:
     """The posterior is raised to a power, `sharpness`, so that its 90% region holds the truth 90%
     of the time. After each check, ln sharpness moves by η (held - 0.9) (Robbins and Monro, 1951).
 
-    It also follows the geometric mean of error while running, over the last ten seconds and in the
-    long run. The map has `changed` from when the one is 1.7 times the other, until it is 1.25.
+    It also follows the geometric mean of error while running, over the last 25 s and in the
+    long run. The map has `changed` from when the one is 1.6 times the other, until it is 1.25.
     """
 
     def __init__(self, space: Space) -> None:
@@ -71,8 +72,9 @@ class Calibration:
     def _follow(self, error_cm: float) -> None:
         recent, usual, count = self.errors.tolist()
         error, count = math.log(error_cm + self._space.bin_cm), count + 1
-        recent += (error - recent) / min(count, _RECENT)
-        usual += (error - usual) / min(count, _USUAL)
+        # It is slow to rise, or it would take in the very change that it is to show.
+        usual += (error - usual) / min(count, _USUAL) / (4 if recent > usual + 0.1 else 1)
+        recent += (min(error, usual + math.log(_MOST_COUNTED)) - recent) / min(count, _RECENT)
         limit = _RECOVERED if self.changed else _WORSE
         self.errors[:], self.changed = (recent, usual, count), recent - usual > math.log(limit)
 

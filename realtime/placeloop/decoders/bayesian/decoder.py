@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -27,7 +28,7 @@ from placeloop.decoders.decoder import (
 )
 
 _REFRESH_SHARE, _REFRESH_S = 0.03, 3.0
-_RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 5.0, 30.0  # of running
+_RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 10.0, 45.0  # of running
 
 
 class PoissonDecoder(Decoder):
@@ -119,7 +120,7 @@ class PoissonDecoder(Decoder):
             self.model.learnt_s > self.settings.min_learnt_s
             and step.time - self.inference.last_recognised <= MAX_SILENCE_S
         )
-        estimate = self.estimate(step, self._calibrated(posterior), trained, **fields)
+        estimate = self._answer(step, posterior, trained, **fields)
         if trained and self.settings.filter == "state":
             self.calibration.note(step.time, estimate.posterior, estimate.position)
         return estimate
@@ -139,7 +140,7 @@ class PoissonDecoder(Decoder):
             for causal, posterior, jumping in smoothed(
                 estimates, history, inference.filter, self.step_s
             ):
-                new = self.estimate(Step(0.0, Spikes.of()), self._calibrated(posterior), True)
+                new = self._answer(Step(0.0, Spikes.of()), posterior, True)
                 keys = ("position", "posterior", "credible_level", "credible_size")
                 changes = {key: getattr(new, key) for key in keys}
                 yield structs.replace(causal, jump_probability=jumping, **changes)
@@ -163,8 +164,11 @@ class PoissonDecoder(Decoder):
         self.inference.follow_model()
         self._unfollowed_s = 0.0
 
-    def _calibrated(self, posterior: Array) -> Array:
-        posterior = self._lattice.refined(posterior)
+    def _answer(self, step: Step, posterior: Array, trained: bool, **fields: Any) -> Estimate:
+        """Calibration widens the posterior's tails, so the position is taken before it."""
         if self.settings.filter == "state":
+            fields["position"] = self._lattice.space.median(posterior)
+            posterior = self._lattice.refined(posterior)
             sharpen(posterior, self.calibration.sharpness)
-        return posterior
+            return self.estimate(step, posterior, trained, **fields)
+        return self.estimate(step, self._lattice.refined(posterior), trained, **fields)

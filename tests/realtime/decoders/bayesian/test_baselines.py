@@ -10,6 +10,7 @@ from placeloop.decoders.decoder import Step
 from placeloop.engine.config import Config
 from placeloop.storage.model import load_assembly
 from tests.helpers import cli_json
+from tests.place_cells import teach
 
 SIDE, UNITS = 20, 5
 
@@ -23,10 +24,9 @@ def test_posteriors_equal_the_papers(kind):
     (decoder,) = load_assembly(Config.model_validate(table)).decoders
     random, centers = np.random.default_rng(0), decoder.model.grid.space.centers
     visits = np.concatenate([np.arange(SIDE**2), random.integers(SIDE**2 // 2, size=2000)])
-    places, units = random.choice(visits, 1500), random.integers(UNITS, size=1500)
-    decoder.model.learn(visits, 0.2, np.ones(len(visits)))
-    decoder.model.learn_spikes(Spikes.of(np.zeros(1500), units=units), places)
-    decoder.follow_model()
+    rows, units = random.integers(len(visits), size=1500), random.integers(UNITS, size=1500)
+    places = visits[rows]
+    teach(decoder, centers[visits], 0.2, Spikes.of(np.zeros(1500), units=units), rows)
 
     def smooth(bins):
         histogram = np.bincount(bins, minlength=SIDE**2).reshape(SIDE, SIDE).astype(float)

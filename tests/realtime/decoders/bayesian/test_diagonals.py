@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from placeloop.decoders.bayesian.diagonals import as_diagonals
+from placeloop.decoders.bayesian.diagonals import as_diagonals, multiply
 
 
 @given(seed=st.integers(0, 1000), density=st.floats(0, 0.5))
@@ -11,5 +11,6 @@ def test_diagonals_multiply_like_scipy(seed, density):
     random = np.random.default_rng(seed)
     matrix = sparse.csr_array(random.random((60, 60)) * (random.random((60, 60)) < density))
     vector, out = random.random(60, np.float32), np.zeros(60, np.float32)
-    add_product(*as_diagonals(matrix), 2.0, vector, out)
-    np.testing.assert_allclose(out, 2 * matrix @ vector, rtol=1e-5)
+    for transposed, expected in ((False, matrix @ vector), (True, vector @ matrix)):
+        multiply(*as_diagonals(matrix), vector, out, transposed)
+        np.testing.assert_allclose(out, expected, rtol=1e-5)

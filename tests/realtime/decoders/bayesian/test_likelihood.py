@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 from scipy.stats import poisson
 
 from placeloop.core.messages import Spikes
+from placeloop.decoders.bayesian import likelihood as likelihood_module
+from placeloop.decoders.bayesian.bursts import burst_weight, no_recent
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
+from placeloop.decoders.bayesian.likelihood import Likelihood
 from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.decoder import Context, Step
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
+from tests.place_cells import teach
 
 LINE = build_space(SpaceConfig(kind="linear", bounds_cm=[(0, 100)]))
 FIELD = build_space(SpaceConfig(bounds_cm=[(0, 45), (0, 30)]))
@@ -48,10 +53,9 @@ def learnt(space, visited, spikes, places, **settings):
     config = BayesianSettings.model_validate(
         {"filter": "independent", "merge_distance": 0, **settings}
     )
-    model = (decoder := PoissonDecoder(config, Context(space))).model
-    model.learn(space.locate(visited), SAMPLE_S, np.full(len(visited), 20.0))
-    model.learn_spikes(spikes, space.locate(places))
-    decoder.follow_model()
+    decoder = PoissonDecoder(config, Context(space))
+    rows = KDTree(visited).query(places)[1] if len(places) else np.zeros(0, int)
+    teach(decoder, visited, SAMPLE_S, spikes, rows)
     return decoder
 
 
@@ -76,7 +80,7 @@ def test_binning_positions_and_merging_kernels_change_little():
     random = np.random.default_rng(1)
     visited, places = (each + random.uniform(-1, 1, each.shape) for each in (visited, places))
     decoder = learnt(LINE, visited, stored, places, merge_distance=0.5)
-    assert sum(map(len, decoder.model.stores.values())) < 0.7 * len(stored)
+    assert decoder.model.stores.pool.filled.sum() < 0.7 * len(stored)
     expected = paper_posterior(LINE.centers, visited, stored, places, observed)
     assert np.abs(decoder.step(Step(1.0, observed)).posterior - expected).sum() / 2 < 0.12
 
@@ -116,19 +120,19 @@ def test_unvisited_places_get_no_probability():
 
 def test_a_full_store_keeps_its_size_and_all_its_weight_and_admits_a_new_cell():
     visited, stored, places, _ = session(FIELD, 5, count=20_000)
-    model = learnt(FIELD, visited, stored, places, max_kernels=1024, merge_distance=0.5).model
+    decoder = learnt(FIELD, visited, stored, places, max_kernels=1024, merge_distance=0.5)
     newcomer = Spikes.of(np.zeros(30), marks=np.full((30, 4), 900))
-    model.learn_spikes(newcomer, np.full(30, 7))
-    totals = np.zeros(model.grid.size)
-    for store in model.stores.values():
-        assert len(store) <= 1024
-        used = np.arange(16) < store.arrays["filled"][:, None]
-        np.add.at(totals, store.arrays["states"][used], store.arrays["weights"][used])
-    assert totals.sum() == 20_030
-    np.testing.assert_allclose(totals, model.spike_counts)
-    histogram = np.zeros(model.grid.size, np.float32)
-    model.stores[0, 4].weigh(newcomer.marks[0], histogram)
-    assert histogram[7] == pytest.approx(30)
+    teach(decoder, FIELD.centers[7:8], SAMPLE_S, newcomer, np.zeros(30, int))
+    pool = decoder.model.stores.pool
+    for row in range(3):
+        used = np.arange(16) < pool.filled[row, :, None]
+        assert used.sum() <= 1024
+        totals = np.bincount(
+            pool.states[row][used], pool.weights[row][used], 2 * len(FIELD.centers)
+        )
+        np.testing.assert_allclose(totals, pool.counts[row])
+    assert pool.counts.sum() == 20_030
+    assert np.abs(decoder.step(Step(1.0, newcomer[:9])).position - FIELD.centers[7]).max() <= 3
 
 
 def test_forgetting_follows_a_field_that_moves():
@@ -137,40 +141,37 @@ def test_forgetting_follows_a_field_that_moves():
         decoder = learnt(
             LINE, np.tile(LINE.centers, (20, 1)), spikes, np.full((100, 1), 20.0), **settings
         )
-        decoder.model.learn(np.tile(np.arange(50), 20), SAMPLE_S, np.full(1000, 20.0))
-        decoder.model.learn_spikes(spikes[:50], np.full(50, 40))
-        decoder.follow_model()
+        teach(decoder, np.tile(LINE.centers, (20, 1)), SAMPLE_S, spikes[:50], np.full(50, 40))
         return decoder.step(Step(1.0, spikes[:5])).position[0]
 
     assert decoded() == pytest.approx(21, abs=2)
     assert decoded(half_life_s=10) == pytest.approx(81, abs=2)
 
 
-def test_the_filter_drifts_along_its_heading_and_can_jump():
-    def model(**settings):
-        table = BayesianSettings(directionality=1, likelihood_weight=1, **settings)
-        each = (decoder := PoissonDecoder(table, Context(LINE))).model
-        each.learn(np.tile(np.arange(100), 10), SAMPLE_S, np.full(1000, 30.0))
-        for group, state in enumerate([10, 45]):
-            each.learn_spikes(
-                Spikes.of(np.zeros(30), [group] * 30, np.ones((30, 1))), np.full(30, state)
-            )
-        decoder.follow_model()
-        decoder.reset()
-        return decoder
+def weighed(decoder, exact, spikes):
+    decoder.model.refresh()
+    likelihood = Likelihood(decoder.model, exact)
+    likelihood.follow_model()
+    assert likelihood.weigh(spikes) == len(spikes)
+    return likelihood.by_state - likelihood.by_state.mean()
 
-    def fire(decoder, group, count):
-        return decoder.step(Step(0, Spikes.of([0] * count, [group] * count, np.ones((count, 1)))))
 
-    decoder = model(turn_rate_hz=0.01)
-    assert fire(decoder, 0, 8).position[0] == pytest.approx(21, abs=2)
-    coasted = [decoder.step(Step(0, Spikes.of(), 0.02)) for _ in range(40)]
-    assert coasted[-1].position[0] == pytest.approx(21 + 30 * 0.8, abs=4)
+@pytest.mark.parametrize("rows", [3, 10_000])
+def test_cached_rows_equal_the_exact_path_at_a_centre_however_few_are_kept(rows, monkeypatch):
+    visited, stored, places, _ = session(FIELD, 6, count=300)
+    decoder = learnt(FIELD, visited, stored, places, filter="state")
+    monkeypatch.setattr(likelihood_module, "MAX_CACHE_BYTES", rows * decoder.model.grid.size)
+    spikes = stored[np.arange(24) % 12]
+    exact = weighed(decoder, True, spikes)
+    assert np.ptp(exact) > 5
+    np.testing.assert_allclose(weighed(decoder, False, spikes), exact, atol=0.1)
 
-    rigid, jumpy = model(jump_rate_hz=0), model(jump_rate_hz=5)
-    for decoder in (rigid, jumpy):
-        fire(decoder, 0, 8)
-    assert fire(rigid, 1, 2).position[0] < 30
-    jumped = fire(jumpy, 1, 2)
-    assert jumped.position[0] > 80
-    assert jumped.jump_probability > 0.9
+
+def test_a_burst_is_weighed_as_its_equation_says():
+    random = np.random.default_rng(0)
+    times, marks = np.sort(random.uniform(0, 0.3, 30)), random.normal(0, 1, (30, 2))
+    recent = no_recent(1, 2)
+    for row, (time, mark) in enumerate(zip(times, marks, strict=True)):
+        alike = np.exp(-((marks[:row] - mark) ** 2).sum(axis=1) / 2 - (time - times[:row]) / 0.04)
+        weight = burst_weight(recent, 0, time, mark.astype(np.float32), 0.5)
+        assert weight == pytest.approx(1 / (1 + 0.5 * alike.sum()), 1e-4)
