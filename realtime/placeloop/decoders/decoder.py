@@ -11,6 +11,7 @@ from placeloop.core.errors import InputError, RunError
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Estimate, Spikes
 from placeloop.decoders._kernels import normalise
+from placeloop.decoders.match import Match
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.spaces.space import Space
 
@@ -116,6 +117,8 @@ class Decoder:
     lag_s = 0.0
     provider: str | None = None  # what runs its network
     remark: str | None = None  # what the user should be told as it starts
+    identity: Match | None = None  # its estimates are trained only while this says `same`
+    judges_map = False  # whether its estimates come to have a `map_fit`
 
     def __init__(self, settings: DecoderSettings, context: Context) -> None:
         self.settings, self.name, self.space = settings, settings.name, context.space
@@ -171,7 +174,7 @@ class Decoder:
     def estimate(self, step: Step, posterior: Array, trained: bool, **fields: Any) -> Estimate:
         """The answer to `step`, with its position and credible region worked out.
 
-        It is in doubt whenever an estimate that it needs is.
+        It is in doubt whenever an estimate that it needs is, and fits as the worst of those.
 
         Args:
             posterior: A weight for each bin. Any that is negative or not finite makes it untrained.
@@ -190,12 +193,53 @@ class Decoder:
                 f"each of the space's {bins} bins, and any position needs {dims} coordinate(s)."
             )
         valid, level, count = normalise(posterior, CREDIBLE_MASS)
-        trained, blanked, behind, jumping = valid and trained, step.hidden_s > 0, False, 0.0
+        place = tuple(map(float, fields.pop("position", ()))) or space.median(posterior)
+        region = level, count * space.bin_size
+        estimate = self.answer(step, posterior, place, *region, bool(valid and trained))
+        return structs.replace(estimate, **fields) if fields else estimate
+
+    def answer(
+        self,
+        step: Step,
+        posterior: Array,
+        position: tuple[float, ...],
+        credible_level: float,
+        credible_size: float,
+        trained: bool,
+        jump_probability: float = 0.0,
+        fits_map: bool = True,
+        map_fit: float | None = None,
+    ) -> Estimate:
+        """As `estimate`, for a decoder that has worked out these fields of `Estimate` itself.
+
+        Nothing is checked or copied: `posterior` must be a new float32 array that sums to 1.
+        """
+        blanked, behind, cell_match = step.hidden_s > 0, False, None
+        if identity := self.identity:
+            trained, cell_match = trained and identity.same, identity.match
         for each in step.estimates.values():
             trained, blanked = trained and each.trained, blanked or each.blanked
-            behind, jumping = behind or each.behind, max(jumping, each.jump_probability)
-        place = tuple(map(float, fields.pop("position", ()))) or space.median(posterior)
-        size, spikes = count * space.bin_size, len(step.spikes)
-        figures = place, posterior, level, size, jumping, spikes, bool(trained), blanked
-        estimate = Estimate(step.time, self.name, *figures, lag_s=self.lag_s, behind=behind)
-        return structs.replace(estimate, **fields) if fields else estimate
+            behind, fits_map = behind or each.behind, fits_map and each.fits_map
+            jump_probability = max(jump_probability, each.jump_probability)
+            cell_match, map_fit = _worse(cell_match, each.cell_match), _worse(map_fit, each.map_fit)
+        return Estimate(
+            step.time,
+            self.name,
+            position,
+            posterior,
+            credible_level,
+            credible_size,
+            jump_probability,
+            len(step.spikes.times),
+            trained,
+            blanked,
+            self.lag_s,
+            behind=behind,
+            fits_map=fits_map,
+            cell_match=cell_match,
+            map_fit=map_fit,
+        )
+
+
+def _worse(first: float | None, second: float | None) -> float | None:
+    return second if first is None else first if second is None else min(first, second)

@@ -1,0 +1,262 @@
+"""Compiled parts of `identity`: summing up each source's spikes, and comparing the sums."""
+
+import numpy as np
+
+from placeloop.core.compiled import f32, kernel, strict_kernel
+from placeloop.core.messages import Array
+
+# The columns of a source's sums. All but the last, the time of its latest spike, can fade.
+SPIKES, SECONDS, MARKED, LEVEL, LEVEL_SQUARED, INTERVALS = range(6)
+# No edge lies on a usual grid of times. Those within bursts are the cell's own in any state.
+_INTERVALS_S = 0.00405 * 2.0 ** np.arange(6)
+_BURSTS_S = np.array([3.05, 4.05, 5.25, 7.05, 10.05, 16.2]) / 1000
+_PAIRS, _CONTRAST_BINS, _MOST_CONTRAST = 8, 12, 0.6
+_BURSTS = INTERVALS + len(_INTERVALS_S) + 1
+_CONTRASTS = _BURSTS + len(_BURSTS_S)
+LATEST = _CONTRASTS + _PAIRS * _CONTRAST_BINS
+_HISTOGRAMS = np.array([INTERVALS, _BURSTS, _CONTRASTS, LATEST])
+# A profile's aspects are ln rate, the mean and SD of ln amplitude, and each histogram's roots.
+ENDS = np.array([1, 2, *(_HISTOGRAMS - INTERVALS + 3)])
+_SHIFTED = int(ENDS[-2])
+DRIFT, BY_SPIKES, BY_SECONDS, POWER, STRANGER = range(5)
+
+_RIVALS = 16
+_LEAST_SPIKES, _STEADY_SPIKES = 1.5, 10.0
+_DEAD_S, _DEAD_SPIKES = 10.0, 30.0
+_UNKNOWN_ODDS, _UNKNOWN_SPIKES = 0.05, 3.0
+_MOST_ODDS = 100.0
+_SHARES = 11
+
+
+@strict_kernel
+def add_spikes(
+    times: Array,
+    groups: Array,
+    units: Array,
+    marks: Array,
+    by_unit: bool,
+    closed: bool,
+    keys: Array,
+    sums: Array,
+) -> bool:
+    """Add spikes that are in order. Those whose source `keys` lacks are left out if it is `closed`.
+
+    Otherwise one of them makes it add none, and return False.
+    """
+    for adding in range(closed, 2):
+        for spike in range(len(times)):
+            key = (groups[spike] << 32) + (units[spike] + 1 if by_unit else 0)
+            row = _rank(keys, key)
+            if row == len(keys) or keys[row] != key:
+                if not closed:
+                    return False
+            elif adding:
+                interval = abs(times[spike] - sums[row, LATEST])
+                sums[row, INTERVALS + _rank(_INTERVALS_S, interval)] += 1
+                if interval < _BURSTS_S[-1]:
+                    sums[row, _BURSTS + _rank(_BURSTS_S, interval)] += 1
+                sums[row, SPIKES] += 1
+                sums[row, LATEST] = times[spike]
+                add_mark(marks[spike], 1.0, sums[row])
+    return True
+
+
+@strict_kernel
+def _rank(ordered: Array, value: float) -> int:
+    """As searchsorted, which is slow to compile."""
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] < value else (low, middle)
+    return low
+
+
+@strict_kernel
+def add_mark(mark: Array, weight: float, sums: Array) -> None:
+    """Its level is ln max |a|, and the contrast of two channels is (a - b) / (|a| + |b|)."""
+    channels, peak = 0, 0.0
+    for channel in range(len(mark)):
+        if np.isfinite(mark[channel]):
+            channels, peak = channel + 1, max(peak, abs(mark[channel]))
+    if peak == 0:
+        return
+    level = np.log(peak)
+    sums[MARKED] += weight
+    sums[LEVEL] += weight * level
+    sums[LEVEL_SQUARED] += weight * level * level
+    first, apart = 0, 1
+    for pair in range(min(_PAIRS, channels * (channels - 1) // 2)):
+        second = first + apart - (channels if first + apart >= channels else 0)
+        contrast = (mark[first] - mark[second]) / (abs(mark[first]) + abs(mark[second]))
+        if np.isfinite(contrast):
+            at = min(max(contrast / _MOST_CONTRAST + 1, 0.0), 1.999) * (_CONTRAST_BINS - 1) / 2
+            column = _CONTRASTS + pair * _CONTRAST_BINS + int(at)
+            sums[column] += weight * (1 - at + int(at))
+            sums[column + 1] += weight * (at - int(at))
+        first, apart = (first + 1, apart) if first + 1 < channels else (0, apart + 1)
+
+
+@kernel
+def age(sums: Array, learnt_s: float, now: float, seconds: float, factor: float) -> None:
+    """Let time pass for the recent sums. A source that seems dead keeps its rate as it fades."""
+    learnt, recent = sums[0], sums[1]
+    for row in range(len(recent)):
+        quiet_s, own = now - recent[row, LATEST], recent[row]
+        dead = quiet_s > _DEAD_S and quiet_s * learnt[row, SPIKES] > _DEAD_SPIKES * learnt_s
+        kept = 0.0 if dead and own[SPIKES] < 0.01 else factor
+        if not dead:
+            own[SECONDS] += seconds
+        for column in range(LATEST):
+            own[column] = own[column] * kept if own[column] ** 2 > 1e-30 else 0.0
+
+
+@kernel
+def describe(sums: Array, seconds: float, profile: Array) -> None:
+    marked = max(sums[MARKED], 1e-9)
+    profile[0] = np.log((sums[SPIKES] + 0.5) / max(seconds, 0.1))
+    profile[1] = level = sums[LEVEL] / marked
+    profile[2] = np.sqrt(max(sums[LEVEL_SQUARED] / marked - level * level, 0.0))
+    for histogram in range(len(_HISTOGRAMS) - 1):
+        first, end = _HISTOGRAMS[histogram], _HISTOGRAMS[histogram + 1]
+        counts, roots, total = sums[first:end], profile[first + 3 - INTERVALS :], 1e-9
+        for column in range(len(counts)):
+            total += counts[column]
+        for column in range(len(counts)):
+            roots[column] = np.sqrt(f32(counts[column] / total))
+
+
+@kernel
+def odds_of_own(
+    seen: Array, models: Array, known: Array, place: int, ends: Array, terms: Array
+) -> float:
+    """f(seen | its own model) / the mean of f(seen | a rival), with f = Π (1 + d² / width)^-power.
+
+    Its own is `models[known[place]]`. The rivals are its neighbours in `known`, and a stranger.
+    `terms` has each aspect's width, power, and d² / width for the stranger.
+    """
+    count, own, rivals = min(len(known), _RIVALS + 1), 0.0, 0.0
+    start = min(max(place - count // 2, 0), len(known) - count)
+    for other in range(start, start + count):
+        model, cost, first = models[known[other]], 0.0, 0
+        for aspect in range(len(ends)):
+            if terms[aspect, 1] > 0:
+                mine, theirs, squares = seen[first : ends[aspect]], model[first:], f32(0)
+                for column in range(len(mine)):
+                    squares += (mine[column] - theirs[column]) * (mine[column] - theirs[column])
+                cost += terms[aspect, 1] * np.log(1 + squares / terms[aspect, 0])
+            first = ends[aspect]
+        if other == place:
+            own = np.exp(-cost)
+        else:
+            rivals += np.exp(-cost)
+    cost = 0.0
+    for aspect in range(len(ends)):
+        cost += terms[aspect, 1] * np.log(1 + terms[aspect, 2])
+    return min(max(own * count / (rivals + np.exp(-cost)), 1 / _MOST_ODDS), _MOST_ODDS)
+
+
+@kernel
+def share_of_own(odds: Array, weights: Array) -> tuple[float, float]:
+    """The mean and SD of the share s, with a flat prior and the likelihood Π (s odds + 1 - s)^w."""
+    logs, best = np.zeros(_SHARES), -1e30
+    for level in range(_SHARES):
+        share = level / (_SHARES - 1)
+        for row in range(len(odds)):
+            if weights[row] > 0:
+                logs[level] += weights[row] * np.log(share * odds[row] + 1 - share)
+        best = max(best, logs[level])
+    total = mean = square = 0.0
+    for level in range(_SHARES):
+        share, weight = level / (_SHARES - 1), np.exp(logs[level] - best)
+        total, mean, square = total + weight, mean + weight * share, square + weight * share**2
+    return mean / total, np.sqrt(max(square / total - (mean / total) ** 2, 0.0))
+
+
+@kernel
+def compare(
+    keys: Array,
+    by_unit: bool,
+    sums: Array,
+    learnt_s: float,
+    profiles: Array,
+    odds: Array,
+    first: int,
+    visits: int,
+    aspects: Array,
+) -> tuple[float, float, float]:
+    """Renew the odds of `visits` sources. Returns `share_of_own`, and the change of ln gain."""
+    learnt, recent, size = sums[0], sums[1], len(keys)
+    for visit in range(first, first + visits):
+        row = visit % size
+        describe(learnt[row], learnt_s, profiles[0, row])
+        describe(recent[row], recent[row, SECONDS], profiles[1, row])
+        odds[row] = (odds[row] or 1.0) if recent[row, SPIKES] >= _LEAST_SPIKES else 0.0
+
+    # What all sources share, such as a new gain or the slower firing of rest, says nothing.
+    known, places, weights = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size)
+    shifts, totals = np.zeros(_SHIFTED), np.zeros(_SHIFTED)
+    count = heard = unknown = 0
+    for row in range(size):
+        if learnt[row, SPIKES] >= _LEAST_SPIKES:
+            known[count], places[row] = row, count
+            count += 1
+            if odds[row]:
+                weights[row] = 1
+                heard += 1
+                _add_shifts(learnt[row], recent[row], profiles[:, row], shifts, totals)
+        elif odds[row] and (keys[row] & 0xFFFFFFFF or not by_unit):  # unsorted spikes are no cell
+            weights[row] = -1
+            unknown += 1
+    for column in range(_SHIFTED):
+        shifts[column] /= max(totals[column], 1e-9)
+
+    seen, terms = np.zeros(profiles.shape[2], np.float32), np.zeros((len(ENDS), 3))
+    for visit in range(first, first + visits):
+        row = visit % size
+        then, now = learnt[row], recent[row]
+        if weights[row] < 0:
+            missed = now[SPIKES] * min(1.0, learnt_s / max(now[SECONDS], 0.1))
+            odds[row] = max(np.exp(-missed / _UNKNOWN_SPIKES), _UNKNOWN_ODDS)
+        if weights[row] <= 0:
+            continue
+        for column in range(len(seen)):
+            seen[column] = profiles[1, row, column] - (shifts[column] if column < _SHIFTED else 0)
+        briefness = 1 / max(now[SECONDS], 0.1) + 1 / learnt_s
+        for aspect in range(len(ENDS)):
+            before, after = _spikes_behind(then, aspect), _spikes_behind(now, aspect)
+            noise = aspects[aspect, BY_SPIKES] * (1 / max(before, 0.1) + 1 / max(after, 0.1))
+            noise += aspects[aspect, BY_SECONDS] * briefness
+            # The shift of a lone source is its whole difference, so that a stranger would fit too.
+            apart = aspects[aspect, STRANGER] * (1 if ENDS[aspect] > _SHIFTED else 1 - 1 / heard)
+            terms[aspect, 0] = width = aspects[aspect, DRIFT] + noise
+            terms[aspect, 1] = aspects[aspect, POWER] if min(before, after) >= 1 else 0.0
+            terms[aspect, 2] = (apart + noise / 4 * (apart > 0)) / width
+        odds[row] = odds_of_own(seen, profiles[0], known[:count], places[row], ENDS, terms)
+
+    # A new source does no harm, so it counts only in the place of one that is missing.
+    for row in range(size):
+        if weights[row] < 0:
+            weights[row] = min(1.0, (count - heard) / unknown)
+    share, spread = share_of_own(odds, weights)
+    return share, spread, shifts[1] * totals[1] / (totals[1] + 0.2)
+
+
+@kernel
+def _add_shifts(then: Array, now: Array, profiles: Array, shifts: Array, totals: Array) -> None:
+    for aspect in range(len(ENDS) - 1):
+        least = min(_spikes_behind(then, aspect), _spikes_behind(now, aspect))
+        weight = least / (least + _STEADY_SPIKES)
+        for column in range(ENDS[aspect - 1] if aspect else 0, ENDS[aspect]):
+            shifts[column] += weight * (profiles[1, column] - profiles[0, column])
+            totals[column] += weight
+
+
+@kernel
+def _spikes_behind(sums: Array, aspect: int) -> float:
+    """How many spikes an aspect rests on. Old models have no intervals, and one channel no pair."""
+    if aspect < 3:
+        return float(sums[MARKED if aspect else SPIKES])
+    total = 0.0
+    for column in range(_HISTOGRAMS[aspect - 3], _HISTOGRAMS[aspect - 2]):
+        total += sums[column]
+    return total if aspect < len(ENDS) - 1 else min(total, sums[MARKED])

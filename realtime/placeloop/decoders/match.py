@@ -1,0 +1,32 @@
+"""The verdict on whether a stream's cells, or channels, are those of a model."""
+
+MATCHES = 0.5  # a model that was found not to match must reach this again
+_DIFFERS_AT_ONCE, _DIFFERS, _SETTLED_S = 0.28, 0.44, 25.0
+_UNDECIDED, _UNDECIDED_SD = 0.15, 0.25
+
+
+class Match:
+    """`match` is the share of sources that are the model's, or None until there is evidence.
+
+    `same` holds until the evidence is against it, so that a loaded model is trained at once. In the
+    first seconds that takes a lower share, since the animal has been in only one place and state.
+    """
+
+    def __init__(self) -> None:
+        self.match: float | None = None
+        self.same = True
+
+    def reset(self) -> None:
+        """Forget the stream, but nothing that was learnt."""
+        self.match, self.same = None, True
+
+    def warm_up(self) -> None:
+        """Compile its kernels, leaving no trace."""
+
+    def _conclude(self, share: float, spread: float, seconds: float) -> None:
+        """Take the share's mean and SD, which rest on `seconds` of the stream."""
+        limit = _DIFFERS_AT_ONCE + (_DIFFERS - _DIFFERS_AT_ONCE) * min(seconds / _SETTLED_S, 1)
+        telling = spread < _UNDECIDED_SD or not limit <= share <= MATCHES + _UNDECIDED
+        if telling or self.match is not None:
+            self.match = round(share, 3)
+            self.same = self.match >= (limit if self.same else MATCHES)
