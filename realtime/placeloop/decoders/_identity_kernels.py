@@ -18,13 +18,16 @@ _HISTOGRAMS = np.array([INTERVALS, _BURSTS, _CONTRASTS, LATEST])
 # A profile's aspects are ln rate, the mean and SD of ln amplitude, and each histogram's roots.
 ENDS = np.array([1, 2, *(_HISTOGRAMS - INTERVALS + 3)])
 _SHIFTED = int(ENDS[-2])
-DRIFT, BY_SPIKES, BY_SECONDS, POWER, STRANGER = range(5)
+DRIFT, BY_SPIKES, BY_SECONDS, POWER, STRANGER, CHANCE = range(6)
+_INTERVAL_ASPECT, _BURST_ASPECT = 3, 4
 
 _RIVALS = 16
 _LEAST_SPIKES, _STEADY_SPIKES = 1.5, 10.0
-_DEAD_S, _DEAD_SPIKES = 10.0, 30.0
+_DEAD_S, _DEAD_SPIKES, _GONE_S = 10.0, 30.0, 40.0
 _UNKNOWN_ODDS, _UNKNOWN_SPIKES = 0.05, 3.0
 _MOST_ODDS = 100.0
+_RATE_ALONE = 3.0
+_MOST_PAIRS, _BY_CHANCE = 32, 1.3
 _SHARES = 11
 
 
@@ -140,9 +143,7 @@ def odds_of_own(
         model, cost, first = models[known[other]], 0.0, 0
         for aspect in range(len(ends)):
             if terms[aspect, 1] > 0:
-                mine, theirs, squares = seen[first : ends[aspect]], model[first:], f32(0)
-                for column in range(len(mine)):
-                    squares += (mine[column] - theirs[column]) * (mine[column] - theirs[column])
+                squares = _squares(seen[first : ends[aspect]], model[first:])
                 cost += terms[aspect, 1] * np.log(1 + squares / terms[aspect, 0])
             first = ends[aspect]
         if other == place:
@@ -184,13 +185,20 @@ def compare(
     visits: int,
     aspects: Array,
 ) -> tuple[float, float, float]:
-    """Renew the odds of `visits` sources. Returns `share_of_own`, and the change of ln gain."""
+    """Renew the odds of `visits` sources. Returns `share_of_own`, and the change of ln gain.
+
+    A source that is not firing has odds of 0, and no vote.
+    """
     learnt, recent, size = sums[0], sums[1], len(keys)
+    latest = -1e30
+    for row in range(size):
+        latest = max(latest, recent[row, LATEST])
     for visit in range(first, first + visits):
         row = visit % size
         describe(learnt[row], learnt_s, profiles[0, row])
         describe(recent[row], recent[row, SECONDS], profiles[1, row])
-        odds[row] = (odds[row] or 1.0) if recent[row, SPIKES] >= _LEAST_SPIKES else 0.0
+        firing = recent[row, SPIKES] >= _LEAST_SPIKES and latest - recent[row, LATEST] < _GONE_S
+        odds[row] = (odds[row] or 1.0) if firing else 0.0
 
     # What all sources share, such as a new gain or the slower firing of rest, says nothing.
     known, places, weights = np.zeros(size, np.int64), np.zeros(size, np.int64), np.zeros(size)
@@ -209,6 +217,13 @@ def compare(
             unknown += 1
     for column in range(_SHIFTED):
         shifts[column] /= max(totals[column], 1e-9)
+
+    powers = np.zeros(len(ENDS))
+    for aspect in range(len(ENDS)):
+        distinct = _distinctness(
+            learnt, profiles[0], known[:count], aspect, aspects[aspect, CHANCE]
+        )
+        powers[aspect] = aspects[aspect, POWER] * distinct
 
     seen, terms = np.zeros(profiles.shape[2], np.float32), np.zeros((len(ENDS), 3))
     for visit in range(first, first + visits):
@@ -229,8 +244,11 @@ def compare(
             # The shift of a lone source is its whole difference, so that a stranger would fit too.
             apart = aspects[aspect, STRANGER] * (1 if ENDS[aspect] > _SHIFTED else 1 - 1 / heard)
             terms[aspect, 0] = width = aspects[aspect, DRIFT] + noise
-            terms[aspect, 1] = aspects[aspect, POWER] if min(before, after) >= 1 else 0.0
+            terms[aspect, 1] = powers[aspect] if min(before, after) >= 1 else 0.0
             terms[aspect, 2] = (apart + noise / 4 * (apart > 0)) / width
+        # Intervals tell of the rate too, and an old model has none.
+        if _spikes_behind(then, _INTERVAL_ASPECT) < 1:
+            terms[0, 1] *= _RATE_ALONE
         odds[row] = odds_of_own(seen, profiles[0], known[:count], places[row], ENDS, terms)
 
     # A new source does no harm, so it counts only in the place of one that is missing.
@@ -239,6 +257,33 @@ def compare(
             weights[row] = min(1.0, (count - heard) / unknown)
     share, spread = share_of_own(odds, weights)
     return share, spread, shifts[1] * totals[1] / (totals[1] + 0.2)
+
+
+@kernel
+def _distinctness(learnt: Array, models: Array, known: Array, aspect: int, noise: float) -> float:
+    """From 0, where the models differ in an aspect only by chance, to 1.
+
+    Among models that are all alike a wrong one would usually fit best, which is no mismatch.
+    """
+    total, pairs, first = 0.0, 0, ENDS[aspect - 1] if aspect else 0
+    for place in range(1, len(known), len(known) // _MOST_PAIRS + 1):
+        one, other = known[place - 1], known[place]
+        mine, theirs = _spikes_behind(learnt[one], aspect), _spikes_behind(learnt[other], aspect)
+        if min(mine, theirs) >= 1:
+            if aspect != _BURST_ASPECT:  # an old model's marks stand for all its spikes
+                mine, theirs = learnt[one, SPIKES], learnt[other, SPIKES]
+            squares = _squares(models[one, first : ENDS[aspect]], models[other, first:])
+            total += min(squares / (noise * (1 / mine + 1 / theirs)), 10.0)
+            pairs += 1
+    return min(max(total / pairs - _BY_CHANCE, 0.0), 1.0) if pairs else 1.0
+
+
+@kernel
+def _squares(first: Array, second: Array) -> float:
+    total = f32(0)
+    for column in range(len(first)):
+        total += (first[column] - second[column]) * (first[column] - second[column])
+    return float(total)
 
 
 @kernel

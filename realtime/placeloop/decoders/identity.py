@@ -14,20 +14,21 @@ from placeloop.decoders.match import Match
 from placeloop.decoders.settings import SpikeDetail
 
 _LOOK_S, _MEMORY_S, _VISITS = 0.25, 45.0, 16
+_LONGEST_STEP_S = 2.0  # the rest of a longer time between steps was a gap
 _LEAST_LEARNT_S = 10.0
 _MOST_GAIN = 2.0
 _MOST_SOURCES = 20_000
 _NAMES = ("identity_keys", "identity_sums", "identity_seconds")
-# The width of a true source's d² is drift + a / spikes + b / seconds. Then come the power, and
-# the d² of a stranger.
+# The width of a true source's d² is drift + a / spikes + b / seconds. Then come the power, the
+# d² of a stranger, and the d² · spikes that sampling alone gives.
 _ASPECTS = np.array(
     [
-        [0.4, 45.0, 8.0, 0.6, 5.0],  # ln rate
-        [0.02, 0.2, 0.1, 3.0, 0.2],  # mean of ln amplitude
-        [0.01, 0.1, 0.05, 1.0, 0.03],  # its SD
-        [0.006, 1.5, 0.3, 3.0, 1.2],  # intervals
-        [0.005, 2.7, 0.02, 4.0, 0.3],  # intervals within bursts
-        [0.02, 3.0, 0.1, 5.0, 0.3],  # contrasts between channels
+        [0.4, 45.0, 8.0, 0.6, 5.0, 1.0],  # ln rate
+        [0.02, 0.2, 0.1, 3.0, 0.2, 0.15],  # mean of ln amplitude
+        [0.01, 0.1, 0.05, 1.0, 0.03, 0.08],  # its SD
+        [0.006, 1.5, 0.3, 3.0, 1.2, 2.4],  # intervals
+        [0.005, 2.7, 0.02, 4.0, 0.3, 1.4],  # intervals within bursts
+        [0.02, 3.0, 0.1, 5.0, 0.3, 2.5],  # contrasts between channels
     ]
 )
 
@@ -110,7 +111,7 @@ class CellIdentity(Match):
             self._add(step.spikes, 1)
         self._hidden_s += step.hidden_s
         if passed_s > _LOOK_S - 1e-6:
-            self._look(step.time, max(passed_s - self._hidden_s, 0.0))
+            self._look(step.time, min(max(passed_s - self._hidden_s, 0.0), _LONGEST_STEP_S))
 
     def arrays(self) -> dict[str, Array]:
         """What was learnt, for `Learnt.arrays`."""

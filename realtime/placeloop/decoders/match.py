@@ -5,6 +5,11 @@ _DIFFERS_AT_ONCE, _DIFFERS, _SETTLED_S = 0.28, 0.44, 25.0
 _UNDECIDED, _UNDECIDED_SD = 0.15, 0.25
 
 
+def has_other_cells(trained: bool, cell_match: float | None) -> bool:
+    """Whether an estimate with these fields is untrained for that reason."""
+    return not trained and cell_match is not None and cell_match < MATCHES
+
+
 class Match:
     """`match` is the share of sources that are the model's, or None until there is evidence.
 
@@ -17,7 +22,7 @@ class Match:
         self.same = True
 
     def reset(self) -> None:
-        """Forget the stream, but nothing that was learnt."""
+        """Forget the stream, as a new engine does. A gap must not clear a mismatch."""
         self.match, self.same = None, True
 
     def warm_up(self) -> None:
@@ -27,6 +32,6 @@ class Match:
         """Take the share's mean and SD, which rest on `seconds` of the stream."""
         limit = _DIFFERS_AT_ONCE + (_DIFFERS - _DIFFERS_AT_ONCE) * min(seconds / _SETTLED_S, 1)
         telling = spread < _UNDECIDED_SD or not limit <= share <= MATCHES + _UNDECIDED
-        if telling or self.match is not None:
+        if telling or (self.same and self.match is not None):
             self.match = round(share, 3)
             self.same = self.match >= (limit if self.same else MATCHES)
