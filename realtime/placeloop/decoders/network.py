@@ -11,10 +11,12 @@ from pydantic import Field
 
 from placeloop.core.errors import InputError
 from placeloop.core.learnt import Learnt
-from placeloop.core.messages import Block
+from placeloop.core.messages import Array, Block, Spikes
 from placeloop.core.onnx_runtime import open_session
 from placeloop.core.settings import revised
+from placeloop.decoders.coverage import seen_enough
 from placeloop.decoders.decoder import Context, Decoder
+from placeloop.decoders.match import Match
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.signal.continuity import same_rate
 
@@ -58,6 +60,8 @@ class SignalFacts:
 class NetworkDecoder(Decoder):
     """Its model holds a graph, how the graph's "inputs" are made, and from what "signal"."""
 
+    identity: Match
+
     def __init__(self, settings: NetworkSettings, context: Context) -> None:
         super().__init__(settings, context)
         if context.learnt is None:
@@ -72,6 +76,7 @@ class NetworkDecoder(Decoder):
                 "Choose one of them, or train with --lag."
             )
         self._facts = {key: context.learnt.facts[key] for key in ("signal", "inputs")}
+        self._seen_enough = msgspec.convert(context.learnt.facts.get("seen_enough", True), bool)
         self._signal = msgspec.convert(self._facts["signal"], SignalFacts | None)
         self._graph = context.learnt.graph
         self._session = open_session(self._graph, settings.device, settings.threads)
@@ -81,10 +86,19 @@ class NetworkDecoder(Decoder):
                 "No CUDA device is available, so networks run on the CPU. To see why, set "
                 'device = "cuda".'
             )
+        if not self._seen_enough:
+            self.remark = (
+                f'Decoder "{self.name}" was trained on too little of the maze, so it counts as '
+                "untrained. Train it on a recording that covers at least half of [space]."
+            )
         self._axes = np.ascontiguousarray(self.space.centers.T, np.float32)
 
+    def note_training(self, spikes: Spikes, seconds: float, running_s: Array) -> None:
+        """Take the spikes of the `seconds` that it was trained on, and the running in each bin."""
+        self._seen_enough = seen_enough(self.space, running_s)
+
     def save(self) -> Learnt:
-        return Learnt(facts=self._facts, graph=self._graph)
+        return Learnt(facts={**self._facts, "seen_enough": self._seen_enough}, graph=self._graph)
 
     def check_signal(self, rate_hz: float, channels: Sequence[int]) -> None:
         if (trained := self._signal) is None:

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Protocol
 
 import msgspec
+import numpy as np
 
 from placeloop.core.learnt import Learnt
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Spikes
 from placeloop.core.plugins import require_plugin
 from placeloop.decoders.decoder import Context
-from placeloop.decoders.network import SignalFacts
+from placeloop.decoders.network import NetworkDecoder, SignalFacts
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
@@ -21,6 +22,8 @@ from placeloop.recordings.recording import Recording, Signal
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space
+
+_SAMPLE_S, _RUNNING_CM_S = 0.02, 2.0
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,22 @@ def fit_network(
     trainer, space = trainer_for(recording, config, spans)
     trainer.train(checkpoints)
     decoder = build_decoder(trainer.settings, Context(build_space(space), trainer.export()))
+    if isinstance(decoder, NetworkDecoder):
+        _note_training(decoder, recording, spans)
     config = config.with_spikes("stream").model_copy(
         update={"space": space, "decoders": [decoder.settings]}
     )
     return Assembly(config, decoder.space, [decoder]), trainer.baseline
+
+
+def _note_training(decoder: NetworkDecoder, recording: Recording, spans: Sequence[Span]) -> None:
+    recording, space = only_positions_in(recording, spans), decoder.space
+    times = np.concatenate([np.arange(*span, _SAMPLE_S) for span in spans])
+    points = recording.position_at(times, _RUNNING_CM_S)[:, : space.centers.shape[1]]
+    bins = space.locate(points[np.isfinite(points).all(axis=1)])
+    running_s = np.bincount(bins[bins >= 0], minlength=len(space.centers)) * _SAMPLE_S
+    spikes = Spikes.join([recording.spikes.between(*span) for span in spans])
+    decoder.note_training(spikes, len(times) * _SAMPLE_S, running_s)
 
 
 def learnt_network(graph: bytes, inputs: object, signal: Signal | None) -> Learnt:

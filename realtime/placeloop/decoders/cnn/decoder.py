@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from placeloop.core.messages import Block, Estimate, Spikes
+from placeloop.decoders.channel_identity import ChannelIdentity
 from placeloop.decoders.cnn.frame_graph import FrameGraph
 from placeloop.decoders.cnn.inputs import Target, WaveletInputs
 from placeloop.decoders.cnn.settings import CnnSettings
@@ -17,6 +18,7 @@ from placeloop.signal.wavelets import Frame, WaveletBank, band_frequencies
 from placeloop.spaces import Track
 
 _MAX_FLAT_SHARE = 0.5
+_STEADY = 0.5  # median power / MAD, which is 1.4 for noise and near 0 for sparse events
 
 
 class CnnDecoder(NetworkDecoder):
@@ -26,6 +28,7 @@ class CnnDecoder(NetworkDecoder):
     """
 
     Settings = CnnSettings
+    identity: ChannelIdentity
 
     def __init__(self, settings: CnnSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -40,6 +43,7 @@ class CnnDecoder(NetworkDecoder):
         self.step_s = self._bank.step_s
         medians, gains = inputs.tables
         self._active = ((medians * gains) > 0.1).any(axis=1)  # never silent in training
+        self.identity = ChannelIdentity(np.sqrt(np.where(medians * gains > _STEADY, medians, 0)))
         self._frames: deque[Frame] = deque()
         self.reset()
 
@@ -67,6 +71,8 @@ class CnnDecoder(NetworkDecoder):
         # A stimulus would echo through the network for seconds, so it is shown a usual frame.
         outputs = self._network.run(np.zeros_like(scores) if step.hidden_s else scores)
         self._seen_s += self.step_s
+        if not step.hidden_s:
+            self.identity.observe(np.sqrt(frame.power), self.step_s)
         flat = frame.power[self._active, 0] < 1e-4 * inputs.tables[0][self._active, 0]
         if not np.isfinite(outputs).all() or flat.sum() > _MAX_FLAT_SHARE * len(flat):
             self.reset()
@@ -81,10 +87,11 @@ class CnnDecoder(NetworkDecoder):
             point = self._axes[:, squares.argmin()]
         place = tuple(point.clip(self._axes.min(axis=1), self._axes.max(axis=1)).tolist())
         targets = {name: float(value[0]) for name, value in values.items()}
-        trained = self._seen_s >= SETTLE_S
+        trained = self._seen_s >= SETTLE_S and self._seen_enough
         return self.estimate(step, posterior, trained, position=place, spikes=0, targets=targets)
 
     def warm_up(self) -> None:
+        self.identity.warm_up()
         bank = self._bank
         silence = np.zeros((len(bank.channels), math.ceil(bank.step_s * bank.rate_hz)), np.float32)
         self.push(Block(0.0, bank.rate_hz, tuple(bank.channels), silence))
@@ -92,6 +99,7 @@ class CnnDecoder(NetworkDecoder):
         self._bank = self._new_bank()
         self._frames.clear()
         self.reset()
+        self.identity.reset()
 
     def _fits(self, rate_hz: float) -> bool:
         inputs, bands_hz = self.inputs, np.round(self.inputs.frequencies_hz, 6)

@@ -1,21 +1,25 @@
 """Decoding with a trained recurrent network, one step of it for each step of spikes."""
 
 from collections import Counter, deque
+from dataclasses import replace
 
 import msgspec
 import numpy as np
 
 from placeloop.core.device_state import keeping_state
 from placeloop.core.errors import InputError
+from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Estimate, Spikes
 from placeloop.core.onnx_runtime import shapes_of
 from placeloop.decoders.decoder import MAX_SILENCE_S, Context, Step
+from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.lstm.esa import EsaFeed
 from placeloop.decoders.lstm.inputs import UNKNOWN, SpikeInputs
 from placeloop.decoders.lstm.settings import LstmSettings
 from placeloop.decoders.network import RETRAIN, SETTLE_S, NetworkDecoder, first_few
 
 _SURELY_SEEN = 100  # spikes; an input expected to fire this often is not merely quiet
+_USUAL_TRAINING_S = 600.0  # for a model that has only its rates
 
 
 class LstmDecoder(NetworkDecoder):
@@ -32,7 +36,12 @@ class LstmDecoder(NetworkDecoder):
     def __init__(self, settings: LstmSettings, context: Context) -> None:
         super().__init__(settings, context)
         self.inputs = inputs = msgspec.convert(self._facts["inputs"], SpikeInputs)
-        self._esa = inputs.esa and EsaFeed(inputs.esa, self._signal, self.step_s)
+        rates_hz = {key[0]: hz for key, hz in zip(inputs.keys, inputs.rates_hz, strict=True)}
+        self._esa = inputs.esa and EsaFeed(inputs.esa, self._signal, self.step_s, rates_hz)
+        self._cells = CellIdentity(inputs.kind, settings.cells)
+        self.identity = self._esa.identity if self._esa else self._cells
+        if not (self._esa or (context.learnt and self._cells.restore(context.learnt.arrays))):
+            self._recall_cells()
         self._output, shapes = settings.lags_s.index(self.lag_s), shapes_of(self._session)
         if (shapes["counts"][-1], shapes["mixture"][-1]) != (len(inputs), 1 + 2 * len(self._axes)):
             raise self._misfit()
@@ -40,9 +49,20 @@ class LstmDecoder(NetworkDecoder):
         self._names = [each.name for each in self._session.get_outputs()]
         self.reset()
 
+    def note_training(self, spikes: Spikes, seconds: float, running_s: Array) -> None:
+        super().note_training(spikes, seconds, running_s)
+        if not self._esa:
+            self._cells.fade(0)
+            self._cells.learn(spikes, seconds)
+
+    def save(self) -> Learnt:
+        return replace(super().save(), arrays={} if self._esa else self._cells.arrays())
+
     def warm_up(self) -> None:
+        self.identity.warm_up()
         self.step(Step(0.0, Spikes.of()))  # the first call allocates, and is slow
         self.reset()
+        self.identity.reset()
 
     def push(self, block: Block) -> None:
         if self._esa:
@@ -55,7 +75,10 @@ class LstmDecoder(NetworkDecoder):
         self._seen_s, self._last_recognised = 0.0, -np.inf
 
     def step(self, step: Step) -> Estimate:
-        step = self._esa.counted(step) if self._esa else step
+        if self._esa:
+            step = self._esa.counted(step)
+        else:
+            self._cells.observe(step)
         indices = self.inputs.index(step.spikes)
         counts = np.bincount(indices[indices >= 0], minlength=len(self.inputs))
         if counts.any():
@@ -73,7 +96,7 @@ class LstmDecoder(NetworkDecoder):
             self.reset()
             return self.estimate(step, np.ones(len(self.space.centers)), trained=False)
         trained = self._seen_s >= SETTLE_S and step.time - self._last_recognised <= MAX_SILENCE_S
-        return self.estimate(step, self._on_bins(mixture), trained)
+        return self.estimate(step, self._on_bins(mixture), trained and self._seen_enough)
 
     def check_spikes(self, spikes: Spikes, seconds: float = 0.0) -> None:
         if self._esa:
@@ -97,6 +120,16 @@ class LstmDecoder(NetworkDecoder):
             raise InputError(
                 f"{origin}: the model needs {names}, which the stream lacks. {RETRAIN}"
             )
+
+    def _recall_cells(self) -> None:
+        """An older model has only its inputs' rates, and a few centres of each group's marks."""
+        inputs = self.inputs
+        keys, counts = np.array(inputs.keys), np.array(inputs.rates_hz) * _USUAL_TRAINING_S
+        for group, detail in set(inputs.keys):
+            rows = np.flatnonzero((keys == (group, detail)).all(axis=1))
+            marks = np.array([inputs.centres[row][:detail] for row in rows])
+            self._cells.seed(group, detail, counts[rows], marks)
+        self._cells.learn(Spikes.of(), _USUAL_TRAINING_S)
 
     def _on_bins(self, mixture: Array) -> Array:
         dims = len(self._axes)

@@ -1,6 +1,7 @@
 """Entire spiking activity (ESA) as the LSTM's input, for which no spike need be detected."""
 
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from placeloop.core.messages import Array, Block, Features, Spikes
 from placeloop.core.settings import validate
+from placeloop.decoders.channel_identity import ChannelIdentity
 from placeloop.decoders.decoder import Step
 from placeloop.decoders.network import SignalFacts
 from placeloop.signal.feature_settings import FeatureConfig
@@ -45,11 +47,20 @@ class EsaCounts:
 class EsaFeed:
     """Each step reads the newest window of ESA. A step without one counts as hidden."""
 
-    def __init__(self, esa: EsaCounts, signal: SignalFacts | None, step_s: float) -> None:
+    def __init__(
+        self,
+        esa: EsaCounts,
+        signal: SignalFacts | None,
+        step_s: float,
+        rates_hz: Mapping[int, float],
+    ) -> None:
         if signal is None:
             raise ValueError("it has lost its channels")
         self._esa, self._signal, self._step_s = esa, signal, step_s
         self._stage = esa.stage(signal.channels)
+        counts = [rates_hz.get(row, 0.0) * step_s for row in range(len(esa.floors))]
+        usual = np.add(esa.floors, np.multiply(esa.quanta, counts))
+        self.identity = ChannelIdentity(usual[:, None])
         self._windows: deque[Features] = deque()
 
     def push(self, block: Block) -> None:
@@ -64,5 +75,7 @@ class EsaFeed:
             newest = self._windows.popleft()
         if newest is None:
             return Step(step.time, Spikes.of(), self._step_s)
+        if not step.hidden_s:
+            self.identity.observe(np.array(newest.values)[:, None], self._step_s)
         spikes = self._esa.spikes(np.array([step.time]), np.array([newest.values]))
         return Step(step.time, spikes, self._step_s if step.hidden_s else 0.0)
