@@ -104,4 +104,5 @@ def _decoder_status(decoder: Decoder, tally: Tally) -> DecoderStatus:
     estimate = tally.latest.get(decoder.name)
     seconds, share, _ = decoder.knowledge() or (None, None, None)
     trained = bool(estimate and estimate.trained)
-    return DecoderStatus(trained, seconds, share, tally.recent_error_cm(decoder.name))
+    fits = (estimate.cell_match, estimate.map_fit, estimate.fits_map) if estimate else ()
+    return DecoderStatus(trained, seconds, share, tally.recent_error_cm(decoder.name), *fits)

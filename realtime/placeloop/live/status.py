@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from msgspec import Struct, field
 
+from placeloop.decoders.match import has_other_cells
 from placeloop.engine.health import GROUP
 from placeloop.storage.events import Counts, Quantiles
 from placeloop.triggers.bank import SPENT
@@ -46,6 +47,24 @@ class DecoderStatus(Struct, frozen=True):
     learnt_s: float | None
     learnt_share: float | None
     recent_error_cm: float | None
+    cell_match: float | None = None
+    map_fit: float | None = None
+    fits_map: bool = True
+
+    @property
+    def other_cells(self) -> bool:
+        return has_other_cells(self.trained, self.cell_match)
+
+    def fit_in_words(self) -> str:
+        """Both measures of fit. With other cells, the map's says nothing."""
+        if self.other_cells:
+            return f"NOT ITS CELLS (match {self.cell_match:.0%})"
+        facts = [] if self.cell_match is None else [f"cells match {self.cell_match:.0%}"]
+        if not self.fits_map:
+            facts.append("NOT ITS MAP" + f" (fit {self.map_fit or 0:.2f})" * bool(self.map_fit))
+        elif self.map_fit is not None:
+            facts.append(f"map fit {self.map_fit:.2f}")
+        return ", ".join(facts)
 
 
 class Pace(Struct, frozen=True):
@@ -110,6 +129,11 @@ class Status(Counts, frozen=True, kw_only=True):
             "TRACKING LOST" if lost else None,
             *(f"OUTPUT {name}: {fault}" for name, fault in self.output_faults.items() if fault),
             *(f"DECODER {name} IS BEHIND" for name in self.decoders_behind),
+            *(
+                f"DECODER {name}: THESE ARE NOT ITS CELLS"
+                for name, decoder in self.decoders.items()
+                if decoder.other_cells
+            ),
             self.log_fault and f"NOT SAVING: {self.log_fault}",
             self.model_fault,
             self.disarmed_by and f"disarmed, as {self.disarmed_by}",
@@ -145,6 +169,8 @@ class Status(Counts, frozen=True, kw_only=True):
                     f"{decoder.learnt_share:.0%} of space learnt" + ", frozen" * self.frozen
                 )
             rows[f"Decoder {name}"] = ", ".join(facts) or "ready"
+            if fit := decoder.fit_in_words():
+                rows[f"Fit of {name}"] = fit
         if self.trigger_config:
             fired, acted = self.decisions.get("fire", 0), ("fire", "sham", "detect-only")
             faults = faults_among([key for key in self.decisions if key not in acted])

@@ -13,6 +13,7 @@ from placeloop.live.posterior_keeper import SAMPLE_S
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.reports.accuracy import Scored, add_accuracy
 from placeloop.reports.figures import panels
+from placeloop.reports.fit import add_fit
 from placeloop.reports.page import Page
 from placeloop.reports.triggers import add_triggers
 from placeloop.spaces import Space, build_space
@@ -41,6 +42,7 @@ def run_page(run: Run) -> Page:
     space = build_space(run.space) if run.space else None
     if space and run.decoder_names:
         _add_decoding(page, run, space)
+        add_fit(page, run)
     _add_timing(page, run)
     add_triggers(page, run, space)
     controls = msgspec.convert(

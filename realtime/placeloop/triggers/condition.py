@@ -9,9 +9,13 @@ from placeloop.core.intervals import Intervals
 from placeloop.core.messages import Estimate, Spikes, Tracked
 from placeloop.core.plugins import load_plugin
 from placeloop.core.settings import suggest
+from placeloop.decoders.match import has_other_cells
 from placeloop.signal.detectors import Detectors
 from placeloop.spaces import Space
 from placeloop.triggers.settings import ConditionSettings
+
+UNTRAINED = "untrained model"
+OTHER_CELLS = f"{UNTRAINED}: these are not its cells"
 
 
 @dataclass(frozen=True)
@@ -143,5 +147,5 @@ def doubt_about(estimate: Estimate) -> str | None:
     if estimate.behind:
         return "decoder behind"
     if not estimate.trained:
-        return "untrained model"
+        return OTHER_CELLS if has_other_cells(estimate.trained, estimate.cell_match) else UNTRAINED
     return "blanked" if estimate.blanked else None

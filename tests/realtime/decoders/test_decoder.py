@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from placeloop import api
 from placeloop.core.errors import RunError
 from placeloop.core.learnt import Learnt
-from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap
+from placeloop.core.messages import Clock, Command, Decision, Estimate, Gap, Spikes
 from placeloop.decoders._kernels import credible_region
-from placeloop.decoders.decoder import Decoder
+from placeloop.decoders.decoder import Decoder, Step
 from placeloop.decoders.settings import DecoderSettings, LearningSettings, Needs
 from placeloop.recordings.playback import play
 from tests.helpers import cli, of_type, registered, write_config
@@ -260,3 +260,20 @@ def test_one_that_cannot_save_costs_the_others_nothing(saved, track_file, tmp_pa
         result = cli("replay", track_file, "--config", tmp_path / "c.toml", *options)
     assert result.code == 1 and '"mine" could not be saved' in result.err
     assert [each.name for each in (tmp_path / "run/models").iterdir()] == ["mua"]
+
+
+def test_a_decoder_fits_as_the_worst_of_those_that_it_needs():
+    with registered("decoders", mine=answering(flat)):
+        (decoder,) = api.engine({"space": LINE, "decoders": [{"kind": "mine"}]}).decoders
+    step, weights = Step(1.0, Spikes.of()), np.ones(len(decoder.space.centers))
+    members = {
+        "a": decoder.estimate(step, weights, True, cell_match=0.7, map_fit=0.5),
+        "b": decoder.estimate(step, weights, True, fits_map=False, map_fit=-0.1),
+    }
+    fused = flat(decoder, Step(1.0, Spikes.of(), estimates=members))
+    assert (fused.trained, fused.fits_map, fused.cell_match, fused.map_fit) == (
+        True,
+        False,
+        0.7,
+        -0.1,
+    )

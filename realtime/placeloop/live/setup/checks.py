@@ -18,6 +18,7 @@ from placeloop.live.setup.bench_pulse import opened
 from placeloop.live.setup.blocks import block_findings
 from placeloop.live.setup.finding import Finding, judged
 from placeloop.live.setup.listening import Heard
+from placeloop.live.setup.models import model_findings
 from placeloop.live.setup.ports import clashes
 from placeloop.live.setup.proposal import DEAD_SHARE, NOISY_SHARE, noise_uv, spike_band
 from placeloop.live.setup.review import blind_vetoes, review
@@ -45,7 +46,7 @@ def findings(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         spikes = Spikes.join(heard.spikes)
         yield from _signal(config, heard)
         yield _spike_rates(config, heard, spikes)
-        yield from _models(assembly, heard, spikes)
+        yield from model_findings(assembly, heard, spikes)
         yield from _pace(config, heard)
         share = heard.busy_s / heard.stream_s
         remedy = "Use fewer decoders or channels, a larger bin_cm, or a faster computer."
@@ -191,28 +192,6 @@ def _spike_rates(config: Config, heard: Heard, spikes: Spikes) -> Finding:
         f"Groups {odd} are quiet or full of noise; check their thresholds. Place cells can "
         "rest for a minute, so try a longer --duration.",
     )
-
-
-def _models(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Finding]:
-    for decoder in (each for each in assembly.decoders if each.settings.model):
-        subject, present = f"Model {decoder.name}", set(spikes.groups.tolist())
-        try:
-            for block in heard.blocks[-1:]:
-                decoder.check_signal(block.rate, block.channels)
-            decoder.check_spikes(spikes, heard.stream_s)
-        except InputError as error:
-            yield Finding(subject, "problem", "does not fit the stream", str(error))
-            continue
-        if known := decoder.knowledge():
-            unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
-            fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
-            remedy = "Use a model of this animal and wiring, or remove model to learn afresh."
-            remedy = remedy if unknown else "They may only be resting; try a longer --duration."
-            yield judged(
-                subject, fact, unknown or silent, remedy, "problem" if unknown else "warning"
-            )
-        elif "train" in decoder.settings.can:
-            yield Finding(subject, "ok", "fits the stream")
 
 
 def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:

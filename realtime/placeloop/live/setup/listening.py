@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Block, Clock, Gap, Spikes
+from placeloop.core.messages import Block, Clock, Estimate, Gap, Spikes
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.rig.source import SourceCounts
 from placeloop.engine.rig.tracker import Tracker
@@ -36,6 +36,7 @@ class Heard:
     rate: float | None = None
     gaps: Counter[str] = field(default_factory=Counter)
     positions: list[tuple[float, ...] | None] = field(default_factory=list)
+    estimates: dict[str, Estimate] = field(default_factory=dict)  # each decoder's last
     wall_s: float = 0.0
     held: dict[str, list[str]] = field(default_factory=dict)
     theta_uv: float = 0.0  # the largest amplitude
@@ -93,6 +94,8 @@ def _note(heard: Heard, items: list[object]) -> None:
                 heard.blocks.append(item)
         elif isinstance(item, Spikes):
             heard.spikes.append(item)
+        elif isinstance(item, Estimate):
+            heard.estimates[item.decoder] = item
         elif isinstance(item, Gap) and heard.blocks:  # joining a stream halfway is no fault
             heard.gaps[item.reason] += 1
 

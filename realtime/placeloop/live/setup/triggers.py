@@ -6,10 +6,12 @@ from placeloop.engine.config import Config
 from placeloop.live.setup.finding import Finding
 from placeloop.live.setup.listening import Heard
 from placeloop.live.status import faults_among
+from placeloop.spaces.tracking import OTHER_MAP
+from placeloop.triggers.condition import OTHER_CELLS, UNTRAINED
 from placeloop.triggers.settings import TriggerConfig
 
 # These pass by themselves, or have a finding of their own.
-_PASSING = {"baseline not learnt", "untrained model", "no estimate", "tracking lost", "gap"}
+_PASSING = {"baseline not learnt", UNTRAINED, "no estimate", "tracking lost", "gap"}
 _PASSING |= {"no signal", "no theta"}
 
 
@@ -40,13 +42,15 @@ def _finding(config: Config, trigger: TriggerConfig, heard: Heard) -> Finding:
     reasons = [each for each in faults_among(held) if each not in _PASSING]
     if unwell := [each for each in reasons if not each.startswith("state of line")]:
         remedy = "Mend that input, or let the trigger rest on another."
+        if {OTHER_CELLS, OTHER_MAP}.issuperset(unwell):
+            remedy = "See the finding for its decoder's model."
         return Finding(subject, "problem", f"cannot fire: {', '.join(unwell)}", remedy)
     if reasons:
         remedy = 'It is held until the line\'s first edge. Switch the line once, or set "initial".'
         return Finding(subject, "warning", ", ".join(reasons), remedy)
     if trigger.sham_fraction == 1:
         return Finding(subject, "warning", "sends only shams", "Lower sham_fraction, if need be.")
-    learning = " and its decoder has learnt the maze" * ("untrained model" in held)
+    learning = " and its decoder has learnt the maze" * (UNTRAINED in held)
     return Finding(
         subject,
         "ok",

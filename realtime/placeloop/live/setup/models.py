@@ -1,0 +1,73 @@
+"""Whether each loaded model suits the stream that `check` heard."""
+
+from collections.abc import Iterator
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Estimate, Spikes
+from placeloop.decoders.decoder import Decoder
+from placeloop.decoders.match import has_other_cells
+from placeloop.engine.assembly import Assembly
+from placeloop.live.setup.finding import Finding, Level
+from placeloop.live.setup.listening import Heard
+from placeloop.spaces.tracking import OTHER_MAP
+
+# Other cells can pass for the model's for a while, so a short check needs a clearer match.
+_LONG_S, _CLEAR_MATCH, _CLEAR_MATCH_AT_ONCE = 30.0, 0.6, 0.82
+_SETTLED_S = 3.0
+_OTHER_MODEL = "Use a model of this animal and wiring, or remove model to learn afresh."
+
+
+def model_findings(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator[Finding]:
+    """One for each model: the gravest that there is."""
+    for decoder in (each for each in assembly.decoders if each.settings.model):
+        subject = f"Model {decoder.name}"
+        found = [*_wiring(subject, decoder, heard, spikes)]
+        if estimate := heard.estimates.get(decoder.name):
+            found += _fit(subject, decoder, estimate, heard.stream_s)
+        if found:
+            yield min(found, key=lambda each: ("problem", "warning", "ok").index(each.level))
+
+
+def _wiring(subject: str, decoder: Decoder, heard: Heard, spikes: Spikes) -> Iterator[Finding]:
+    try:
+        for block in heard.blocks[-1:]:
+            decoder.check_signal(block.rate, block.channels)
+        decoder.check_spikes(spikes, heard.stream_s)
+    except InputError as error:
+        yield Finding(subject, "problem", "does not fit the stream", str(error))
+    if known := decoder.knowledge():
+        present = set(spikes.groups.tolist())
+        unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
+        fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
+        if unknown:
+            yield Finding(subject, "problem", fact, _OTHER_MODEL)
+        elif silent:
+            remedy = "They may only be resting; try a longer --duration."
+            yield Finding(subject, "warning", fact, remedy)
+
+
+def _fit(subject: str, decoder: Decoder, last: Estimate, seconds: float) -> Iterator[Finding]:
+    match, fit = last.cell_match, last.map_fit
+    facts = [] if match is None else [f"cells match {match:.0%}"]
+    facts += [] if fit is None else [f"map fit {fit:.2f}"]
+    clear = _CLEAR_MATCH if seconds >= _LONG_S else _CLEAR_MATCH_AT_ONCE
+
+    def finding(level: Level, verdict: str, remedy: str = "") -> Finding:
+        return Finding(subject, level, "; ".join([verdict, *facts]), remedy)
+
+    if has_other_cells(last.trained, match):
+        yield finding("problem", "these are not its cells", _OTHER_MODEL)
+    elif not last.fits_map:
+        remedy = "Use a model of this maze, or let it learn anew. Decoded zones are held meanwhile."
+        yield finding("problem", OTHER_MAP, remedy)
+    elif not last.trained and seconds >= _SETTLED_S:
+        remedy = "It has seen too little of the maze, or knows none of the latest spikes."
+        yield finding("warning", "untrained", f"{remedy} Train it on more.")
+    elif decoder.identity and (match or 0) < clear:
+        remedy = "Try --duration 60. Few groups, or groups that are all alike, may never tell."
+        yield finding("warning", f"{seconds:.0f} s do not tell whether these are its cells", remedy)
+    elif decoder.judges_map and fit is None:
+        remedy = "Try --duration 60 while the animal runs. Replay and remote do not need this."
+        yield finding("warning", f"{seconds:.0f} s do not tell whether this is its maze", remedy)
+    elif decoder.knowledge() or "train" in decoder.settings.can:
+        yield finding("ok", "fits the stream")
