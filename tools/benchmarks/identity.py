@@ -25,6 +25,8 @@ HALVED = {
     "open-field-R2192": ("sorted",),
     "z-track-R2336": ("sorted",),
 }
+# Stating the bandwidths spares the search for them, on which the result does not depend.
+QUICK: dict[str, Any] = {"step_ms": 200, "position_bandwidth_cm": 7, "mark_bandwidth_uv": 20}
 RESTS, TASK = (2127.0, 5657.0), (3239.0, 5645.0)
 Test = tuple[str, Recording, float]
 
@@ -73,8 +75,7 @@ def cases() -> Iterator[tuple[Recording, Span, tuple[str, ...], list[Test]]]:
 def rows() -> Iterator[list[Any]]:
     for recording, span, kinds, tests in cases():
         for kind in kinds:
-            # Stating the bandwidth spares the search for it.
-            model = api.train(recording, kind, span, step_ms=200, position_bandwidth_cm=7)
+            model = api.train(recording, kind, span, **QUICK)
             for label, tested, start in tests:
                 spikes = tested.spikes.between(start, start + TEST_S)
                 streams = [spikes, half_lost(spikes, start), *swaps(spikes, kind)]

@@ -74,7 +74,7 @@ class ChannelIdentity(Match):
         known, ends = np.arange(len(models)), np.array([1, models.shape[1]])
         odds = [
             odds_of_own(profile, models, known, channel, ends, terms)
-            for profile, channel in zip(seen, heard, strict=True)
+            for profile, channel in zip(seen, heard.tolist(), strict=True)
         ]
         share, spread = share_of_own(np.array(odds), np.ones(len(odds)))
         if abs(np.median(shared)) > _MOST_GAIN:

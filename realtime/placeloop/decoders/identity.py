@@ -26,8 +26,8 @@ _ASPECTS = np.array(
         [0.4, 45.0, 8.0, 0.6, 5.0, 1.0],  # ln rate
         [0.02, 0.2, 0.1, 3.0, 0.2, 0.15],  # mean of ln amplitude
         [0.01, 0.1, 0.05, 1.0, 0.03, 0.08],  # its SD
-        [0.006, 1.5, 0.3, 3.0, 1.2, 2.4],  # intervals
-        [0.005, 2.7, 0.02, 4.0, 0.3, 1.4],  # intervals within bursts
+        [0.006, 1.5, 0.3, 3.0, 1.2, 1.7],  # intervals
+        [0.005, 2.7, 0.02, 4.0, 0.3, 2.0],  # intervals within bursts
         [0.02, 3.0, 0.1, 5.0, 0.3, 2.5],  # contrasts between channels
     ]
 )
