@@ -10,7 +10,7 @@ LINE = {"kind": "linear", "bounds_cm": [[0, LENGTH]]}
 
 
 def teach(decoder, points, seconds, spikes, rows, velocity=20.0):
-    """Each of `points` is run through for `seconds`, and each spike falls at one of their `rows`."""
+    """Each of `points` is run through for `seconds`. Each spike falls at one of their `rows`."""
     count, bins = len(points), decoder.space.locate(points)
     velocities = np.zeros_like(points) + np.reshape(velocity, (-1, 1))
     columns = np.arange(count) * seconds, points, velocities, bins, np.full(count, seconds)

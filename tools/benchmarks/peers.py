@@ -58,7 +58,7 @@ def _ticks(span: Span, step_s: float) -> Array:
 
 
 def textbook(study: Study, case: Case) -> Array:
-    """Zhang et al. (1998), eq. 36: the peak of Poisson counts in the last window, on sorted units."""
+    """The likeliest place, given sorted units' Poisson counts in the last window."""
     recording, window_s, rows = study.recording, max(0.25, 3 * case.step_ms / 1000), []
     space = build_space(space_of(recording))
     for fold in study.tested:
@@ -90,7 +90,7 @@ def random_walk(points: Array, samples: int, bin_cm: float) -> dict[str, Any]:
 
 
 def state_space(study: Study, case: Case) -> Array:
-    """replay_trajectory_classification's causal decoder of sorted units, in steps of 100 ms or more."""
+    """replay_trajectory_classification's causal decoder of sorted units."""
     recording, step_s, rows = study.recording, max(case.step_ms / 1000, 0.1), []
     for fold in study.tested:
         training, testing = split(recording, study.folds, fold)

@@ -262,7 +262,7 @@ class Estimate(Struct, frozen=True):
         fault: What is wrong with its input, such as that most electrode groups are silent.
         fits_map: False while the activity does not fit the model's maze, as on another one.
         cell_match: How like the model's cells the recent ones are; None while that is unknown.
-        map_fit: The measure behind `fits_map`, in bits a spike; None likewise.
+        map_fit: The measure behind `fits_map`, which is near 0 on another maze; None likewise.
 
     Example:
         >>> one = Estimate(1.0, "mine", (3.0,), np.array([0.05, 0.95]), 0.95, 2, 0, 4, True, False)

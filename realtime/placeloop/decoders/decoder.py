@@ -143,6 +143,8 @@ class Decoder:
     def restart(self) -> None:
         """Begin on another recording: `reset`, and forget whatever it had noticed of the stream."""
         self.reset()
+        if self.identity:
+            self.identity.reset()
 
     def prepare(self) -> None:
         """Use idle time for what its next step would begin with. It must change no result."""

@@ -22,7 +22,7 @@ class Match:
         self.same = True
 
     def reset(self) -> None:
-        """Forget the stream, as a new engine does. A gap must not clear a mismatch."""
+        """Forget the stream. A gap does not call for this, as it must not clear a mismatch."""
         self.match, self.same = None, True
 
     def warm_up(self) -> None:

@@ -72,8 +72,6 @@ class Engine:
     ) -> None:
         self.time = -math.inf
         self.decoders = list(decoders)
-        for identity in filter(None, (each.identity for each in decoders)):
-            identity.reset()
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
         self.frozen, self.interruptions = False, 0
         self._decode = decode

@@ -12,7 +12,7 @@ from placeloop.decoders.decoder import CREDIBLE_MASS, Lesson
 from placeloop.spaces import Space
 
 _SAMPLE_S = 0.25
-_LEAST, _MOST, _LEARNING_RATE = 0.3, 2.0, 0.04
+_LEAST, _MOST, _LEARNING_RATE = 0.3, 4.0, 0.04
 _RECENT, _USUAL = 100, 400  # estimates while running, four a second
 _WORSE, _RECOVERED = 1.6, 1.25
 _MOST_COUNTED = 3.0  # times the usual error, so that being lost for a while is no change

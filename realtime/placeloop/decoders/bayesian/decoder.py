@@ -9,6 +9,7 @@ from msgspec import structs
 
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Estimate, Spikes
+from placeloop.decoders._kernels import credible_region
 from placeloop.decoders.bayesian import saving
 from placeloop.decoders.bayesian.bursts import DISCOUNT
 from placeloop.decoders.bayesian.calibration import Calibration, sharpen
@@ -17,7 +18,9 @@ from placeloop.decoders.bayesian.inference import Filtered, Independent, Inferen
 from placeloop.decoders.bayesian.lattice import Lattice, usual_coarsening
 from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.bayesian.smoothing import Past, smoothed
+from placeloop.decoders.coverage import seen_enough
 from placeloop.decoders.decoder import (
+    CREDIBLE_MASS,
     MAX_SILENCE_S,
     SLICE_S,
     Context,
@@ -26,6 +29,7 @@ from placeloop.decoders.decoder import (
     Lesson,
     Step,
 )
+from placeloop.decoders.identity import CellIdentity
 
 _REFRESH_SHARE, _REFRESH_S = 0.03, 3.0
 _RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 10.0, 45.0  # of running
@@ -35,7 +39,7 @@ class PoissonDecoder(Decoder):
     """Bayes' rule on an encoding model, in independent steps or through the state filter.
 
     What depends on the whole model is recomputed once it has grown by 3%, or by 3 s. While the
-    tracked error says that the map has changed, the past is forgotten quickly.
+    tracked error says that the map has changed, or the cells are others, it forgets quickly.
     """
 
     Settings = BayesianSettings
@@ -49,8 +53,10 @@ class PoissonDecoder(Decoder):
         self._lattice = Lattice(self.space, coarsening)
         self.model = EncodingModel(self._lattice.space, settings, discount)
         self.calibration = Calibration(self.space)
+        self.identity: CellIdentity = CellIdentity(settings.needs.spikes or "times", settings.cells)
+        self.judges_map, self._has_seen_enough = filtered, not settings.min_learnt_s
         if learnt:
-            saving.restore(self.model, self.calibration, learnt)
+            saving.restore(self.model, self.calibration, self.identity, learnt)
         self.inference = self._new_inference()
         self._is_stepping, self._unfollowed_s = False, float("inf")
         if learnt:
@@ -65,13 +71,18 @@ class PoissonDecoder(Decoder):
         running_s = model.learn(lesson, of_bin[lesson.bins])
         for source, target in lesson.leaps:
             model.movement.learn_leap(of_bin[source], of_bin[target])
+        self.identity.learn(lesson.spikes, float(lesson.seconds.sum()))
         self._unfollowed_s += SLICE_S * len(lesson.times)
         if not self._is_stepping:
             return
         if running_s and before_s and (unheard := self.inference.witnesses.unheard):
             model.stores.fade(1 + running_s / before_s, unheard)  # so that their rates stand
-        if running_s and self.calibration.changed and model.learnt_s > _LEAST_KEPT_S:
-            model.fade(0.5 ** (running_s / _RELEARNING_HALF_LIFE_S))
+        is_outdated = self.calibration.changed or not self.identity.same
+        if running_s and is_outdated and model.learnt_s > _LEAST_KEPT_S:
+            model.fade(factor := 0.5 ** (running_s / _RELEARNING_HALF_LIFE_S))
+            self.identity.fade(factor)
+        elif half_life_s := self.settings.half_life_s:
+            self.identity.fade(0.5 ** (running_s / half_life_s))
         if self._unfollowed_s >= min(_REFRESH_SHARE * model.learnt_s, _REFRESH_S):
             self._follow_model()
         else:
@@ -82,7 +93,9 @@ class PoissonDecoder(Decoder):
     def save(self) -> Learnt | None:
         if not (len(self.model.stores) and self.model.learnt_s):
             return None
-        return saving.contents(self.model, self.calibration, self._lattice.coarsening)
+        return saving.contents(
+            self.model, self.calibration, self.identity, self._lattice.coarsening
+        )
 
     def knowledge(self) -> Knowledge:
         groups = {group for group, _ in self.model.stores.keys}
@@ -95,6 +108,7 @@ class PoissonDecoder(Decoder):
             self.inference.reset()
 
     def restart(self) -> None:
+        self.identity.reset()
         self._is_stepping = False
 
     def prepare(self) -> None:
@@ -110,14 +124,17 @@ class PoissonDecoder(Decoder):
             if time < 0.1:
                 seen = np.array([time]), at, np.full_like(at, 99), row, np.full(1, SLICE_S)
                 scratch.learn(Lesson(*seen, spikes, row))
+        self.identity.warm_up()
         scratch.calibration.fit(np.ones((1, 1), np.float32), row, np.ones(1))
 
     def step(self, step: Step) -> Estimate:
         if not self._is_stepping:
             self._start()
+        self.identity.observe(step)
         posterior, fields = self.inference.step(step)
         trained = (
-            self.model.learnt_s > self.settings.min_learnt_s
+            self._has_seen_enough
+            and self.model.learnt_s > self.settings.min_learnt_s
             and step.time - self.inference.last_recognised <= MAX_SILENCE_S
         )
         estimate = self._answer(step, posterior, trained, **fields)
@@ -162,13 +179,18 @@ class PoissonDecoder(Decoder):
     def _follow_model(self) -> None:
         self.model.refresh()
         self.inference.follow_model()
-        self._unfollowed_s = 0.0
+        self._unfollowed_s, grid = 0.0, self.model.grid
+        if not self._has_seen_enough:
+            running_s = self.model.occupancy_s[: grid.running].reshape(-1, grid.bins).sum(axis=0)
+            self._has_seen_enough = seen_enough(grid.space, running_s)
 
-    def _answer(self, step: Step, posterior: Array, trained: bool, **fields: Any) -> Estimate:
+    def _answer(self, step: Step, weights: Array, trained: bool, **fields: Any) -> Estimate:
         """Calibration widens the posterior's tails, so the position is taken before it."""
-        if self.settings.filter == "state":
-            fields["position"] = self._lattice.space.median(posterior)
-            posterior = self._lattice.refined(posterior)
-            sharpen(posterior, self.calibration.sharpness)
+        posterior = self._lattice.refined(weights)
+        if not self.judges_map:
             return self.estimate(step, posterior, trained, **fields)
-        return self.estimate(step, self._lattice.refined(posterior), trained, **fields)
+        position = self._lattice.space.median(weights)
+        sharpen(posterior, self.calibration.sharpness)
+        level, count = credible_region(posterior, CREDIBLE_MASS)
+        region = level, count * self.space.bin_size
+        return self.answer(step, posterior, position, *region, trained, **fields)

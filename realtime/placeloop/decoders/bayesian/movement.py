@@ -1,8 +1,11 @@
 """How the animal moves: how fast, and where it changes speed, turns or is teleported."""
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from placeloop.core.compiled import kernel
 from placeloop.core.messages import Array
@@ -16,7 +19,9 @@ _SAMPLE_S = 0.1
 _NEARBY_CM = 10.0
 _LOCAL_PRIOR_S, _PRIOR_S = 0.5, 1.0
 _CHANGE_HZ = 1.0
-_SPEED_SPREAD = 0.6  # of ln speed, until it has been seen
+_USUAL, _SLOWEST_CM_S = (25.0, 0.8, 0.3), 5.0
+_UNKNOWN_REST = 0.001  # where nothing is known of firing at rest, it would explain anything
+_DEAD_END_TURNS_HZ = 4.0
 _LEAST_SHARE = 0.005
 MAX_LEAPS = 64
 
@@ -44,14 +49,17 @@ class Movement:
 
     def __init__(self, space: Space) -> None:
         self.space, bins = space, len(space.centers)
-        self._edges = np.array(_TRACK_EDGES_CM_S if space.headings == 2 else _FIELD_EDGES_CM_S)
+        self._edges = _edges_cm_s(space)
         self.levels = len(self._edges) + 2
-        self.gaits = _gaits(self.levels, space.headings)
+        self.gaits = _gaits(space)
         self.seconds = np.zeros((len(self.gaits.levels), bins), np.float32)
         self.changes = np.zeros((len(self.gaits.pairs), bins), np.float32)
         self.distances = np.zeros(self.levels)  # cm run at each level
-        self.speed_sums = np.zeros(2)  # of running speed and of its square
+        self.usual = np.array(
+            _USUAL
+        )  # a guess at running: its median speed, and the SD of ln speed
         self.leaps = np.zeros((MAX_LEAPS, 3))  # from, to and how often
+        self._at_dead_ends = _dead_end_turns(space)
         self._nearby = smoother_for(space, _NEARBY_CM, 2.5, np.ones((1, 1)))
         self._last = np.array([-1e15, 0, 0])  # the time, gait and bin last sampled
 
@@ -62,8 +70,15 @@ class Movement:
         return gaits
 
     def learn(self, times: Array, gaits: Array, bins: Array, speeds: Array, seconds: Array) -> None:
-        sums = (self.seconds, self.changes, self.distances, self.speed_sums, self._last)
+        sums = (self.seconds, self.changes, self.distances, self._last)
         _count(self.gaits, times, gaits, bins, speeds, seconds, *sums)
+
+    def assume(self, sums: Array, count: float) -> None:
+        """Guess from the sums of `count` running speeds and their squares, as if log-normal."""
+        (total, squares), self.usual[2] = map(float, sums), _UNKNOWN_REST
+        if min(total, squares, count) > 0:
+            spread = math.sqrt(max(math.log(squares * count / total**2), 0.02))
+            self.usual[:2] = min(total / count * math.exp(-(spread**2) / 2), 300), min(spread, 2)
 
     def learn_leap(self, source: int, target: int) -> None:
         """When the table is full, the rarest gives way."""
@@ -72,7 +87,7 @@ class Movement:
         self.leaps[row] = source, target, 1 + self.leaps[row, 2] * bool(len(known))
 
     def fade(self, factor: float) -> None:
-        for sums in (self.seconds, self.changes, self.distances, self.speed_sums, self.leaps[:, 2]):
+        for sums in (self.seconds, self.changes, self.distances, self.leaps[:, 2]):
             fade(sums, factor)
 
     def level_seconds(self) -> Array:
@@ -80,16 +95,11 @@ class Movement:
 
     def speeds_cm_s(self) -> Array:
         """The mean at each level."""
-        ratio = np.sqrt(self._edges[1] / self._edges[0])
-        middles = np.array([0, self._edges[0] / ratio, *(self._edges * ratio)])
-        return (self.distances + 0.1 * middles) / (self.level_seconds() + 0.1)
+        return (self.distances + 0.1 * self._guess()[1]) / (self.level_seconds() + 0.1)
 
     def shares(self) -> Array:
         """Of time, at each level; 0 above the fastest that matters. Rest has at most a half."""
-        usual = self.speed_sums[1] / self.speed_sums[0] / 1.3 if self.speed_sums[0] > 0 else 20.0
-        guess = np.exp(-0.5 * (np.log(self.speeds_cm_s()[1:] / usual + 1e-9) / _SPEED_SPREAD) ** 2)
-        guess = (guess + 1e-9) / (guess + 1e-9).sum()
-        seconds = self.level_seconds() + _PRIOR_S * np.append(0.5, guess)
+        seconds = self.level_seconds() + _PRIOR_S * self._guess()[0]
         seconds[0] = min(seconds[0], seconds[1:].sum())
         seconds[np.flatnonzero(seconds > _LEAST_SHARE * seconds.sum())[-1] + 1 :] = 0
         return seconds / seconds.sum()
@@ -109,12 +119,40 @@ class Movement:
         overall = ((counts + _PRIOR_S * guess) / (seconds + _PRIOR_S)).astype(np.float32)
         rates = _blurred(self._nearby, self.changes)
         rates += _LOCAL_PRIOR_S * overall[:, None]
+        rates += _LOCAL_PRIOR_S * self._at_dead_ends
         rates /= (_blurred(self._nearby, self.seconds) + np.float32(_LOCAL_PRIOR_S))[sources]
         rates[shares[onward] == 0] = 0
         return rates
 
+    def _guess(self) -> tuple[Array, Array]:
+        """The share of time at each level, and its mean speed, until they have been seen."""
+        speeds = np.geomspace(_SLOWEST_CM_S, 2 * max(self._edges[-1], self.usual[0]), 200)
+        weights = np.exp(-0.5 * (np.log(speeds / self.usual[0]) / self.usual[1]) ** 2) + 1e-9
+        levels = self._edges.searchsorted(speeds) + 1
+        shares = np.bincount(levels, weights) / weights.sum()
+        shares[0] = self.usual[2]
+        return shares, np.bincount(levels, weights * speeds) / weights.sum() / shares
 
-def _gaits(levels: int, headings: int) -> Gaits:
+
+@lru_cache(maxsize=4)
+def _dead_end_turns(space: Space) -> Array:
+    """An animal that has run into a dead end must turn, whether or not it was ever seen to."""
+    bins, ahead = len(space.centers), sparse.coo_array(space.advance())
+    gaits = _gaits(space)
+    stopped = np.zeros(space.headings * bins, np.float32)
+    stopped[ahead.col[(ahead.row % bins == ahead.col % bins) & (ahead.data > 0)]] = (
+        _DEAD_END_TURNS_HZ
+    )
+    level, onward = gaits.levels[gaits.pairs].T
+    return stopped.reshape(-1, bins)[gaits.headings[gaits.pairs[:, 0]]] * (level == onward)[:, None]
+
+
+def _edges_cm_s(space: Space) -> Array:
+    return np.array(_TRACK_EDGES_CM_S if space.headings == 2 else _FIELD_EDGES_CM_S)
+
+
+def _gaits(space: Space) -> Gaits:
+    levels, headings = len(_edges_cm_s(space)) + 2, space.headings
     level = np.append(0, np.repeat(np.arange(1, levels), headings))
     heading = np.append(0, np.tile(np.arange(headings), levels - 1))
     faster, turned = level - level[:, None], (heading - heading[:, None]) % headings
@@ -146,7 +184,6 @@ def _count(
     dwelt: Array,
     changes: Array,
     distances: Array,
-    speed_sums: Array,
     last: Array,
 ) -> None:
     for row in range(len(times)):
@@ -156,8 +193,6 @@ def _count(
         dwelt[gait, bins[row]] += seconds[row]
         if gait:
             distances[table.levels[gait]] += speed * seconds[row]
-            speed_sums[0] += speed
-            speed_sums[1] += speed * speed
         elapsed = abs(times[row] - last[0])
         if elapsed > 0.99 * _SAMPLE_S:
             before = int(last[1])

@@ -3,20 +3,24 @@
 import numpy as np
 
 from placeloop.core.learnt import Learnt
-from placeloop.core.messages import Array
+from placeloop.core.messages import Array, Spikes
 from placeloop.decoders.bayesian._store_kernels import CHUNK
 from placeloop.decoders.bayesian.calibration import Calibration
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.settings import BayesianSettings
+from placeloop.decoders.decoder import SLICE_S
+from placeloop.decoders.identity import CellIdentity
 
 MAX_MARKS = 4096
 _MOST_CALIBRATIONS = 8
-_MOVEMENT = ("seconds", "changes", "distances", "leaps")
+_MOVEMENT = ("seconds", "changes", "distances", "leaps", "usual")
 _KERNELS = ("masses", "owners", "filled", "states", "weights", "radius")
 _CALIBRATED_FOR = ("likelihood_weight", "diffusion_cm2_s", "jump_rate_hz", "jump_duration_s")
 
 
-def contents(model: EncodingModel, calibration: Calibration, coarsening: float) -> Learnt:
+def contents(
+    model: EncodingModel, calibration: Calibration, identity: CellIdentity, coarsening: float
+) -> Learnt:
     sharpness, errors = calibration.sharpness, calibration.errors
     facts = {
         "learnt_s": model.learnt_s,
@@ -28,7 +32,7 @@ def contents(model: EncodingModel, calibration: Calibration, coarsening: float) 
             *calibration.others[:_MOST_CALIBRATIONS],
         ],
     }
-    return Learnt(_arrays(model), facts)
+    return Learnt(_arrays(model) | identity.arrays(), facts)
 
 
 def make_of(learnt: Learnt) -> tuple[float, float]:
@@ -39,7 +43,9 @@ def make_of(learnt: Learnt) -> tuple[float, float]:
     return float(coarsening), float(discount)
 
 
-def restore(model: EncodingModel, calibration: Calibration, learnt: Learnt) -> None:
+def restore(
+    model: EncodingModel, calibration: Calibration, identity: CellIdentity, learnt: Learnt
+) -> None:
     """Fill an empty model. Compiled kernels trust their indices, so a file is not trusted."""
     stores, saved = learnt.facts["stores"], dict(learnt.arrays)
     if len(stores) > len(saved) or any(
@@ -62,14 +68,13 @@ def restore(model: EncodingModel, calibration: Calibration, learnt: Learnt) -> N
     leaps = model.movement.leaps
     if leaps.min() < 0 or leaps[:, :2].max() >= model.grid.bins:
         raise ValueError("movement_leaps is out of range")
-    if not pool.bandwidths[: len(stores)].all():
-        raise ValueError("a bandwidth is 0")
+    if not (pool.bandwidths[: len(stores)].all() and model.movement.usual.min() > 0):
+        raise ValueError("a bandwidth or the usual speed is 0")
     model.learnt_s = float(model.occupancy_s[: model.grid.running].sum())
     if is_format_1:
-        for row in np.flatnonzero(pool.channels):
-            used = np.arange(CHUNK) < pool.filled[row, :, None]
-            kernels = pool.states[row][used], pool.weights[row][used]
-            pool.counts[row] = np.bincount(*kernels, model.grid.size)
+        _complete(model, identity, saved["speed_sums"])
+    else:
+        identity.restore(saved)
     for stated in learnt.facts.get("calibrations", ()):
         if stated["for"] != _filter_of(model.config):
             calibration.others.append(stated)
@@ -92,6 +97,23 @@ def _from_format_1(saved: dict[str, Array], empty: dict[str, Array]) -> dict[str
     return arrays
 
 
+def _complete(model: EncodingModel, identity: CellIdentity, speed_sums: Array) -> None:
+    """Work out what format 1 did not store from what it did."""
+    pool = model.stores.pool
+    for row, (group, detail) in enumerate(model.stores.keys):
+        if channels := pool.channels[row]:
+            used = np.arange(CHUNK) < pool.filled[row, :, None]
+            kernels = pool.states[row][used], pool.weights[row][used]
+            pool.counts[row] = np.bincount(*kernels, model.grid.size)
+            kept = pool.masses[row] > 0
+            marks = pool.centres[row, :channels].T[kept] * pool.bandwidths[row]
+            identity.seed(group, detail, pool.masses[row, kept], marks)
+        else:
+            identity.seed(group, detail, float(pool.counts[row].sum()))
+    identity.learn(Spikes.of(), model.learnt_s)
+    model.movement.assume(speed_sums, model.learnt_s / SLICE_S)
+
+
 def _filter_of(settings: BayesianSettings) -> list[float]:
     return [getattr(settings, key) for key in _CALIBRATED_FOR]
 
@@ -99,7 +121,7 @@ def _filter_of(settings: BayesianSettings) -> list[float]:
 def _arrays(model: EncodingModel) -> dict[str, Array]:
     """Views, so that they can be loaded in place."""
     movement, pool = model.movement, model.stores.pool
-    arrays = {"occupancy_s": model.occupancy_s, "speed_sums": movement.speed_sums}
+    arrays = {"occupancy_s": model.occupancy_s}
     arrays |= {f"movement_{name}": getattr(movement, name) for name in _MOVEMENT}
     for row, channels in enumerate(pool.channels[: len(model.stores)].tolist()):
         own = {"counts": pool.counts[row], "by_speed": pool.by_speed[row]}
