@@ -55,9 +55,7 @@ class Movement:
         self.seconds = np.zeros((len(self.gaits.levels), bins), np.float32)
         self.changes = np.zeros((len(self.gaits.pairs), bins), np.float32)
         self.distances = np.zeros(self.levels)  # cm run at each level
-        self.usual = np.array(
-            _USUAL
-        )  # a guess at running: its median speed, and the SD of ln speed
+        self.usual = np.array(_USUAL)  # guesses: median speed, SD of ln speed, share of rest
         self.leaps = np.zeros((MAX_LEAPS, 3))  # from, to and how often
         self._at_dead_ends = _dead_end_turns(space)
         self._nearby = smoother_for(space, _NEARBY_CM, 2.5, np.ones((1, 1)))

@@ -10,6 +10,7 @@ from placeloop.decoders.bayesian.state_filter import StateFilter
 from placeloop.decoders.bayesian.tally import EXCESS, EXPECTED, FRESH_EXCESS, SPREAD, WEIGHT, look
 
 _GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
+_USUAL_GAIN = 1.2  # within this factor, a gain would only take up the errors of the maps
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
 _FIT_SPIKES, _LEAST_FIT_SPIKES = 400.0, 15.0
@@ -102,6 +103,7 @@ class Witnesses:
     def _sum_rates(self) -> None:
         model, prior = self._model, _GAIN_PRIOR_SPIKES
         gains = (self._sums[:, WEIGHT] + prior) / (self._expected + prior)
+        gains /= gains.clip(1 / _USUAL_GAIN, _USUAL_GAIN)
         gains *= np.maximum(1 - (self._missed / _MISSED_SPIKES) ** 2, 0)
         gains *= self._heard & ~self._likelihood.tally.muted
         self.mean_hz = float(self._means_hz @ self._heard)
