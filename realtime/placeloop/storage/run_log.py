@@ -75,7 +75,8 @@ class RunLog:
         chunks = {"spikes.npys": _pack(Spikes.join(self._spikes))} if self._spikes else {}
         for name, estimates in self._posteriors.items():
             times = np.array([each.time for each in estimates])
-            shares = np.array([each.posterior / each.posterior.max() for each in estimates])
+            shares = np.array([each.posterior for each in estimates])
+            shares /= shares.max(axis=1, keepdims=True)
             chunks[f"posteriors-{name}.npys"] = packed(time=times, share=shares.astype("<f2"))
         self._posteriors.clear()
         for name in sorted(self._lines, key=lambda name: name == "estimates.jsonl"):
