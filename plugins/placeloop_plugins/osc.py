@@ -57,6 +57,9 @@ class OscTracker:
                 self.invalid += 1
         return positions
 
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
     def close(self) -> None:
         TRACKER_PORTS.discard(self._place)
         self._socket.close()

@@ -59,13 +59,17 @@ class Subscriber:
         self._address, self._drops = address, self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self.socket.connect(address)
         self._poller = zmq.Poller()
-        for each in (self.socket, self._drops):
+        self.wake_on(self.socket, self._drops)
+
+    def wake_on(self, *sockets: zmq.Socket | int) -> None:
+        """Let these end a wait too, so that the loop need not keep waking to look at them."""
+        for each in sockets:
             self._poller.register(each, zmq.POLLIN)
 
     def wait(self, timeout_s: float) -> None:
-        ready = self._poller.poll(math.ceil(timeout_s * 1000))
-        self._found_nothing = not ready
-        if len(ready) == 1 and ready[0][0] is self._drops:
+        ready = dict(self._poller.poll(math.ceil(timeout_s * 1000)))
+        self._found_nothing = self.socket not in ready
+        if self._found_nothing and self._drops in ready:
             # After a message that is too large, ZMQ does not connect again by itself.
             self._drops.recv_multipart()
             with suppress(zmq.ZMQError):

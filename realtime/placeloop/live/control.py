@@ -53,19 +53,19 @@ class _KnownClients:
 
     def __init__(self, context: zmq.Context, paths: list[Path]) -> None:
         self._keys = {read_key(path)[0] for path in paths}
-        self._socket = context.socket(zmq.REP)
-        self._socket.linger = 0
-        self._socket.bind("inproc://zeromq.zap.01")
+        self.socket = context.socket(zmq.REP)
+        self.socket.linger = 0
+        self.socket.bind("inproc://zeromq.zap.01")
 
     def serve(self) -> None:
-        if not _has_request(self._socket):
+        if not _has_request(self.socket):
             return
-        version, number, _, _, _, mechanism, *credentials = self._socket.recv_multipart()
+        version, number, _, _, _, mechanism, *credentials = self.socket.recv_multipart()
         known = mechanism == b"CURVE" and z85.encode(credentials[0]) in self._keys
-        self._socket.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
+        self.socket.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
 
     def close(self) -> None:
-        self._socket.close()
+        self.socket.close()
 
 
 def _has_request(socket: zmq.Socket) -> bool:
@@ -86,6 +86,11 @@ class ControlServer:
             self._clients = _KnownClients(context, config.client_keys)  # else any key would do
             port = split_address(self._listen(config.address, keys))[1]
         self.announcement = Announcement(secrets.token_hex(8), local, port)
+
+    @property
+    def sockets(self) -> list[zmq.Socket]:
+        """All that `serve` looks at."""
+        return self._sockets + ([self._clients.socket] if self._clients else [])
 
     def serve(self, obey: Callable[[Request], str | None]) -> None:
         """Answer the requests that are waiting. `obey` may return a remark."""

@@ -70,6 +70,11 @@ class Dispatcher:
     def next_due(self) -> float:
         return min((order.earliest for order, _ in self._unpublished), default=math.inf)
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether an output's thread may soon have something to report."""
+        return any(worker.is_busy for worker in self.workers.values())
+
     def announcements(self) -> Iterator[Decision]:
         """The stimuli to publish now: those that an output was sent, or that have none."""
         now = perf_counter()

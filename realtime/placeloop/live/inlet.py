@@ -11,6 +11,7 @@ from placeloop.core.plugins import load_plugin
 from placeloop.engine.config import Config
 from placeloop.engine.rig.source import Source, SourceCounts
 from placeloop.engine.rig.tracker import Tracker
+from placeloop.live.control import ControlServer
 from placeloop.live.shedding import Shedder
 from placeloop.live.status import STARTING, StreamState
 from placeloop.live.stream_clock import StreamClock
@@ -46,6 +47,14 @@ class Inlet:
         self._camera_delay_s = config.position.camera_delay_ms / 1000
         self._shedder = Shedder(self._max_delay_s / 2)
         self._waited_s, self._last_stamp, self._complete = 0.0, -math.inf, -math.inf
+
+    def wakes_for(self, control: ControlServer) -> bool:
+        """Whether commands and positions can be made to end a wait. A plugin need not allow it."""
+        source: Any = self.source
+        trackers: list[Any] = [self.tracker] if self.tracker else []
+        if can := hasattr(source, "wake_on") and all(hasattr(one, "fileno") for one in trackers):
+            source.wake_on(*control.sockets, *(each.fileno() for each in trackers))
+        return can
 
     def wait(self, timeout_s: float) -> None:
         before = perf_counter()

@@ -51,6 +51,10 @@ class OutputWorker:
         return self._pulse_began is not None
 
     @property
+    def is_busy(self) -> bool:
+        return bool(self._orders) or self._busy_since < math.inf or self.may_be_high
+
+    @property
     def trouble(self) -> str | None:
         """The fault, as the operator must hear it."""
         stuck = self.may_be_high and not self._device.self_timed

@@ -15,6 +15,7 @@ from placeloop.live.reporter import Reporter
 from placeloop.live.status import Status
 
 _WAKE_S = 0.005  # bounds the error of a position's stamp, and the wait for a disarm
+_DOZE_S = 0.03  # while all that could need the loop would wake it; each waking costs 0.1 ms
 _STATUS_S = 0.25
 _YIELD_S = 0.0005
 
@@ -35,8 +36,10 @@ class Runner:
     def run(self, duration_s: float | None) -> None:
         inlet, operator, next_status = self.inlet, self.operator, 0.0
         inlet.began = perf_counter()
+        may_doze = inlet.wakes_for(operator.control) and not self.decoding.lanes
         while not operator.stopping:
-            inlet.wait(min(max(self.dispatcher.next_due - perf_counter(), _YIELD_S), _WAKE_S))
+            longest_s = _DOZE_S if may_doze and not self.dispatcher.is_busy else _WAKE_S
+            inlet.wait(min(max(self.dispatcher.next_due - perf_counter(), _YIELD_S), longest_s))
             operator.listen()  # before the block that could fire
             messages = inlet.source.read()
             if messages is None or operator.stopping:

@@ -86,6 +86,9 @@ class SideLanes:
         self.decoders = [lanes.get(each.name, each) for each in decoders]
         self._lanes = list(lanes.values())
 
+    def __bool__(self) -> bool:
+        return bool(self._lanes)
+
     def release(self) -> None:
         """Let the threads start on what the engine has handed over."""
         for lane in self._lanes:

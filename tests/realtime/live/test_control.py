@@ -1,14 +1,43 @@
 import asyncio
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 
 import pytest
 import zmq
 
 from placeloop.core.errors import RunError
 from placeloop.engine.access import ControlConfig
+from placeloop.engine.config import Config
 from placeloop.live import control
-from tests.helpers import cli, eventually, tcp
+from placeloop.live.inlet import Inlet, source_of, tracker_of
+from placeloop_plugins.osc import OscSender
+from tests.helpers import cli, eventually, tcp, udp
+
+
+def test_a_command_or_a_position_ends_the_wait_for_a_block():
+    """A wait that nothing ended would outlast the test's timeout."""
+    tables = {"source": {"kind": "falcon", "address": tcp()}, "position": {"address": udp()}}
+    config = Config.model_validate(tables)
+    source, tracker = source_of(config), tracker_of(config)
+    inlet, obeyed = Inlet(source, tracker, config, real_time=True), []
+    with ExitStack() as stack:
+        context = stack.enter_context(zmq.Context())
+        server = stack.enter_context(closing(control.ControlServer(context, config.control)))
+        stack.enter_context(closing(source)).open(True)
+        stack.enter_context(closing(tracker)).open()
+        assert inlet.wakes_for(server)
+        assert not Inlet(source, object(), config, real_time=True).wakes_for(server)
+
+        stack.enter_context(OscSender(config.position)).send([50.0, 75.0])
+        inlet.wait(3600)
+        assert source.read() == [] and tracker.read() == [(50.0, 75.0)]
+        client = stack.enter_context(context.socket(zmq.REQ))
+        client.connect(server.announcement.control)
+        client.send_json({"action": "disarm"})
+        inlet.wait(3600)
+        server.serve(obeyed.append)
+        assert [each.action for each in obeyed] == ["disarm"]
 
 
 def test_keys_are_checked_without_asyncio_or_a_thread(tmp_path, monkeypatch):
