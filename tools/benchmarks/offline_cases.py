@@ -74,7 +74,7 @@ def _engine(seconds: float, release: Path, bin_cm: float, release_s: float) -> N
 
 
 def engine(seconds: float, release: Path) -> None:
-    _engine(seconds, release, 3.0, seconds)
+    _engine(seconds, release, 3.75, seconds)
 
 
 def large_field(seconds: float, release: Path) -> None:

@@ -70,7 +70,9 @@ class _Looped:
 def _simulated(maze: str, loop_s: float, probe: bool) -> Recording:
     recording = simulate(maze, TETRODES, loop_s, seed=0, probe=probe)
     assert recording.signal is not None
-    signal = replace(recording.signal, samples=recording.signal.samples[:])
+    made = recording.signal.samples  # only as they are asked for, which is too slow to be live
+    pieces = [made[first : first + RATE_HZ] for first in range(0, len(made), RATE_HZ)]
+    signal = replace(recording.signal, samples=np.concatenate(pieces))
     return replace(recording, signal=signal)
 
 
