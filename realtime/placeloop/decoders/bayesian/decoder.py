@@ -31,14 +31,14 @@ from placeloop.decoders.decoder import (
 )
 from placeloop.decoders.identity import CellIdentity
 
-_REFRESH_SHARE, _REFRESH_S = 0.03, 3.0
+_REFRESH_SHARE, _REFRESH_S = 0.05, 4.0
 _RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 10.0, 45.0  # of running
 
 
 class PoissonDecoder(Decoder):
     """Bayes' rule on an encoding model, in independent steps or through the state filter.
 
-    What depends on the whole model is recomputed once it has grown by 3%, or by 3 s. While the
+    What depends on the whole model is recomputed once it has grown by 5%, or by 4 s. While the
     tracked error says that the map has changed, or the cells are others, it forgets quickly.
     """
 
@@ -58,11 +58,9 @@ class PoissonDecoder(Decoder):
         if learnt:
             saving.restore(self.model, self.calibration, self.identity, learnt)
         self.inference = self._new_inference()
-        self._is_stepping, self._unfollowed_s = False, float("inf")
-        if learnt:
+        self._is_stepping, self._has_learnt, self._unfollowed_s = False, True, 0.0
+        if learnt:  # so that its first step is quick
             self._start()
-            if not self.inference.likelihood.exact:
-                self.inference.likelihood.fill()
 
     def learn(self, lesson: Lesson) -> None:
         model, of_bin = self.model, self._lattice.of_bin
@@ -72,6 +70,7 @@ class PoissonDecoder(Decoder):
         for source, target in lesson.leaps:
             model.movement.learn_leap(of_bin[source], of_bin[target])
         self.identity.learn(lesson.spikes, float(lesson.seconds.sum()))
+        self._has_learnt = True
         self._unfollowed_s += SLICE_S * len(lesson.times)
         if not self._is_stepping:
             return
@@ -169,9 +168,10 @@ class PoissonDecoder(Decoder):
 
     def _start(self) -> None:
         """Offline, nothing is worked out while it only learns."""
-        if self._unfollowed_s:
+        if self._has_learnt:
             self._follow_model()
-            self.inference.likelihood.discard()
+        self.inference.likelihood.fill(again=self._has_learnt)
+        self._has_learnt = False
         self.inference.restart()
         self.calibration.reset()
         self._is_stepping = True

@@ -14,7 +14,9 @@ from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
-_ROWS_AT_ONCE = 32
+_STATES_AT_ONCE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 150_000, 10, 64
+_STATES_A_STEP = 20_000
+_SHARING = 0.8  # bandwidths
 _STEP, _BORN, _USES = range(3)
 _STRANGER = 1.2  # cutoffs from the nearest centre
 
@@ -40,6 +42,7 @@ class _Weighing(NamedTuple):
     log_gains: Array
     discount: float
     exact: bool
+    sharing: float
     by_state: Array
     by_speed: Array
 
@@ -48,7 +51,8 @@ class Likelihood:
     """ln P(spikes | x) + Δt λ(x) = Σ_i w_i ln λ(a_i, x) + constant (eq. 2 and 3), in `by_state`.
 
     `exact` computes each spike's rates from its own mark. Otherwise a spike takes the row of the
-    nearest centre, which is computed when it is first needed, and again when `renew` picks it.
+    nearest centre, or of one within a bandwidth. A row is computed when it is first needed, and
+    again when `renew` picks it. A step computes only a few, and then makes do with those it has.
     """
 
     def __init__(self, model: EncodingModel, exact: bool) -> None:
@@ -65,7 +69,7 @@ class Likelihood:
             *np.zeros((2, size), np.float32),
         )
         self.tally = no_tally(0, 0)
-        self._recent = no_recent(0, 0)
+        self._recent, self._filled = no_recent(0, 0), 0
 
     def follow_model(self) -> None:
         """Take up the model as it was last refreshed. Stores opened after that say nothing."""
@@ -91,6 +95,7 @@ class Likelihood:
                 self._log_gains,
                 model.discount,
                 self.exact,
+                _SHARING,
                 self.by_state,
                 self.by_speed,
             )
@@ -105,17 +110,25 @@ class Likelihood:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
         return _unbox(self._box, spikes.times, spikes.marks, self._model.stores.find(spikes))
 
-    def fill(self) -> None:
-        """Compute the rows of the heaviest centres now, so that no step has to."""
-        pool, stores = self._model.stores.pool, len(self._model.rates)
-        masses = pool.masses[:stores].copy()
-        masses[pool.channels[:stores] == 0, 0] = np.inf
-        order = np.argsort(-masses, axis=None, kind="stable")[: np.count_nonzero(masses)]
-        self._compute(np.column_stack(np.divmod(order[: len(self._cache.rows)], masses.shape[1])))
+    def fill(self, again: bool) -> None:
+        """Hold just the rows that cover all centres, heaviest first, so that few steps compute any.
 
-    def discard(self) -> None:
-        self._model.stores.pool.slots[:] = -1
-        self._cache.clock[1] = 0
+        Unless they must be computed `again`, only those that have been added since are dropped.
+        """
+        stores, cache = self._model.stores, self._cache
+        pool, known = stores.pool, len(self._model.rates)
+        if self.exact:
+            return
+        if not again and cache.clock[1] <= len(cache.rows):
+            pool.slots[pool.slots >= self._filled], cache.clock[1] = -1, self._filled
+            return
+        pool.slots[:], cache.clock[:] = -1, 0
+        masses = pool.masses[:known].copy()
+        masses[pool.channels[:known] == 0, 0] = np.inf
+        order = np.argsort(-masses, axis=None, kind="stable")[: np.count_nonzero(masses)]
+        centres = np.column_stack(np.divmod(order, masses.shape[1]))
+        _fill(pool, stores.scratch, self._model.maps, cache, centres, _SHARING)
+        self._filled = int(cache.clock[1])
 
     def renew(self) -> None:
         """After a lesson, recompute a fixed number of rows: those most used, and longest ago."""
@@ -123,19 +136,16 @@ class Likelihood:
         cache.clock[0] += 1
         facts = cache.facts[: cache.clock[1]]
         need = (facts[:, _USES] + 1) * (np.float32(cache.clock[0]) - facts[:, _BORN])
-        if len(need) > _ROWS_AT_ONCE:
-            least = np.partition(need, -_ROWS_AT_ONCE)[-_ROWS_AT_ONCE]
-            slots = np.flatnonzero(need >= least)[:_ROWS_AT_ONCE]
+        budget = min(max(_STATES_AT_ONCE // len(self.by_state), _LEAST_AT_ONCE), _MOST_AT_ONCE)
+        if len(need) > budget:
+            slots = np.flatnonzero(need >= np.partition(need, -budget)[-budget])[:budget]
         else:
             slots = np.arange(len(need))
         owners = cache.owners[slots].astype(np.int64)
         current = self._model.stores.pool.slots[owners[:, 0], owners[:, 1]] == slots
         facts[slots[~current], _USES] = -1
-        self._compute(owners[current])
-
-    def _compute(self, centres: Array) -> None:
         stores = self._model.stores
-        _compute_rows(stores.pool, stores.scratch, self._model.maps, self._cache, centres)
+        _compute_rows(stores.pool, stores.scratch, self._model.maps, cache, owners[current])
 
 
 @lean_kernel
@@ -191,6 +201,33 @@ def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centre
         _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
 
 
+@lean_kernel
+def _slot_near(slots: Array, centre: int, squares: Array, reach: float) -> int:
+    """The centre's own, or that of the nearest one within reach of the spike, or -1."""
+    if slots[centre] >= 0 or not len(squares):
+        return int(np.int64(slots[centre]))
+    least, nearest = f32(reach * reach), -1
+    for other in range(len(squares)):
+        if squares[other] < least and slots[other] >= 0:
+            least, nearest = squares[other], int(np.int64(slots[other]))
+    return nearest
+
+
+@lean_kernel
+def _fill(
+    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centres: Array, reach: float
+) -> None:
+    for row in range(len(centres)):
+        store, centre = centres[row, 0], centres[row, 1]
+        own, squares = store_of(pool, scratch, store), scratch.centres[:0]
+        if len(own.centres):
+            nearest_centre(own, own.centres[:, centre])
+            squares = scratch.centres[:]
+        shared = _slot_near(pool.slots[store], centre, squares, reach) >= 0
+        if not shared and cache.clock[1] < len(cache.rows):
+            _compute_row(pool, scratch, maps, cache, store, centre)
+
+
 @kernel
 def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
     return _weigh(box.value, times, marks, stores)
@@ -198,14 +235,13 @@ def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
 
 @lean_kernel
 def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
-    pool, scratch, maps, cache, recent, tally, log_gains, discount, exact, by_state, by_speed = (
-        all_of
-    )
+    pool, scratch, maps, cache, recent, tally, log_gains, discount = all_of[:8]
+    exact, sharing, by_state, by_speed = all_of[8:]
     for state in range(len(by_state)):
         by_state[state] = 0
     for level in range(len(by_speed)):
         by_speed[level] = 0
-    used = 0
+    used, allowed = 0, max(_STATES_A_STEP // len(by_state), 1)
     for spike in range(len(times)):
         store = stores[spike]
         if not 0 <= store < len(log_gains):
@@ -228,8 +264,12 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         if distance > _STRANGER * maps.cutoff:
             continue
         squares = scratch.centres[: len(scratch.centres) if len(mark) else 0]
-        slot = int(np.int64(pool.slots[store, centre]))
+        reach = sharing if allowed > 0 else _STRANGER * maps.cutoff
+        slot = _slot_near(pool.slots[store], centre, squares, reach)
         if slot < 0:
+            if allowed <= 0 and len(mark):
+                continue
+            allowed -= 1
             slot = _compute_row(pool, scratch, maps, cache, store, centre)
         row, facts = cache.rows[slot], cache.facts[slot]
         facts[_USES] += 1

@@ -45,7 +45,7 @@ def count(
     """Tally a spike, whose ln λ(a, x) is `step` × `row`, and `squares` its distances to centres.
 
     A cell that has just fired has pulled the estimate towards itself, and is no witness unless the
-    others have said far more. Its freshness is exp(-like spikes / (1 + 1% of all that was said)).
+    others have said far more. Its freshness is exp(-like spikes / (1 + 1.5% of all that was said)).
     """
     probes, decoded, total, energy = np.int64(tally.probes[PROBES]), 0, 0, 0
     for probe in range(probes):
@@ -55,7 +55,7 @@ def count(
         total, energy = total + value, energy + value * value
     mean, activity, sums = total / DECOYS, tally.activity[store], tally.sums[store]
     deviation = step * np.sqrt(max(energy / DECOYS - mean * mean, 0.0))
-    alike, allowance = activity[centre], 1 + 0.01 * tally.clock[_SAID] / max(deviation, 0.3)
+    alike, allowance = activity[centre], 1 + 0.015 * tally.clock[_SAID] / max(deviation, 0.3)
     activity[centre] += 1
     tally.clock[_SAID] += deviation
     if not (probes and tally.clock[_REPLACED]):
@@ -67,7 +67,7 @@ def count(
         for other in range(len(squares)):
             likeness = exp32(f32(-0.5) * min(squares[other], f32(60)))
             alike += activity[other] * likeness if other != centre else f32(0)
-        fresh = exp32(f32(-min(alike / allowance, 60)))
+        fresh = exp32(f32(-min(alike / allowance, 60))) * (probes / PROBES) ** 2
         sums[FRESH_EXCESS] += fresh * deviation * excess
         sums[FRESH_SPREAD] += fresh * deviation * spread
         sums[FRESH] += fresh * min(deviation, 1) * probes / PROBES

@@ -13,8 +13,8 @@ _GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
 _USUAL_GAIN = 1.2  # within this factor, a gain would only take up the errors of the maps
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
-_FIT_SPIKES, _LEAST_FIT_SPIKES = 400.0, 15.0
-FITS, _HYSTERESIS = 0.2, 0.03
+_FIT_SPIKES, _LEAST_FIT_SPIKES = 300.0, 5.0
+FITS, _DOUBT = 0.2, 0.4
 
 
 class Witnesses:
@@ -82,7 +82,7 @@ class Witnesses:
         excess, spread, spikes = self._fit.tolist()
         if spikes > _LEAST_FIT_SPIKES and spread > 0:
             self.fit = excess / spread
-            self.fits = self.fit > FITS + (-_HYSTERESIS if self.fits else _HYSTERESIS)
+            self.fits = self.fit > FITS + (-1 if self.fits else 1) * _DOUBT / math.sqrt(spikes)
 
         seen, expected = tally.sums[:, WEIGHT], tally.sums[:, EXPECTED]
         self._missed += np.bincount(self._peers, expected)[self._peers]
