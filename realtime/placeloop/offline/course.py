@@ -40,13 +40,17 @@ class Course:
         else:
             decoder = build_decoder(settings, Context(self._blank.decoders[0].space))
             assembly = replace(self._blank, config=config, decoders=[decoder])
-        if settings.steps_in_training:
-            _play(only_positions_in(self.recording, spans), assembly, spans, decode=True)
-        else:
-            for span in spans:
-                for lesson in self._joined(span):
-                    assembly.decoders[0].learn(lesson)
+        self.teach(assembly, spans)
         return assembly
+
+    def teach(self, assembly: Assembly, spans: Sequence[Span]) -> None:
+        if self.settings.steps_in_training:
+            _play(only_positions_in(self.recording, spans), assembly, spans, decode=True)
+            return
+        assembly.decoders[0].restart()
+        for span in spans:
+            for lesson in self._joined(span):
+                assembly.decoders[0].learn(lesson)
 
     @cached_property
     def _lessons(self) -> list[Lesson]:

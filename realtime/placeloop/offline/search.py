@@ -1,4 +1,4 @@
-"""Choosing settings and calibrating, by two-fold cross-validation within the training data."""
+"""Choosing settings and calibrating, on parts of the training data that are held out."""
 
 import math
 from collections.abc import Sequence
@@ -17,17 +17,17 @@ from placeloop.offline.training import Span, decode
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import errors_cm
 
-_PIECES = 8  # folds alternate in time, so that each sees the whole space and the whole session
-_MAX_PIECE_S = 120.0
+_TESTED_FROM = (0.5, 0.625, 0.75, 0.875)  # shares of the running
+_MAX_TEST_S, _SETTLING_S = 180.0, 1.0
 _SCORED_CM_S = 5.0
 _STEP_MS = 100.0
 _FINE_CM = 5.0
 _MARGIN = 0.98  # a smaller gain is noise, and no reason to move further from the default
-_CALIBRATING = 1500  # estimates, at most
+_CALIBRATING = 500  # estimates of each stage, at most
 _LEAST_CALIBRATING = 50
 
 
-class _HeldOut(NamedTuple):
+class HeldOut(NamedTuple):
     """The errors while running, and for an even sample of those moments, posterior and true bin."""
 
     errors_cm: Array
@@ -46,17 +46,17 @@ def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> As
     Each is searched in turn, downhill from its default. The held-out estimates of the best then
     calibrate the decoder, if it can be.
     """
-    course, pieces = Course(recording, config, spans), _cut(spans)
-    given = course.settings
+    course = Course(recording, config, spans)
+    given, stages = course.settings, stages_of(course)
     open_keys = [key for key in given.candidates if key not in given.model_fields_set]
     if given.model:
         return course.fit(given, spans)
     start = given.scaled_to(Spikes.join([recording.spikes.between(*span) for span in spans]))
 
     @cache
-    def trial(**values: float) -> _HeldOut:
+    def trial(**values: float) -> HeldOut:
         quicker = {"step_ms": _STEP_MS} if getattr(start, "step_ms", math.inf) < _STEP_MS else {}
-        return _hold_out(course, start.model_copy(update=values | quicker), pieces)
+        return hold_out(course, start.model_copy(update=values | quicker), stages)
 
     best = {key: getattr(start, key) for key in open_keys if getattr(start, key) is not None}
     for key, usual in list(best.items()):
@@ -78,31 +78,36 @@ def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> As
     return assembly
 
 
-def _cut(spans: Sequence[Span]) -> list[Span]:
-    total = sum(end - start for start, end in spans)
-    pieces: list[Span] = []
-    for start, end in spans:
-        count = max(round(_PIECES * (end - start) / total), 1)
-        pieces += pairwise(np.linspace(start, end, count + 1).tolist())
-    return pieces
+def stages_of(course: Course) -> list[list[Span]]:
+    """The training data in order of time: half of its running, and then four eighths."""
+    times = np.concatenate([np.arange(*span, _STEP_MS / 1000) for span in course.spans])
+    running = times[np.isfinite(course.recording.truth_at(times, _SCORED_CM_S)[:, 0])]
+    cuts = np.quantile(running, _TESTED_FROM).tolist() if len(running) else []
+    stages = [
+        [(max(start, low), min(end, high)) for start, end in course.spans]
+        for low, high in pairwise([-math.inf, *cuts, math.inf])
+    ]
+    return [[span for span in stage if span[0] < span[1]] for stage in stages]
 
 
-def _hold_out(course: Course, settings: DecoderSettings, pieces: list[Span]) -> _HeldOut:
+def hold_out(course: Course, settings: DecoderSettings, stages: list[list[Span]]) -> HeldOut:
+    """Each stage after the first is decoded and then learnt, so it meets drift as a new run will."""
     errors, posteriors, bins = [np.zeros(0)], [], []
-    for training, testing in [(pieces[::2], pieces[1::2]), (pieces[1::2], pieces[::2])]:
-        assembly = course.fit(settings, training)
-        space = assembly.decoders[0].space
-        for start, end in testing:
-            span = start, min(end, start + _MAX_PIECE_S)
-            if not (estimates := list(decode(course.recording, assembly, span))):
+    assembly = course.fit(settings, [])
+    space = assembly.decoders[0].space
+    for learnt, tested in pairwise(stages):
+        course.teach(assembly, learnt)
+        for start, end in tested:
+            estimates = decode(course.recording, assembly, (start, min(end, start + _MAX_TEST_S)))
+            if not (settled := [each for each in estimates if each.time > start + _SETTLING_S]):
                 continue
-            times = np.array([each.time for each in estimates])
+            times = np.array([each.time for each in settled])
             truth = course.recording.truth_at(times, _SCORED_CM_S)[:, : space.centers.shape[1]]
             rows = np.flatnonzero(np.isfinite(truth[:, 0]))
             rows = rows[space.locate(truth[rows]) >= 0]
-            positions = np.array([each.position for each in estimates])
+            positions = np.array([each.position for each in settled])
             errors.append(errors_cm(space, positions[rows], truth[rows]))
-            sample = rows[:: len(rows) * len(pieces) // _CALIBRATING + 1]
-            posteriors += [estimates[row].posterior for row in sample]
+            sample = rows[:: len(rows) // _CALIBRATING + 1]
+            posteriors += [settled[row].posterior for row in sample]
             bins += space.locate(truth[sample]).tolist()
-    return _HeldOut(np.concatenate(errors), np.array(posteriors), np.array(bins))
+    return HeldOut(np.concatenate(errors), np.array(posteriors), np.array(bins))

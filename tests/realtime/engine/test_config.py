@@ -33,7 +33,7 @@ ZONE = SPACE + '[[triggers]]\nkind = "zone"\ncenter_cm = [50, 50]\n'
         (SPACE + "bin_cm = 0.001", "limit of 40000 bins"),
         ("[space]\nkind = 'graph'\nnodes_cm = [[0], [9]]\nedges = [[0, 2]]", "from 0 to 1"),
         ("[[decoders]]\n[[decoders]]", "two decoders"),
-        ("[[decoders]]\nstep_ms = 1", "greater than or equal to 5"),
+        ("[[decoders]]\nstep_ms = 1", "greater than or equal to 2"),
         (
             "[outputs.board]\nkind = 'acquisition-board'\npulse_ms = 5",
             "greater than or equal to 10",

@@ -13,6 +13,7 @@ from placeloop.spaces import Space
 
 _SAMPLE_S = 0.25
 _LEAST, _MOST, _LEARNING_RATE = 0.3, 4.0, 0.04
+_HELD_OUT_MASS = 0.88  # the final model has learnt more than those that were tested
 _RECENT, _USUAL = 100, 400  # estimates while running, four a second
 _WORSE, _RECOVERED = 1.6, 1.25
 _MOST_COUNTED = 3.0  # times the usual error, so that being lost for a while is no change
@@ -62,7 +63,7 @@ class Calibration:
         low, high = _LEAST, _MOST
         for _ in range(8):
             self.sharpness = math.sqrt(low * high)
-            if _held(posteriors, bins, self.sharpness) > CREDIBLE_MASS:
+            if _held(posteriors, bins, self.sharpness) > _HELD_OUT_MASS:
                 low = self.sharpness
             else:
                 high = self.sharpness

@@ -10,21 +10,22 @@ from placeloop.core.messages import Array
 PROBES, DECOYS = 16, 64
 # The columns of `Tally.sums`. "Fresh" ones count only cells that had been quiet for seconds.
 WEIGHT, EXCESS, SPREAD, FRESH_EXCESS, FRESH_SPREAD, FRESH, EXPECTED = range(7)
-_RUN_S, _REPLACED, _SAID = range(3)
+_RUN_S, _REPLACED, _SAID, _RUNNING, _WEIGHT = range(5)
 _STALE = 4.0  # recent spikes
 _QUIET_S, _DECOY_S = 3.0, 40.0
+_FIRST_DECOY_S = 2.0
 
 
 class Tally(NamedTuple):
     sums: Array  # (stores, 7), since they were last looked at
     muted: Array  # (stores,)
     activity: Array  # (stores, centres): recent spikes, fading
-    probes: Array  # running states drawn from a recent posterior, and last their number
+    probes: Array  # states drawn from a recent posterior, those at rest as if running
     decoys: Array  # the same, from the last 40 s or so of running
-    clock: Array  # the seconds of running so far, the decoys replaced, the fading sum of deviations
+    clock: Array  # _RUN_S so far, decoys _REPLACED, all that was _SAID, the share _RUNNING, _WEIGHT
 
     def lose_sight(self) -> None:
-        self.probes[PROBES] = self.activity[:] = 0
+        self.clock[_WEIGHT] = self.activity[:] = 0
 
 
 def no_tally(stores: int, centres: int) -> Tally:
@@ -32,9 +33,9 @@ def no_tally(stores: int, centres: int) -> Tally:
         np.zeros((stores, 7)),
         np.zeros(stores, bool),
         np.zeros((stores, centres), np.float32),
-        np.zeros(PROBES + 1, np.uint32),
+        np.zeros(PROBES, np.uint32),
         np.zeros(DECOYS, np.uint32),
-        np.zeros(3),
+        np.array([_FIRST_DECOY_S, 0, 0, 0, 0]),
     )
 
 
@@ -47,8 +48,8 @@ def count(
     A cell that has just fired has pulled the estimate towards itself, and is no witness unless the
     others have said far more. Its freshness is exp(-like spikes / (1 + 1.5% of all that was said)).
     """
-    probes, decoded, total, energy = np.int64(tally.probes[PROBES]), 0, 0, 0
-    for probe in range(probes):
+    decoded = total = energy = 0
+    for probe in range(PROBES):
         decoded += int(np.int64(row[tally.probes[probe]]))
     for decoy in range(DECOYS):
         value = int(np.int64(row[tally.decoys[decoy]]))
@@ -58,19 +59,19 @@ def count(
     alike, allowance = activity[centre], 1 + 0.015 * tally.clock[_SAID] / max(deviation, 0.3)
     activity[centre] += 1
     tally.clock[_SAID] += deviation
-    if not (probes and tally.clock[_REPLACED]):
+    if not tally.clock[_WEIGHT]:
         return
-    excess, spread = step * (decoded - probes * mean) / PROBES, deviation * probes / PROBES
-    sums[EXCESS] += weight * excess
-    sums[SPREAD] += weight * spread
+    excess = step * (decoded / PROBES - mean)
+    sums[EXCESS] += weight * tally.clock[_RUNNING] * excess
+    sums[SPREAD] += weight * tally.clock[_RUNNING] * deviation
     if alike < _STALE * allowance:
         for other in range(len(squares)):
             likeness = exp32(f32(-0.5) * min(squares[other], f32(60)))
             alike += activity[other] * likeness if other != centre else f32(0)
-        fresh = exp32(f32(-min(alike / allowance, 60))) * (probes / PROBES) ** 2
+        fresh = exp32(f32(-min(alike / allowance, 60))) * tally.clock[_WEIGHT]
         sums[FRESH_EXCESS] += fresh * deviation * excess
-        sums[FRESH_SPREAD] += fresh * deviation * spread
-        sums[FRESH] += fresh * min(deviation, 1) * probes / PROBES
+        sums[FRESH_SPREAD] += fresh * deviation * deviation
+        sums[FRESH] += fresh * min(deviation, 1)
 
 
 @kernel
@@ -82,18 +83,22 @@ def look(
     rates: Array,
     gains: Array,
     seconds: float,
+    at_rest: float,
 ) -> None:
     """Draw probes from a `belief` over gaits and bins, which stands for the last `seconds`."""
     bins, running = len(belief) // len(levels), 0
-    for index in _systematic_sample(belief, PROBES):
+    for probe, index in enumerate(_systematic_sample(belief, PROBES)):
         gait = index // bins
         state = planes[gait] * bins + index % bins
         for store in range(len(rates)):
             rate_hz = rates[store, state] * gains[store, levels[gait]]
             tally.sums[store, EXPECTED] += rate_hz * seconds / PROBES
-        if gait:
-            tally.probes[running], running = state, running + 1
-    tally.probes[PROBES] = running
+        tally.probes[probe] = (
+            state if gait else planes[1 + probe % 2 * (planes[0] // 2)] * bins + index
+        )
+        running += gait > 0
+    tally.clock[_RUNNING] = running / PROBES
+    tally.clock[_WEIGHT] = (running / PROBES) ** 3 + at_rest
     activity, kept = tally.activity.reshape(-1), f32(np.exp(-seconds / _QUIET_S))
     for centre in range(len(activity)):
         activity[centre] = activity[centre] * kept + f32(1e-12)
@@ -104,7 +109,7 @@ def look(
         replaced = clock[_REPLACED] + DECOYS * running_s / min(clock[_RUN_S], _DECOY_S)
         for number in range(int(clock[_REPLACED]), int(replaced + 1e-9)):
             # An odd stride visits every decoy, and spreads those of one moment among the rest.
-            tally.decoys[number * 25 % DECOYS] = tally.probes[number * 17 % running]
+            tally.decoys[number * 25 % DECOYS] = tally.probes[-1 - number * 17 % running]
         clock[_REPLACED] = replaced
 
 

@@ -14,6 +14,7 @@ _USUAL_GAIN = 1.2  # within this factor, a gain would only take up the errors of
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
 _FIT_SPIKES, _LEAST_FIT_SPIKES = 300.0, 5.0
+_FIT_S, _AT_REST = 120.0, 0.07
 FITS, _DOUBT = 0.2, 0.4
 
 
@@ -28,7 +29,8 @@ class Witnesses:
 
     The mean and standard deviation are of ln λ(a, x) over the places decoded in the last 40 s or so
     of running. Only cells that had been quiet count, since a decoder follows whatever fires. The
-    fit is then 0 on a maze that has nothing to do with the map. Rest leaves it as it was.
+    fit is then 0 on a maze that has nothing to do with the map. Moments decoded as rest
+    count a little, since a decoder that is lost explains everything as rest.
 
     A store whose own fit, over all its spikes, is far below that of all is muted, but still judged.
     """
@@ -55,7 +57,9 @@ class Witnesses:
     def reset(self) -> None:
         self._sums[:] = self._expected[:] = self._missed[:] = self._fit[:] = 0
         self.fit: float | None = None
-        self.fits = True
+        self.fits, decoys = True, self._likelihood.tally.decoys
+        spaced = (np.arange(len(decoys)) + 0.5) / len(decoys)
+        decoys[:] = self._model.maps.running_shares.cumsum().searchsorted(spaced)
         self._sum_rates()
 
     def leave_out(self, groups: frozenset[int]) -> None:
@@ -72,13 +76,15 @@ class Witnesses:
         """Take the filter's present belief as that of the last `seconds`."""
         model, tables, belief = self._model, state_filter.tables, state_filter.belief.moving
         gaits, rates = (tables.levels, tables.planes), (model.rates, model.speed_gains)
-        look(self._likelihood.tally, belief, *gaits, *rates, seconds)
+        look(self._likelihood.tally, belief, *gaits, *rates, seconds, _AT_REST)
 
     def judge(self, seconds: float) -> None:
         """Take in the tally of the last `seconds`."""
         tally, sums = self._likelihood.tally, self._sums
         fresh = tally.sums[:, FRESH_EXCESS:EXPECTED].sum(axis=0)
-        self._fit = self._fit * math.exp(-fresh[2] / _FIT_SPIKES) + fresh
+        # A poor fit also fades with time, or an hour of sleep would outweigh the next minute's laps.
+        age = fresh[2] / _FIT_SPIKES + (not self.fits) * seconds / _FIT_S
+        self._fit = self._fit * math.exp(-age) + fresh
         excess, spread, spikes = self._fit.tolist()
         if spikes > _LEAST_FIT_SPIKES and spread > 0:
             self.fit = excess / spread

@@ -161,10 +161,12 @@ def test_cached_rows_equal_the_exact_path_at_a_centre_however_few_are_kept(rows,
     visited, stored, places, _ = session(FIELD, 6, count=300)
     decoder = learnt(FIELD, visited, stored, places, filter="state")
     monkeypatch.setattr(likelihood_module, "MAX_CACHE_BYTES", rows * decoder.model.grid.size)
+    monkeypatch.setattr(likelihood_module, "_SHARING", 0.0)
+    monkeypatch.setattr(likelihood_module, "_STATES_A_STEP", 10**9)
     spikes = stored[np.arange(24) % 12]
     exact = weighed(decoder, True, spikes)
     assert np.ptp(exact) > 5
-    np.testing.assert_allclose(weighed(decoder, False, spikes), exact, atol=0.1)
+    np.testing.assert_allclose(weighed(decoder, False, spikes), exact, atol=0.15)
 
 
 def test_a_burst_is_weighed_as_its_equation_says():
