@@ -1,15 +1,19 @@
-"""Decoding error: on the second half of real sessions, under compression, and lap by lap."""
+"""What the clusterless decoder's short cuts cost in error, and how soon it learns."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from placeloop.core.messages import Estimate
-from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.engine.config import Config
-from placeloop.offline.evaluation import Scoring, score_span, split, summarise, train
-from placeloop.offline.training import Span, fit
+from placeloop.core.messages import Array, Estimate
+from placeloop.decoders.bayesian import inference
+from placeloop.decoders.bayesian.likelihood import Likelihood
+from placeloop.decoders.decoder import Context
+from placeloop.engine.assembly import build_decoder
+from placeloop.offline.course import fit
+from placeloop.offline.evaluation import Scoring, score_span, split
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.simulator.simulation import simulate
@@ -18,58 +22,30 @@ from placeloop.storage.model import load_assembly
 from tools.benchmarks.common import decoder_config, print_table, shared_recording
 
 RUNNING = Scoring(min_speed_cm_s=10)
-SESSIONS = {
-    "hybrid-w-track-day3-run4": "hybrid",
-    "w-track-day3-run4": "real",
-    "tetrodes-r1838": "real",
-}
+SESSIONS = ["hybrid-w-track-day3-run4", "hybrid-w-track-day8-run4", "w-track-day3-run4"]
+SESSIONS += ["w-track-day8-run4", "shanks-ec013-626", "tetrodes-r1838"]
 
 
-def fitted(
-    recording: Recording, config: Config, spans: tuple[list[Span], Span]
-) -> tuple[float, int]:
-    """The median error, and how many kernels it took."""
-    assembly = fit(recording, config, spans[0])
-    decoder = assembly.decoders[0]
-    assert isinstance(decoder, PoissonDecoder)
-    kernels = sum(
-        len(each) for each in decoder.model.stores.values() if isinstance(each, KernelStore)
-    )
-    result = score_span(recording, assembly, spans[1], RUNNING)
-    return summarise([result], recording.path)["median_error_cm"], kernels
-
-
-def compression(
-    recording: Recording, config: Config, spans: tuple[list[Span], Span], roomy: dict[str, float]
-) -> list[Any]:
-    exact = config.model_copy(update={"decoders": [config.decoders[0].model_copy(update=roomy)]})
-    (error, kernels), (best, spikes) = (fitted(recording, each, spans) for each in (config, exact))
-    return [f"{spikes:,} → {kernels:,}", f"{100 * (error / best - 1):+.1f}%"]
+def errors_with(recording: Recording, exact: bool) -> Array:
+    training, testing = split(recording, 2, 1)
+    assembly = fit(recording, decoder_config(), training)
+    with mock.patch.object(inference, "Likelihood", lambda model, **_: Likelihood(model, exact)):
+        (decoder,) = assembly.decoders
+        decoder = build_decoder(decoder.settings, Context(decoder.space, decoder.save()))
+    errors = score_span(
+        recording, replace(assembly, decoders=[decoder]), testing, RUNNING
+    ).errors_cm
+    return errors[np.isfinite(errors)]
 
 
 def sessions() -> Iterator[list[Any]]:
-    for name, kind in SESSIONS.items():
-        recording = shared_recording(name)
-        training, testing = spans = split(recording, 2, 1)
-        assembly, _ = train(recording, decoder_config(), training)
-        score = summarise([score_span(recording, assembly, testing, RUNNING)], name)
-        most = np.bincount(recording.spikes.between(*training[0]).groups).max()
-        unmerged = {"merge_distance": 0.0, "max_kernels": 32 * int(most)}  # a centre for each
-        figures = [score["median_error_cm"], score["mean_error_cm"], f"{score['coverage']:.0%}"]
-        yield [name, kind, *figures, *compression(recording, assembly.config, spans, unmerged)]
-
-
-def hours() -> Iterator[list[Any]]:
-    """Long enough that every group's budget of kernels is full, against 16 times that budget."""
-    roomy = {"merge_distance": 0.3, "max_kernels": 1 << 18}
-    for maze in ("w-track", "open-field"):
-        recording = simulate(maze, 4, 4200, seed=1, signal=False)
-        yield [
-            maze,
-            *compression(
-                recording, decoder_config(step_ms=100), ([(0, 3600)], (3600, 4200)), roomy
-            ),
-        ]
+    ratios = []
+    for name in SESSIONS:
+        both = [errors_with(shared_recording(name), exact) for exact in (True, False)]
+        ratios.append(both[1].mean() / both[0].mean())
+        figures = (f"{np.median(each):.2f}, {each.mean():.2f}" for each in both)
+        yield [name, *figures, f"{ratios[-1]:.3f}"]
+    yield ["Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.3f}"]
 
 
 def laps(recording: Recording, ends: list[float]) -> list[float]:
@@ -86,7 +62,9 @@ def laps(recording: Recording, ends: list[float]) -> list[float]:
         ]
     )
     assert assembly.space is not None
-    truth = true_positions((recording.position_times, recording.position), table[:, 0], 10)
+    truth = true_positions(
+        (recording.position_times, recording.position), table[:, 0], 10, assembly.space
+    )
     errors = errors_cm(assembly.space, table[:, 1:], truth)
     return [
         float(np.nanmedian(lap)) for lap in np.split(errors, table[:, 0].searchsorted(ends))[:-1]
@@ -117,9 +95,6 @@ def learning() -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    merging = ["Kernels merged", "Cost of merging"]
-    print_table(
-        ["Recording", "Data", "Median (cm)", "Mean (cm)", "In 90% region", *merging], sessions()
-    )
-    print_table(["One simulated hour", *merging], hours())
+    header = ["Recording", "Exact: median, mean (cm)", "Cached rows", "Ratio of means"]
+    print_table(header, sessions())
     print_table(["Learning from nothing", "Median error by lap (cm)"], learning())

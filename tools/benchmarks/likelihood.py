@@ -1,115 +1,186 @@
-"""Time per spike of the clusterless likelihood, beside replay_trajectory_classification.
+"""The speed of decoding: a spike, `evaluate` and a whole session, beside the release and a peer."""
 
-Both get the same simulated tetrode, bandwidths and bins, one thread, and no headings (the peer
-has none). The peer's position kernel is computed beforehand, outside its time.
-"""
-
+import argparse
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-from replay_trajectory_classification.likelihoods import multiunit_likelihood as peer
+import replay_trajectory_classification as peer
+from replay_trajectory_classification.likelihoods import multiunit_likelihood as marked
 from threadpoolctl import threadpool_limits
 
 from placeloop.core.messages import Array, Spikes
-from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.decoders.bayesian.decoder import PoissonDecoder
 from placeloop.decoders.bayesian.settings import BayesianSettings
+from placeloop.decoders.decoder import Context, Lesson, Step
+from placeloop.offline.course import fit
+from placeloop.offline.evaluation import split
+from placeloop.offline.training import decode
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import Space, build_space
 from placeloop.spaces.settings import SpaceConfig
-from placeloop.spaces.tracking import interpolate, velocity
-from tools.benchmarks.common import print_table
+from tools.benchmarks.against_release import install_release
+from tools.benchmarks.common import (
+    decoder_config,
+    print_table,
+    run_command,
+    shared_recording,
+    start,
+)
+from tools.benchmarks.peers import random_walk
+from tools.benchmarks.recordings import BY_NAME
 
-STORED, QUERIES, ROUNDS = 20_000, 400, 7
+STORED, QUERIES, ROUNDS, IN_A_STEP = 20_000, 600, 7, 30
+MARK_UV, POSITION_CM = 20.0, 5.0
 SPACES = {
     "linear": SpaceConfig(kind="linear", bounds_cm=[(0, 200)], bin_cm=200 / 150),
     "open-field": SpaceConfig(bounds_cm=[(0, 120)] * 2, bin_cm=120 / 32),
 }
+# The release's own likelihood on the same spikes. Each line that it reads gives a step's size.
+_RELEASED = """
+import json, sys, time
+import numpy as np
+from placeloop import api
+data = np.load(sys.argv[1])
+(decoder,) = api.engine({"space": json.loads(sys.argv[2])}).decoders
+model, marks, count = decoder.model, data["marks"], len(data["points"])
+spikes = api.Spikes.of(data["times"], marks=marks)
+states = model.grid.locate(data["points"], data["velocities"])
+model.learn(states, 0.02, np.linalg.norm(data["velocities"], axis=1))
+model.learn_spikes(spikes[:count], states)
+model.refresh()
+out = np.zeros(model.grid.size, np.float32)
+for size in map(int, sys.stdin):
+    steps = [spikes[first : first + size] for first in range(count, len(marks), size)]
+    began = time.perf_counter()
+    for step in steps:
+        model.log_likelihood(step, 0.02, out)
+    print(time.perf_counter() - began, flush=True)
+"""
 
 
-def running_spikes(maze: str, count: int) -> tuple[Spikes, Array, Array]:
-    recording = simulate(maze, 1, count / 20, seed=0, signal=False)
-    track = (recording.position_times, recording.position)
-    points, velocities = (each(*track, recording.spikes.times) for each in (interpolate, velocity))
-    kept = np.flatnonzero((np.linalg.norm(velocities, axis=1) > 5) & np.isfinite(points[:, 0]))[
-        :count
-    ]
-    assert len(kept) == count
-    return recording.spikes[kept], points[kept], velocities[kept]
+def timed(task: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    task()
+    return time.perf_counter() - began
 
 
-def ours(
-    space: Space, stored: tuple[Spikes, Array, Array], queries: Spikes, **settings: float
-) -> Callable[[], None]:
-    """Through the same call that a decoding step makes, with one spike in each step."""
-    spikes, points, velocities = stored
-    model = EncodingModel(space, BayesianSettings.model_validate(settings))
-    states = model.grid.locate(points, velocities)
-    model.learn(states, 0.02, np.linalg.norm(velocities, axis=1))
-    model.learn_spikes(spikes, states)
-    model.refresh()
-    out = np.zeros(model.grid.size, np.float32)
-    singles = [queries[row : row + 1] for row in range(len(queries))]
-
-    def run() -> None:
-        for single in singles:
-            model.log_likelihood(single, 0.02, out)
-
-    return run
+def running_spikes(maze: str, space: Space) -> tuple[Spikes, Array, Array]:
+    recording = simulate(maze, 1, (STORED + QUERIES) / 15, seed=0, signal=False)
+    points, velocities, speeds, _ = recording.movement.at(recording.spikes.times)
+    kept = np.flatnonzero(speeds > 5)
+    kept = kept[space.locate(points[kept]) >= 0][: STORED + QUERIES]
+    assert len(kept) == STORED + QUERIES
+    return recording.spikes[kept], points[kept[:STORED]], velocities[kept[:STORED]]
 
 
-def theirs(space: Space, marks: Array, points: Array) -> Callable[[Array], Array]:
-    config = BayesianSettings()
+def ours(space: Space, spikes: Spikes, points: Array, velocities: Array) -> Callable[[int], float]:
+    """Through the same call that a decoding step makes."""
+    decoder = PoissonDecoder(BayesianSettings(mark_bandwidth_uv=MARK_UV), Context(space))
+    rows = spikes.times[:STORED], points, velocities, space.locate(points), np.full(STORED, 0.02)
+    decoder.learn(Lesson(*rows, spikes[:STORED], np.arange(STORED)))
+    for first in range(STORED - QUERIES, STORED, IN_A_STEP):  # so that spikes are tallied as live
+        decoder.step(Step(first / 1000, spikes[first : first + IN_A_STEP]))
+
+    def seconds(size: int) -> float:
+        steps = [spikes[first : first + size] for first in range(STORED, len(spikes), size)]
+        return timed(lambda: list(map(decoder.inference.likelihood.weigh, steps)))
+
+    return seconds
+
+
+def theirs(space: Space, marks: Array, points: Array) -> Callable[[int], float]:
     centers, points = space.centers.astype(np.float32), points.astype(np.float32)
-    bandwidths = np.full(points.shape[1], config.position_bandwidth_cm, np.float32)
-    distance = peer.estimate_position_distance(centers, points, bandwidths)
-    return partial(
-        peer.estimate_log_joint_mark_intensity,
-        encoding_marks=marks,
-        mark_std=np.full(4, config.mark_bandwidth_uv, np.float32),
+    bandwidths = np.full(points.shape[1], POSITION_CM, np.float32)
+    distance = marked.estimate_position_distance(centers, points, bandwidths)
+    intensity = partial(
+        marked.estimate_log_joint_mark_intensity,
+        encoding_marks=marks[:STORED],
+        mark_std=np.full(4, MARK_UV, np.float32),
         occupancy=distance.mean(axis=0),
         mean_rate=50.0,
         position_distance=distance.astype(np.float32),
     )
-
-
-def microseconds(tasks: list[Callable[[], object]]) -> list[float]:
-    """The median time per spike of each task. They take turns, so that noise falls on all alike."""
-    times = np.zeros((ROUNDS + 1, len(tasks)))
-    for row in times:
-        for index, task in enumerate(tasks):
-            start = time.perf_counter()
-            task()
-            row[index] = time.perf_counter() - start
-    return (np.median(times[1:], axis=0) / QUERIES * 1e6).tolist()
-
-
-def measure(maze: str) -> list[object]:
-    space = build_space(SPACES[maze])
-    data = running_spikes(maze, 10 * STORED + QUERIES)
-    queries = data[0][-QUERIES:]
-    few, many = ((data[0][:n], data[1][:n], data[2][:n]) for n in (STORED, 10 * STORED))
-    intensity = theirs(space, few[0].marks, few[1])
-    single, batched, small, large, headed = microseconds(
-        [
-            lambda: [intensity(mark[None]) for mark in queries.marks],
-            lambda: intensity(queries.marks),
-            ours(space, few, queries, directionality=0),
-            ours(space, many, queries, directionality=0),
-            ours(space, few, queries),
-        ]
+    return lambda size: timed(
+        lambda: [intensity(marks[at : at + size]) for at in range(STORED, len(marks), size)]
     )
-    ratios = [single / small, batched / small]
-    return [len(space.centers), single, batched, small, *ratios, large / small, headed]
 
 
-def rows() -> Iterator[list[object]]:
-    with threadpool_limits(1):
-        yield from map(measure, SPACES)
+def spike_rows(maze: str, site: Path, folder: Path) -> Iterator[list[Any]]:
+    space, path = build_space(SPACES[maze]), folder / "spikes.npz"
+    spikes, points, velocities = running_spikes(maze, space)
+    np.savez(path, times=spikes.times, marks=spikes.marks, points=points, velocities=velocities)
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    table = SPACES[maze].model_dump_json(exclude_none=True)
+    worker = start("-c", _RELEASED, path, table, site=site, **pipes)
+
+    def released(size: int) -> float:
+        worker.stdin.write(b"%d\n" % size)
+        return float(worker.stdout.readline())
+
+    tasks = [ours(space, spikes, points, velocities), released, theirs(space, spikes.marks, points)]
+    for size in (IN_A_STEP, 1):
+        turns = [[task(size) for task in tasks] for _ in range(ROUNDS + 1)]
+        now, then, other = (np.median(turns[1:], axis=0) / QUERIES * 1e6).tolist()
+        yield [len(space.centers), size, now, then, other, then / now, other / now]
+    worker.communicate()
+
+
+def evaluating(site: Path) -> Iterator[list[Any]]:
+    for name in ("w-track-day3-run4", "shanks-ec013-626"):
+        command = "evaluate", BY_NAME[name].path.resolve(), "--decoder", "clusterless"
+        then, now = (run_command(*command, site=each)[1] for each in (site, None))
+        yield [name, now, then, then / now]
+
+
+def session(name: str, step_ms: int) -> list[Any]:
+    """The second half, filtered and smoothed. The peer takes one spike a group in each step."""
+    recording, step_s = shared_recording(name), step_ms / 1000
+    training, testing = split(recording, 2, 1)
+    assembly = fit(recording, decoder_config(step_ms=step_ms), training)
+    space, spikes = assembly.decoders[0].space, recording.spikes
+    groups = np.unique(spikes.groups, return_inverse=True)[1]
+
+    def binned(begin: float, end: float) -> tuple[Array, Array]:
+        times = np.arange(begin, end, step_s)
+        marks = np.full((len(times), spikes.marks.shape[1], groups.max() + 1), np.nan, np.float32)
+        rows = np.flatnonzero((spikes.times >= begin) & (spikes.times < end))
+        marks[times.searchsorted(spikes.times[rows], "right") - 1, :, groups[rows]] = spikes.marks[
+            rows
+        ]
+        return recording.truth_at(times, 5), marks
+
+    points, marks = binned(*training[0])
+    known = np.isfinite(points[:, 0])
+    other = peer.ClusterlessDecoder(**random_walk(points[known], 1, space.bin_cm))
+    other.fit(points[known], marks[known])
+    marks = binned(*testing)[1]
+    other.predict(marks[:50])
+    list(decode(recording, assembly, (testing[0], testing[0] + 2), smooth=True))
+    now = timed(lambda: sum(1 for _ in decode(recording, assembly, testing, smooth=True)))
+    then = timed(lambda: other.predict(marks))
+    bins = f"{len(space.centers)}, {len(other.environment.place_bin_centers_)}"
+    return [name, step_ms, bins, now, then, then / now]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help="a folder in which it is installed already")
+    release = parser.parse_args().release
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        site = (release or install_release(Path(scratch))).resolve()
+        header = ["Bins", "Spikes in a step", "A spike (µs)", "Release", "Peer"]
+        rows = (row for maze in SPACES for row in spike_rows(maze, site, Path(scratch)))
+        print_table([*header, "Times faster than the release", "Than the peer"], rows)
+        print_table(["`evaluate` on", "Seconds", "Release", "Times faster"], evaluating(site))
+        header = ["Smoothing half of", "Step (ms)", "Bins: ours, the peer's", "Seconds", "Peer"]
+        print_table([*header, "Times faster"], [session("hybrid-w-track-day3-run4", 20)])
 
 
 if __name__ == "__main__":
-    header = ["Bins", "Peer (µs)", "Peer, batched (µs)", "placeloop (µs)", "Times faster"]
-    header += ["Than batched", "Cost of 10× the spikes", "With headings (µs)"]
-    print_table(header, rows())
+    main()

@@ -91,7 +91,7 @@ def stages_of(course: Course) -> list[list[Span]]:
 
 
 def hold_out(course: Course, settings: DecoderSettings, stages: list[list[Span]]) -> HeldOut:
-    """Each stage after the first is decoded and then learnt, so it meets drift as a new run will."""
+    """Each stage after the first is decoded and then learnt, so it meets drift as a run will."""
     errors, posteriors, bins = [np.zeros(0)], [], []
     assembly = course.fit(settings, [])
     space = assembly.decoders[0].space

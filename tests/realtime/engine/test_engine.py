@@ -165,11 +165,8 @@ def test_a_burst_of_false_spikes_fires_nothing_and_is_not_learnt(track):
     assert 20 < artefact.time < 20.025
     acted = [each.time for each in of_type(Decision, products) if each.outcome != "held"]
     assert acted and not [each for each in acted if artefact.time <= each < 20.5]
-    assert (
-        max(store.arrays["centres"].max() for store in engine.decoders[0].model.stores.values())
-        * 20
-        < 600
-    )
+    pool = engine.decoders[0].model.stores.pool
+    assert 100 < (pool.centres.max(axis=(1, 2)) * pool.bandwidths).max() < 600
 
 
 def test_a_change_is_checked_and_built_once_and_a_bad_one_does_nothing():

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop import api
-from placeloop.core.messages import Change, Clock, Command, Decision, Gap, Position, Spikes, Ttl
-from placeloop.decoders.bayesian.encoding import EncodingModel
+from placeloop.core.messages import Change, Clock, Command, Decision, Gap, Position, Ttl
 from placeloop.signal.groups import GroupWatch
 from tests.helpers import of_type, run_engine
 
@@ -161,23 +160,6 @@ def test_silent_groups_hold_decoded_triggers_until_they_return(track, alive):
         not ((acted > 50.6) & (acted < 60)).any() and (acted < 50).sum() > 80 < (acted > 60).sum()
     )
     assert "most groups are silent" in {each.reason for each in found}
-
-
-def test_a_silent_group_leaves_the_likelihood_as_if_it_had_never_been(track):
-    decoder = api.engine({"space": {"kind": "linear", "bounds_cm": [[0, 200]]}}).decoders[0]
-    spikes = track.spikes[:4000]
-    states, kept = np.arange(4000) // 40 + 100 * (spikes.groups % 2), spikes.groups != 2
-    found = []
-    for rows, silent in ((slice(None), {2}), (kept, set()), (slice(None), set())):
-        model = EncodingModel(decoder.space, decoder.settings)
-        model.learn(states, 0.01, np.ones(4000))
-        model.learn_spikes(spikes[rows], states[rows])
-        model.refresh()
-        model.leave_out(frozenset(silent))
-        found.append(np.zeros(200, np.float32))
-        model.log_likelihood(Spikes.of(), 1.0, found[-1])
-    np.testing.assert_allclose(found[0], found[1], rtol=0.02, atol=0.5)
-    assert np.abs(found[0] - found[2]).max() > 10
 
 
 @pytest.mark.parametrize(

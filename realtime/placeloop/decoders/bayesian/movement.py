@@ -17,7 +17,7 @@ from placeloop.spaces import Space
 _TRACK_EDGES_CM_S, _FIELD_EDGES_CM_S = (10.0, 20.0, 40.0, 80.0), (15.0, 45.0)
 _SAMPLE_S = 0.1
 _NEARBY_CM = 10.0
-_LOCAL_PRIOR_S, _PRIOR_S = 0.5, 1.0
+_LOCAL_PRIOR_S, _PRIOR_S = 0.2, 1.0
 _CHANGE_HZ = 1.0
 _USUAL, _SLOWEST_CM_S = (25.0, 0.8, 0.3), 5.0
 _UNKNOWN_REST = 0.001  # where nothing is known of firing at rest, it would explain anything

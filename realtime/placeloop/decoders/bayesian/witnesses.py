@@ -82,7 +82,7 @@ class Witnesses:
         """Take in the tally of the last `seconds`."""
         tally, sums = self._likelihood.tally, self._sums
         fresh = tally.sums[:, FRESH_EXCESS:EXPECTED].sum(axis=0)
-        # A poor fit also fades with time, or an hour of sleep would outweigh the next minute's laps.
+        # A poor fit also fades with time, or an hour of sleep would outweigh the next laps.
         age = fresh[2] / _FIT_SPIKES + (not self.fits) * seconds / _FIT_S
         self._fit = self._fit * math.exp(-age) + fresh
         excess, spread, spikes = self._fit.tolist()

@@ -63,7 +63,7 @@ def test_after_remapping_it_relearns():
     assert error_cm(estimates, 320, 360) < 1.3 * before and estimates[-1].fits_map
 
 
-@pytest.mark.parametrize("weight", [0.1, 1.0])
+@pytest.mark.parametrize("weight", [0.3, 1.0])
 def test_the_credible_region_calibrates_itself_online_and_in_training(weight, tmp_path):
     def coverage(estimates):
         times = np.array([each.time for each in estimates])

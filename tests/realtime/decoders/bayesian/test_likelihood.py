@@ -177,3 +177,13 @@ def test_a_burst_is_weighed_as_its_equation_says():
         alike = np.exp(-((marks[:row] - mark) ** 2).sum(axis=1) / 2 - (time - times[:row]) / 0.04)
         weight = burst_weight(recent, 0, time, mark.astype(np.float32), 0.5)
         assert weight == pytest.approx(1 / (1 + 0.5 * alike.sum()), 1e-4)
+
+
+def test_a_silent_group_leaves_the_likelihood_as_if_it_had_never_been():
+    visited, stored, places, _ = session(LINE, 7)
+    kept, step = stored.groups != 2, Step(1.0, Spikes.of())
+    whole, without = (learnt(LINE, visited, stored[rows], places[rows]) for rows in (..., kept))
+    expected = without.step(step).posterior
+    assert np.abs(whole.step(step).posterior / expected - 1).max() > 0.1
+    silenced = whole.step(Step(2.0, Spikes.of(), silent=frozenset({2})))
+    np.testing.assert_allclose(silenced.posterior, expected, rtol=1e-4)

@@ -1,0 +1,117 @@
+"""Whether the decoder holds: without some groups, on other mazes, and from released models."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from placeloop import api
+from placeloop.core.messages import Array, Estimate
+from placeloop.offline.course import fit
+from placeloop.offline.evaluation import Scoring, score_span, split, train
+from placeloop.offline.preparation import with_missing_input
+from placeloop.offline.training import decode
+from placeloop.recordings.playback import play, space_of
+from placeloop.spaces.scoring import errors_cm
+from tools.benchmarks.against_release import install_release
+from tools.benchmarks.common import decoder_config, print_table, run_command, shared_recording
+from tools.benchmarks.recordings import BY_NAME, Case
+
+RUNNING_CM_S = 10.0
+SILENCED = [
+    Case("hybrid-w-track-day3-run4", "bon", "clusterless"),
+    *(BY_NAME[name] for name in ("w-track-day8-run4", "shanks-ec013-626", "t-maze-R042-day3")),
+]
+MAZES = [(3, 2, (4, 6)), (3, 4, (2, 6)), (8, 2, (4, 6)), (8, 4, (2, 6))]
+OLD = ["linear-achilles", "shanks-ec013-626", "w-track-day3-run4", "w-track-day8-run4"]
+OLD += ["cylinder-wilson-1", "z-track-R2198", "open-field-R2198"]
+
+
+def silenced() -> Iterator[list[Any]]:
+    for case in SILENCED:
+        study, ratios = case.study(), []
+        recording, spikes = study.recording, study.recording.spikes
+        training, testing = split(recording, 2, 1)
+        for half in (0, 1):
+            kept = np.isin(spikes.groups, np.unique(spikes.groups)[half::2])
+            fewer = replace(recording, spikes=spikes[kept])
+            had, never = (
+                score_span(fewer, fit(each, study.config, training), testing, Scoring(0, 10, 30))
+                for each in (recording, fewer)
+            )
+            pair = [(f(had.errors_cm) / f(never.errors_cm)) for f in (np.nanmedian, np.nanmean)]
+            ratios.append("{:.2f}, {:.2f}".format(*pair))
+        yield [case.name, *ratios]
+
+
+def mazes() -> Iterator[list[Any]]:
+    for day, run, others in MAZES:
+        study, shares = BY_NAME[name := f"w-track-day{day}-run{run}"].study(), []
+        assembly, _ = train(study.recording, study.config, [study.recording.span()])
+        for other in others:
+            recording = shared_recording(f"w-track-day{day}-run{other}")
+            start, end = recording.span()
+            times, fits = np.array(
+                [(each.time, each.fits_map) for each in decode(recording, assembly, (start, end))]
+            ).T
+            running = np.isfinite(recording.position_at(times, RUNNING_CM_S)[:, 0])
+            shares.append(f"{fits[running & (times > start + 60)].mean():.0%}")
+        yield [name, *shares]
+
+
+def shortened() -> list[Any]:
+    case = BY_NAME["shortened-track-gor01-a"]
+    recording, change = shared_recording(case.name), float(np.load(case.path)["last_long_visit_s"])
+    engine = api.engine({"space": space_of(recording), "decoders": [{"kind": "sorted"}]})
+    messages = (each for block in play(recording, *recording.span(), 1.0, False) for each in block)
+    products = (each for message in messages for each in engine.push(message))
+    table = np.array(
+        [(each.time, *each.position) for each in products if isinstance(each, Estimate)]
+    )
+    truth = recording.truth_at(table[:, 0], RUNNING_CM_S)
+    errors, minutes = (
+        errors_cm(engine.decoders[0].space, table[:, 1:], truth),
+        (table[:, 0] - change) / 60,
+    )
+    spans = [(-3, 0), (0, 1), (1, 2), (2, 3), (3, 4)]
+    return [float(np.nanmedian(errors[(minutes >= a) & (minutes < b)])) for a, b in spans]
+
+
+def old_models(site: Path, folder: Path) -> Iterator[list[Any]]:
+    for case in (BY_NAME[name] for name in OLD):
+        model, config, table = folder / case.name, folder / "c.toml", folder / f"{case.name}.csv"
+        config.write_text(f'[[decoders]]\nkind = "{case.kind}"\nstep_ms = {case.step_ms}')
+        options = "--decoder", case.kind, "--config", config, "--folds", 2, "--fold", 1
+        saving = "--out", model, "--predictions", table
+        run_command("evaluate", case.path.resolve(), *options, *saving, site=site)
+        recording = with_missing_input(shared_recording(case.name), decoder_config())
+        then, loaded = np.loadtxt(table, delimiter=",", skiprows=1), api.load_model(model)
+        now, space = loaded.decode(recording, split(recording, 2, 1)[1]), loaded._assembly.space
+        assert space is not None
+        errors: list[Array] = [
+            errors_cm(space, positions, recording.truth_at(times, RUNNING_CM_S))
+            for times, positions in ((then[:, 0], then[:, 1:]), (now.times, now.positions))
+        ]
+        yield [case.name, *(f"{np.nanmedian(each):.1f}, {np.nanmean(each):.1f}" for each in errors)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help="a folder in which it is installed already")
+    release = parser.parse_args().release
+    print_table(["Half of the groups silenced", "The one half left", "The other"], silenced())
+    print_table(["Model", "`fits_map` on the same maze", "On the other"], mazes())
+    minutes = ["1st minute after", "2nd", "3rd", "4th"]
+    print_table(["Median error before the track is shortened (cm)", *minutes], [shortened()])
+    with tempfile.TemporaryDirectory() as scratch:
+        site = (release or install_release(Path(scratch))).resolve()
+        header = ["A released model of", "In the release: median, mean (cm)", "Now"]
+        print_table(header, old_models(site, Path(scratch)))
+
+
+if __name__ == "__main__":
+    main()
