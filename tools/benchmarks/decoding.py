@@ -43,7 +43,7 @@ def rows(cases: list[Case], kept: Path, site: Callable[[], Path]) -> Iterator[li
         errors = [own]
         for table in others(case, kept, site):
             ticks = (np.rint(each * 1000) for each in (times, table[:, 0]))
-            _, ours, theirs = np.intersect1d(*ticks, return_indices=True)  # type: ignore[call-overload]
+            _, ours, theirs = np.intersect1d(*ticks, return_indices=True)
             errors.append(space.distance(table[theirs, 1:], truth[ours]))
         means.append([each.mean() for each in errors])
         figures = [f"{np.median(each):.1f}, {each.mean():.1f}" for each in errors]

@@ -43,8 +43,8 @@ def silenced() -> Iterator[list[Any]]:
                 score_span(fewer, fit(each, study.config, training), testing, Scoring(0, 10, 30))
                 for each in (recording, fewer)
             )
-            pair = [(f(had.errors_cm) / f(never.errors_cm)) for f in (np.nanmedian, np.nanmean)]
-            ratios.append("{:.2f}, {:.2f}".format(*pair))
+            pair = (f(had.errors_cm) / f(never.errors_cm) for f in (np.nanmedian, np.nanmean))
+            ratios.append(", ".join(f"{each:.2f}" for each in pair))
         yield [case.name, *ratios]
 
 

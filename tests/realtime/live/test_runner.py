@@ -26,7 +26,7 @@ groups = [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11], [12, 13, 14, 15]]
 kind = "linear"
 bounds_cm = [[0, 200]]
 [[decoders]]
-min_learnt_s = 0.5
+min_learnt_s = 0
 [interlock]
 max_delay_ms = 500
 max_per_minute = 1000

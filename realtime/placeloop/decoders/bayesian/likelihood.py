@@ -271,6 +271,7 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
                 continue
             allowed -= 1
             slot = _compute_row(pool, scratch, maps, cache, store, centre)
+            squares = scratch.centres[:0]  # which it has overwritten
         row, facts = cache.rows[slot], cache.facts[slot]
         facts[_USES] += 1
         step = weight * facts[_STEP]

@@ -152,8 +152,11 @@ def weighed(decoder, exact, spikes):
     decoder.model.refresh()
     likelihood = Likelihood(decoder.model, exact)
     likelihood.follow_model()
-    assert likelihood.weigh(spikes) == len(spikes)
-    return likelihood.by_state - likelihood.by_state.mean()
+    total = 0
+    for row in range(len(spikes)):
+        assert likelihood.weigh(spikes[row : row + 1]) == 1
+        total += likelihood.by_state - likelihood.by_state.mean()
+    return total
 
 
 @pytest.mark.parametrize("rows", [3, 10_000])
@@ -162,7 +165,6 @@ def test_cached_rows_equal_the_exact_path_at_a_centre_however_few_are_kept(rows,
     decoder = learnt(FIELD, visited, stored, places, filter="state")
     monkeypatch.setattr(likelihood_module, "MAX_CACHE_BYTES", rows * decoder.model.grid.size)
     monkeypatch.setattr(likelihood_module, "_SHARING", 0.0)
-    monkeypatch.setattr(likelihood_module, "_STATES_A_STEP", 10**9)
     spikes = stored[np.arange(24) % 12]
     exact = weighed(decoder, True, spikes)
     assert np.ptp(exact) > 5
