@@ -28,7 +28,8 @@ def log_errors(case: Case) -> Array:
     spans, _ = split(study.recording, *((2, 1) if case.fold is None else (case.folds, case.fold)))
     course = Course(study.recording, study.config, spans)
     settings = (course.settings.model_copy(update=each) for each in RIVALS)
-    return np.log([hold_out(course, each, stages_of(course)).errors_cm.mean() for each in settings])
+    stages = stages_of(course)
+    return np.log([list(hold_out(course, each, stages))[-1].errors_cm.mean() for each in settings])
 
 
 def name(rival: dict[str, float]) -> str:

@@ -1,8 +1,7 @@
 """Choosing settings and calibrating, on parts of the training data that are held out."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -34,10 +33,12 @@ class HeldOut(NamedTuple):
     posteriors: Array
     bins: Array
 
-    @property
-    def typical_cm(self) -> float:
-        """A geometric mean, or the choice would turn on the few times that a decoder was lost."""
-        return math.exp(np.log(self.errors_cm + _FINE_CM).mean()) if len(self.bins) else math.inf
+    def beats(self, other: "HeldOut", margin: float) -> bool:
+        """By geometric mean error, or it would turn on the few times that a decoder was lost."""
+        own, others = self.errors_cm, other.errors_cm[: len(self.errors_cm)]
+        if not (len(own) and len(others)):
+            return False
+        return bool(np.log(own + _FINE_CM).mean() < np.log(margin * (others + _FINE_CM)).mean())
 
 
 def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly:
@@ -53,29 +54,37 @@ def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> As
         return course.fit(given, spans)
     start = given.scaled_to(Spikes.join([recording.spikes.between(*span) for span in spans]))
 
-    @cache
-    def trial(**values: float) -> HeldOut:
-        quicker = {"step_ms": _STEP_MS} if getattr(start, "step_ms", math.inf) < _STEP_MS else {}
+    quicker = {"step_ms": _STEP_MS} if getattr(start, "step_ms", math.inf) < _STEP_MS else {}
+
+    def trial(values: dict[str, float]) -> Iterator[HeldOut]:
         return hold_out(course, start.model_copy(update=values | quicker), stages)
 
     best = {key: getattr(start, key) for key in open_keys if getattr(start, key) is not None}
+    if not (best or "calibrate" in start.can):
+        return course.fit(start, spans)
+    *_, record = trial(best)
     for key, usual in list(best.items()):
         lower = [value for value in reversed(start.candidates[key]) if value < usual]
         higher = [value for value in start.candidates[key] if value > usual]
         for direction in (higher, lower):
             for value in direction:
-                if (
-                    not trial(**{**best, key: value}).typical_cm
-                    < _MARGIN * trial(**best).typical_cm
-                ):
+                if not (better := _winning(trial({**best, key: value}), record)):
                     break
-                best[key] = value
+                best[key], record = value, better
             if best[key] != usual:
                 break
     assembly = course.fit(start.model_copy(update=best), spans)
-    if "calibrate" in start.can and len((held_out := trial(**best)).bins) >= _LEAST_CALIBRATING:
-        assembly.decoders[0].calibrate(held_out.posteriors, held_out.bins, held_out.errors_cm)
+    if "calibrate" in start.can and len(record.bins) >= _LEAST_CALIBRATING:
+        assembly.decoders[0].calibrate(record.posteriors, record.bins, record.errors_cm)
     return assembly
+
+
+def _winning(trial: Iterator[HeldOut], record: HeldOut) -> HeldOut | None:
+    """The whole trial, if it beats the record. One that is behind half way is given up."""
+    for stage, so_far in enumerate(trial):
+        if stage >= len(_TESTED_FROM) // 2 and not so_far.beats(record, 1):
+            return None
+    return so_far if so_far.beats(record, _MARGIN) else None
 
 
 def stages_of(course: Course) -> list[list[Span]]:
@@ -90,11 +99,17 @@ def stages_of(course: Course) -> list[list[Span]]:
     return [[span for span in stage if span[0] < span[1]] for stage in stages]
 
 
-def hold_out(course: Course, settings: DecoderSettings, stages: list[list[Span]]) -> HeldOut:
-    """Each stage after the first is decoded and then learnt, so it meets drift as a run will."""
+def hold_out(
+    course: Course, settings: DecoderSettings, stages: list[list[Span]]
+) -> Iterator[HeldOut]:
+    """Each stage after the first is decoded and then learnt, so it meets drift as a run will.
+
+    It gives the result so far, at the start and after each stage.
+    """
     errors, posteriors, bins = [np.zeros(0)], [], []
     assembly = course.fit(settings, [])
     space = assembly.decoders[0].space
+    yield HeldOut(errors[0], errors[0], errors[0])
     for learnt, tested in pairwise(stages):
         course.teach(assembly, learnt)
         for start, end in tested:
@@ -110,4 +125,4 @@ def hold_out(course: Course, settings: DecoderSettings, stages: list[list[Span]]
             sample = rows[:: len(rows) // _CALIBRATING + 1]
             posteriors += [settled[row].posterior for row in sample]
             bins += space.locate(truth[sample]).tolist()
-    return HeldOut(np.concatenate(errors), np.array(posteriors), np.array(bins))
+        yield HeldOut(np.concatenate(errors), np.array(posteriors), np.array(bins))

@@ -16,6 +16,7 @@ MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
 _STATES_AT_ONCE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 150_000, 10, 64
 _STATES_A_STEP = 20_000
+_TOGETHER = 6
 _SHARING = 0.8  # bandwidths
 _STEP, _BORN, _USES = range(3)
 _STRANGER = 1.2  # cutoffs from the nearest centre
@@ -30,6 +31,7 @@ class Cache(NamedTuple):
     clock: Array  # the lessons so far, and the slots handed out
     histogram: Array
     rates: Array
+    waiting: Array  # (_TOGETHER, 2): the slot and the weight of rows that are yet to be added
 
 
 class _Weighing(NamedTuple):
@@ -67,6 +69,7 @@ class Likelihood:
             np.zeros((slots, 2), np.int32),
             np.zeros(2, np.int64),
             *np.zeros((2, size), np.float32),
+            np.zeros((_TOGETHER, 2), np.float32),
         )
         self.tally = no_tally(0, 0)
         self._recent, self._filled = no_recent(0, 0), 0
@@ -228,6 +231,25 @@ def _fill(
             _compute_row(pool, scratch, maps, cache, store, centre)
 
 
+@lean_kernel
+def _add_rows(cache: Cache, number: int, by_state: Array) -> int:
+    """Several in one pass, so that their reads from memory overlap. Returns how many are left."""
+    rows, slots, weights = cache.rows, cache.waiting[:, 0], cache.waiting[:, 1]
+    if number == _TOGETHER:
+        a, b, c = rows[int(slots[0])], rows[int(slots[1])], rows[int(slots[2])]
+        d, e, f = rows[int(slots[3])], rows[int(slots[4])], rows[int(slots[5])]
+        u, v, w, x, y, z = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
+        for at in range(len(by_state)):
+            first = u * f32(a[at]) + v * f32(b[at]) + w * f32(c[at])
+            by_state[at] += first + x * f32(d[at]) + y * f32(e[at]) + z * f32(f[at])
+    else:
+        for index in range(number):
+            row, weight = rows[int(slots[index])], weights[index]
+            for state in range(len(by_state)):
+                by_state[state] += weight * f32(row[state])
+    return 0
+
+
 @kernel
 def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
     return _weigh(box.value, times, marks, stores)
@@ -241,7 +263,7 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         by_state[state] = 0
     for level in range(len(by_speed)):
         by_speed[level] = 0
-    used, allowed = 0, max(_STATES_A_STEP // len(by_state), 1)
+    used, waiting, allowed = 0, 0, max(_STATES_A_STEP // len(by_state), 1)
     for spike in range(len(times)):
         store = stores[spike]
         if not 0 <= store < len(log_gains):
@@ -269,13 +291,13 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         if slot < 0:
             if allowed <= 0 and len(mark):
                 continue
-            allowed -= 1
+            allowed, waiting = allowed - 1, _add_rows(cache, waiting, by_state)
             slot = _compute_row(pool, scratch, maps, cache, store, centre)
             squares = scratch.centres[:0]  # which it has overwritten
         row, facts = cache.rows[slot], cache.facts[slot]
         facts[_USES] += 1
-        step = weight * facts[_STEP]
-        for state in range(len(by_state)):
-            by_state[state] += step * f32(row[state])
+        cache.waiting[waiting, 0], cache.waiting[waiting, 1] = slot, weight * facts[_STEP]
+        waiting = waiting + 1 if waiting + 1 < _TOGETHER else _add_rows(cache, _TOGETHER, by_state)
         count(tally, store, centre, squares, row, facts[_STEP], news)
+    _add_rows(cache, waiting, by_state)
     return used

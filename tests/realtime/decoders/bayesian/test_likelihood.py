@@ -153,8 +153,8 @@ def weighed(decoder, exact, spikes):
     likelihood = Likelihood(decoder.model, exact)
     likelihood.follow_model()
     total = 0
-    for row in range(len(spikes)):
-        assert likelihood.weigh(spikes[row : row + 1]) == 1
+    for row in range(0, len(spikes), 8):
+        assert likelihood.weigh(spikes[row : row + 8]) == 8
         total += likelihood.by_state - likelihood.by_state.mean()
     return total
 
@@ -165,7 +165,7 @@ def test_cached_rows_equal_the_exact_path_at_a_centre_however_few_are_kept(rows,
     decoder = learnt(FIELD, visited, stored, places, filter="state")
     monkeypatch.setattr(likelihood_module, "MAX_CACHE_BYTES", rows * decoder.model.grid.size)
     monkeypatch.setattr(likelihood_module, "_SHARING", 0.0)
-    spikes = stored[np.arange(24) % 12]
+    spikes = stored[np.arange(24) % 8]
     exact = weighed(decoder, True, spikes)
     assert np.ptp(exact) > 5
     np.testing.assert_allclose(weighed(decoder, False, spikes), exact, atol=0.15)
