@@ -24,7 +24,7 @@ from tools.benchmarks.common import decoder_config, print_table, shared_recordin
 
 FOLDS, WARMUP_S = 10, 20
 RATS = ["open-field-R2192", "open-field-R2217", "z-track-R2192"]
-LAGS_S = {"lstm": [0.7, 0.0], "bayes": [1.4], "bayes-memory": [1.0], "sorted": [0.0]}
+LAGS_S = {"lstm": [0.7, 0.0], "bayes": [1.4], "bayes-memory": [1.0]}
 
 
 def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
@@ -34,7 +34,7 @@ def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
     start = time.perf_counter()
     assembly, _ = train(
         recording,
-        decoder_config(kind=kind, **({"step_ms": 200} if kind == "sorted" else {})),
+        decoder_config(kind=kind),
         training,
     )
     seconds, results = time.perf_counter() - start, []
