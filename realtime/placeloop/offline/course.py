@@ -9,6 +9,7 @@ import numpy as np
 
 from placeloop.core.messages import Spikes
 from placeloop.decoders.decoder import Context, Decoder, Lesson
+from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
@@ -19,6 +20,7 @@ from placeloop.storage.model import load_assembly
 
 _BLOCK_S = 2.0
 _SHORTEST_TICK_S = 0.02
+_REST_S = 2.0
 
 
 class Course:
@@ -41,6 +43,8 @@ class Course:
             decoder = build_decoder(settings, Context(self._blank.decoders[0].space))
             assembly = replace(self._blank, config=config, decoders=[decoder])
         self.teach(assembly, spans)
+        if spans and isinstance(identity := assembly.decoders[0].identity, CellIdentity):
+            self._show_rest(identity, spans)
         return assembly
 
     def teach(self, assembly: Assembly, spans: Sequence[Span]) -> None:
@@ -51,6 +55,17 @@ class Course:
         for span in spans:
             for lesson in self._joined(span):
                 assembly.decoders[0].learn(lesson)
+
+    def _show_rest(self, identity: CellIdentity, spans: Sequence[Span]) -> None:
+        """Cells look different in sleep, so it also sees time off the maze, up to as much as on."""
+        recording, starts = self.recording, [np.arange(*span, _REST_S)[:-1] for span in spans]
+        times = np.concatenate(starts)[:, None] + np.linspace(0, _REST_S, 5)
+        heard = ~recording.in_gaps(times).any(axis=1)
+        on_maze = np.isfinite(recording.truth_at(times.ravel())[:, 0]).reshape(times.shape)
+        away = times[heard & ~on_maze.any(axis=1), 0]
+        count = min(len(away), int(on_maze.mean(axis=1).sum()))
+        for start in away[np.linspace(0, len(away) - 1, count).astype(int)].tolist():
+            identity.learn(recording.spikes.between(start, start + _REST_S), _REST_S)
 
     @cached_property
     def _lessons(self) -> list[Lesson]:

@@ -63,7 +63,7 @@ class _Dwell:
 class _DecodedZone:
     """Entered at `probability` of posterior mass, and left below `exit_probability`.
 
-    A `remote` place need not fit the map, since the animal may be asleep in a box.
+    A `remote` place needs neither the map to fit nor the animal on it: it may be asleep in a box.
     """
 
     def __init__(self, settings: MassSettings, setting: Setting, remote: bool = False) -> None:
@@ -85,8 +85,11 @@ class _DecodedZone:
             self.dwell.since = None
         self._seen = estimate
         mass, doubt = float(estimate.posterior.dot(self.region.mask)), doubt_about(estimate)
-        if doubt in (None, "blanked") and not (estimate.fits_map or self._remote):
-            doubt = OTHER_MAP
+        if doubt in (None, "blanked") and not self._remote:
+            if moment.tracked and moment.tracked.off_maze:
+                doubt = OFF_MAZE
+            elif not estimate.fits_map:
+                doubt = OTHER_MAP
         staying = self.dwell.since is not None and settings.exit_probability
         inside = not mass < (staying or settings.probability)  # NaN may be inside
         # A stimulus blanks the steps after it, which must neither end nor begin a visit.

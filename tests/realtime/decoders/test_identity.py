@@ -10,6 +10,7 @@ from placeloop.decoders.channel_identity import ChannelIdentity
 from placeloop.decoders.coverage import seen_enough
 from placeloop.decoders.decoder import Step
 from placeloop.decoders.identity import CellIdentity
+from placeloop.offline.training import decode
 from placeloop.triggers.condition import doubt_about
 from tests.helpers import VERSION_1, of_type
 
@@ -169,3 +170,11 @@ def test_enough_of_the_maze():
     assert not seen_enough(box, 0.01 * w_track)  # one lap
     assert not seen_enough(box, 9.0 * ((x < 40) & (y < 40)))
     assert not seen_enough(box, 0 * x)
+
+
+def test_a_sorted_model_of_a_task_knows_its_cells_in_sleep(data):
+    recording = api.open_recording(data / "recordings" / "t-maze-R042-day3.npz")
+    stated = {"step_ms": 200, "position_bandwidth_cm": 5, "likelihood_weight": 0.35}
+    model = api.train(recording, "sorted", (3239, 5645), **stated)
+    asleep = list(decode(recording, model._assembly, (5660, 5840)))[300:]
+    assert np.mean([each.trained for each in asleep]) > 0.95

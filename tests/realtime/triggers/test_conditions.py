@@ -166,3 +166,4 @@ def test_an_animal_that_stays_off_the_maze_is_far_from_every_zone():
         now = moment(step)
         now.tracked = Tracked(now.time, (20.0, 100.0), 0.0, 0.0, off_maze=True)
         assert remote.check(now).holds == holds and tracked.check(now).doubt == OFF_MAZE
+        assert build({"kind": "zone", **LEFT_ZONE}).check(now).doubt == OFF_MAZE

@@ -13,7 +13,7 @@ from placeloop.spaces import Space
 
 _SAMPLE_S = 0.25
 # A lower power would not reach the truth of a decoder that is lost, but only blur all the rest.
-_LEAST, _MOST, _LEARNING_RATE = 0.6, 4.0, 0.04
+_LEAST, _MOST, _LEARNING_RATE = 0.65, 4.0, 0.04
 _HELD_OUT_MASS = 0.88  # the final model has learnt more than those that were tested
 _RECENT, _USUAL = 100, 400  # estimates while running, four a second
 _WORSE, _RECOVERED = 1.6, 1.25

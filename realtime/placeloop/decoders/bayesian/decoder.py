@@ -115,16 +115,18 @@ class PoissonDecoder(Decoder):
             self.inference.prepare()
 
     def warm_up(self) -> None:
-        """A scratch decoder learns and decodes one spike, which compiles every kernel."""
-        scratch = type(self)(self.settings.model_copy(update={"cells": None}), Context(self.space))
+        """A scratch decoder learns and decodes for two seconds, which compiles every kernel."""
+        quick = {"cells": None, "step_ms": 500.0, "window_ms": None}
+        scratch = type(self)(self.settings.model_copy(update=quick), Context(self.space))
         spikes, at, row = Spikes.of([0.0], marks=[[80.0]]), self.space.centers[:1], np.zeros(1, int)
-        for time in np.arange(0, 1.5, self.step_s).tolist()[:: max(round(0.02 / self.step_s), 1)]:
-            scratch.step(Step(time, spikes, -max(0.02 - self.step_s, 0)))
-            if time < 0.1:
-                seen = np.array([time]), at, np.full_like(at, 99), row, np.full(1, SLICE_S)
-                scratch.learn(Lesson(*seen, spikes, row))
-        self.identity.warm_up()
+        lesson = Lesson(
+            spikes.times, at, np.full_like(at, 99), row, np.full(1, SLICE_S), spikes, row
+        )
+        for time in (0.5, 1.0, 1.5, 2.0):
+            scratch.step(Step(time, spikes))
+            scratch.learn(lesson)
         scratch.calibration.fit(np.ones((1, 1), np.float32), row, np.ones(1))
+        self.identity.warm_up()
 
     def step(self, step: Step) -> Estimate:
         if not self._is_stepping:

@@ -37,7 +37,7 @@ class Dynamics(NamedTuple):
     rest_stretches: Array
     rest_values: Array
     stretches: Array
-    values: Array  # a row for each running level in use
+    values: Array  # a row for each running level
     repeats: Array  # the Euler steps of each level, rest first
     change_stretches: Array
     change_values: Array
@@ -51,11 +51,11 @@ def dynamics_of(model: EncodingModel, seconds: float) -> Dynamics:
     heading_priors = priors[model.planes[1 : 1 + movement.space.headings]].ravel()
     resting = config.diffusion_cm2_s * _DIFFUSION_AT_REST
     moves = [_move(rest, 0.0, resting * seconds, priors[-1])]
-    for speed in movement.speeds_cm_s()[1 : np.count_nonzero(movement.shares())]:
+    for speed in movement.speeds_cm_s()[1:]:
         spread = config.diffusion_cm2_s * seconds
         moves.append(_move(running, speed * seconds, spread, heading_priors))
     repeats, (rest_values, *values) = zip(*moves, strict=True)
-    changes = _changes(model, seconds, 1 + len(values) * movement.space.headings)
+    changes = _changes(model, seconds)
     tables = rest.stretches, rest_values, running.stretches, np.array(values), np.array(repeats)
     return Dynamics(*tables, *changes, bins)
 
@@ -95,12 +95,11 @@ def _weighted(flow: _Flow, distance: float, spread: float, prior: Array) -> Arra
     return values
 
 
-def _changes(model: EncodingModel, seconds: float, gaits: int) -> tuple[Array, Array]:
+def _changes(model: EncodingModel, seconds: float) -> tuple[Array, Array]:
     """Changes of gait, and teleports, whose rate is their count over the time spent there."""
     movement, bins = model.movement, model.grid.bins
-    used = (movement.gaits.pairs < gaits).all(axis=1)
-    pairs, rates = movement.gaits.pairs[used], movement.change_rates_hz(model.config.turn_rate_hz)
-    values = _shares(pairs, rates[used], seconds, gaits)
+    pairs, gaits = movement.gaits.pairs, len(movement.gaits.levels)
+    values = _shares(pairs, movement.change_rates_hz(model.config.turn_rate_hz), seconds, gaits)
     pairs = np.vstack([pairs, np.repeat(np.arange(gaits), 2).reshape(-1, 2)])
     columns = [pairs[:, 1], pairs[:, 0], np.arange(len(pairs)), np.ones(len(pairs))]
     stretches, leaps = [np.column_stack(columns) * bins], list[Array]()

@@ -4,11 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import boxed, f32, greatest, kernel, lean_kernel, least_index, log32
+from placeloop.core.compiled import boxed, f32, kernel, lean_kernel
 from placeloop.core.messages import Array, Spikes
-from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest_centre
+from placeloop.decoders.bayesian._row_kernels import (
+    BORN,
+    STEP,
+    TOGETHER,
+    USES,
+    Cache,
+    add_rows,
+    compute_row,
+    compute_rows,
+    fill_rows,
+    log_rates,
+    slot_near,
+)
+from placeloop.decoders.bayesian._store_kernels import nearest_centre
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
-from placeloop.decoders.bayesian.encoding import EncodingModel, Maps, to_rates
+from placeloop.decoders.bayesian.encoding import EncodingModel, Maps
 from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
 from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
@@ -16,22 +29,8 @@ MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
 _STATES_AT_ONCE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 150_000, 10, 64
 _STATES_A_STEP = 20_000
-_TOGETHER = 6
 _SHARING = 0.8  # bandwidths
-_STEP, _BORN, _USES = range(3)
 _STRANGER = 1.2  # cutoffs from the nearest centre
-
-
-class Cache(NamedTuple):
-    """ln λ(a, x) of a centre is a constant + step × row, in 8 bits. When full, the oldest goes."""
-
-    rows: Array
-    facts: Array  # for each slot: _STEP, _BORN (the lesson) and _USES since then
-    owners: Array  # its store and centre
-    clock: Array  # the lessons so far, and the slots handed out
-    histogram: Array
-    rates: Array
-    waiting: Array  # (_TOGETHER, 2): the slot and the weight of rows that are yet to be added
 
 
 class _Weighing(NamedTuple):
@@ -68,8 +67,9 @@ class Likelihood:
             np.zeros((slots, 3), np.float32),
             np.zeros((slots, 2), np.int32),
             np.zeros(2, np.int64),
-            *np.zeros((2, size), np.float32),
-            np.zeros((_TOGETHER, 2), np.float32),
+            np.zeros(size, np.float32),
+            np.zeros(size, np.float32),
+            np.zeros((TOGETHER, 2), np.float32),
         )
         self.tally = no_tally(0, 0)
         self._recent, self._filled = no_recent(0, 0), 0
@@ -130,7 +130,7 @@ class Likelihood:
         masses[pool.channels[:known] == 0, 0] = np.inf
         order = np.argsort(-masses, axis=None, kind="stable")[: np.count_nonzero(masses)]
         centres = np.column_stack(np.divmod(order, masses.shape[1]))
-        _fill(pool, stores.scratch, self._model.maps, cache, centres, _SHARING)
+        fill_rows(pool, stores.scratch, self._model.maps, cache, centres, _SHARING)
         self._filled = int(cache.clock[1])
 
     def renew(self) -> None:
@@ -138,7 +138,7 @@ class Likelihood:
         cache = self._cache
         cache.clock[0] += 1
         facts = cache.facts[: cache.clock[1]]
-        need = (facts[:, _USES] + 1) * (np.float32(cache.clock[0]) - facts[:, _BORN])
+        need = (facts[:, USES] + 1) * (np.float32(cache.clock[0]) - facts[:, BORN])
         budget = min(max(_STATES_AT_ONCE // len(self.by_state), _LEAST_AT_ONCE), _MOST_AT_ONCE)
         if len(need) > budget:
             slots = np.flatnonzero(need >= np.partition(need, -budget)[-budget])[:budget]
@@ -146,108 +146,9 @@ class Likelihood:
             slots = np.arange(len(need))
         owners = cache.owners[slots].astype(np.int64)
         current = self._model.stores.pool.slots[owners[:, 0], owners[:, 1]] == slots
-        facts[slots[~current], _USES] = -1
+        facts[slots[~current], USES] = -1
         stores = self._model.stores
-        _compute_rows(stores.pool, stores.scratch, self._model.maps, cache, owners[current])
-
-
-@lean_kernel
-def _log_rates(
-    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, mark: Array
-) -> None:
-    """ln λ(a, x) into `cache.rates`. The kernel factorises: weigh by mark, then smooth once."""
-    histogram, rates, counts = cache.histogram, cache.rates, pool.counts[store]
-    for state in range(len(histogram)):
-        histogram[state] = f32(0) if len(mark) else counts[state]
-    if len(mark):
-        add_mark_weights(store_of(pool, scratch, store), mark, maps.cutoff, histogram)
-    to_rates(maps, histogram, rates)
-    for state in range(len(rates)):
-        rates[state] = log32(rates[state] + f32(maps.offset_hz))
-
-
-@lean_kernel
-def _compute_row(
-    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, centre: int
-) -> int:
-    slot = np.int64(pool.slots[store, centre])
-    if slot < 0:
-        slot = cache.clock[1] % len(cache.rows)
-        earlier, its_centre = cache.owners[slot, 0], cache.owners[slot, 1]
-        if cache.clock[1] >= len(cache.rows) and pool.slots[earlier, its_centre] == slot:
-            pool.slots[earlier, its_centre] = -1
-        cache.clock[1] += 1
-        pool.slots[store, centre], cache.owners[slot, 0], cache.owners[slot, 1] = (
-            slot,
-            store,
-            centre,
-        )
-    mark = scratch.mark[: pool.channels[store]]
-    for channel in range(len(mark)):
-        mark[channel] = pool.centres[store, channel, centre]
-    _log_rates(pool, scratch, maps, cache, store, mark)
-    logs, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
-    floor = log32(f32(maps.offset_hz)) - f32(1)
-    for state in range(len(logs)):
-        logs[state] -= floor
-    low, high = logs[least_index(logs)], greatest(logs)
-    scale = f32(255) / max(high - low, f32(1e-3))
-    for state in range(len(logs)):
-        row[state] = np.int32((logs[state] - low) * scale + f32(0.5))
-    facts[_STEP], facts[_BORN], facts[_USES] = 1 / scale, cache.clock[0], 0
-    return int(slot)
-
-
-@lean_kernel
-def _compute_rows(pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centres: Array) -> None:
-    for row in range(len(centres)):
-        _compute_row(pool, scratch, maps, cache, centres[row, 0], centres[row, 1])
-
-
-@lean_kernel
-def _slot_near(slots: Array, centre: int, squares: Array, reach: float) -> int:
-    """The centre's own, or that of the nearest one within reach of the spike, or -1."""
-    if slots[centre] >= 0 or not len(squares):
-        return int(np.int64(slots[centre]))
-    least, nearest = f32(reach * reach), -1
-    for other in range(len(squares)):
-        if squares[other] < least and slots[other] >= 0:
-            least, nearest = squares[other], int(np.int64(slots[other]))
-    return nearest
-
-
-@lean_kernel
-def _fill(
-    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, centres: Array, reach: float
-) -> None:
-    for row in range(len(centres)):
-        store, centre = centres[row, 0], centres[row, 1]
-        own, squares = store_of(pool, scratch, store), scratch.centres[:0]
-        if len(own.centres):
-            nearest_centre(own, own.centres[:, centre])
-            squares = scratch.centres[:]
-        shared = _slot_near(pool.slots[store], centre, squares, reach) >= 0
-        if not shared and cache.clock[1] < len(cache.rows):
-            _compute_row(pool, scratch, maps, cache, store, centre)
-
-
-@lean_kernel
-def _add_rows(cache: Cache, number: int, by_state: Array) -> int:
-    """Several in one pass, so that their reads from memory overlap. Returns how many are left."""
-    rows, slots, weights = cache.rows, cache.waiting[:, 0], cache.waiting[:, 1]
-    if number == _TOGETHER:
-        a, b, c = rows[int(slots[0])], rows[int(slots[1])], rows[int(slots[2])]
-        d, e, f = rows[int(slots[3])], rows[int(slots[4])], rows[int(slots[5])]
-        u, v, w, x, y, z = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
-        for at in range(len(by_state)):
-            first = u * f32(a[at]) + v * f32(b[at]) + w * f32(c[at])
-            by_state[at] += first + x * f32(d[at]) + y * f32(e[at]) + z * f32(f[at])
-    else:
-        for index in range(number):
-            row, weight = rows[int(slots[index])], weights[index]
-            for state in range(len(by_state)):
-                by_state[state] += weight * f32(row[state])
-    return 0
+        compute_rows(stores.pool, stores.scratch, self._model.maps, cache, owners[current])
 
 
 @kernel
@@ -276,7 +177,7 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         for level in range(len(by_speed)):
             by_speed[level] += weight * log_gains[store, level]
         if exact:
-            _log_rates(pool, scratch, maps, cache, store, mark)
+            log_rates(pool, scratch, maps, cache, store, mark)
             for state in range(len(by_state)):
                 by_state[state] += weight * cache.rates[state]
             continue
@@ -287,17 +188,17 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
             continue
         squares = scratch.centres[: len(scratch.centres) if len(mark) else 0]
         reach = sharing if allowed > 0 else _STRANGER * maps.cutoff
-        slot = _slot_near(pool.slots[store], centre, squares, reach)
+        slot = slot_near(pool.slots[store], centre, squares, reach)
         if slot < 0:
             if allowed <= 0 and len(mark):
                 continue
-            allowed, waiting = allowed - 1, _add_rows(cache, waiting, by_state)
-            slot = _compute_row(pool, scratch, maps, cache, store, centre)
+            allowed, waiting = allowed - 1, add_rows(cache, waiting, by_state)
+            slot = compute_row(pool, scratch, maps, cache, store, centre)
             squares = scratch.centres[:0]  # which it has overwritten
         row, facts = cache.rows[slot], cache.facts[slot]
-        facts[_USES] += 1
-        cache.waiting[waiting, 0], cache.waiting[waiting, 1] = slot, weight * facts[_STEP]
-        waiting = waiting + 1 if waiting + 1 < _TOGETHER else _add_rows(cache, _TOGETHER, by_state)
-        count(tally, store, centre, squares, row, facts[_STEP], news)
-    _add_rows(cache, waiting, by_state)
+        facts[USES] += 1
+        cache.waiting[waiting, 0], cache.waiting[waiting, 1] = slot, weight * facts[STEP]
+        waiting = waiting + 1 if waiting + 1 < TOGETHER else add_rows(cache, TOGETHER, by_state)
+        count(tally, store, centre, squares, row, facts[STEP], news)
+    add_rows(cache, waiting, by_state)
     return used

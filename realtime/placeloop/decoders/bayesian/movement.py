@@ -22,7 +22,8 @@ _CHANGE_HZ = 1.0
 _USUAL, _SLOWEST_CM_S = (25.0, 0.8, 0.3), 5.0
 _UNKNOWN_REST = 0.001  # where nothing is known of firing at rest, it would explain anything
 _DEAD_END_TURNS_HZ = 4.0
-_LEAST_SHARE = 0.005
+_LEAST_CHANGE_HZ = 0.01  # so that a speed that was never seen can still be reached
+_FASTEST_CM_S = 500.0
 MAX_LEAPS = 64
 
 
@@ -93,13 +94,13 @@ class Movement:
 
     def speeds_cm_s(self) -> Array:
         """The mean at each level."""
-        return (self.distances + 0.1 * self._guess()[1]) / (self.level_seconds() + 0.1)
+        speeds = (self.distances + 0.1 * self._guess()[1]) / (self.level_seconds() + 0.1)
+        return speeds.clip(max=_FASTEST_CM_S)
 
     def shares(self) -> Array:
-        """Of time, at each level; 0 above the fastest that matters. Rest has at most a half."""
+        """Of time, at each level. Rest has at most a half."""
         seconds = self.level_seconds() + _PRIOR_S * self._guess()[0]
         seconds[0] = min(seconds[0], seconds[1:].sum())
-        seconds[np.flatnonzero(seconds > _LEAST_SHARE * seconds.sum())[-1] + 1 :] = 0
         return seconds / seconds.sum()
 
     def change_rates_hz(self, turn_rate_hz: float) -> Array:
@@ -119,7 +120,7 @@ class Movement:
         rates += _LOCAL_PRIOR_S * overall[:, None]
         rates += _LOCAL_PRIOR_S * self._at_dead_ends
         rates /= (_blurred(self._nearby, self.seconds) + np.float32(_LOCAL_PRIOR_S))[sources]
-        rates[shares[onward] == 0] = 0
+        rates += (_LEAST_CHANGE_HZ * (level * onward > 0) * (level != onward))[:, None]
         return rates
 
     def _guess(self) -> tuple[Array, Array]:

@@ -62,11 +62,11 @@ def restore(
         values, kind = saved[name], name.partition("_")[2]
         if (values.shape, values.dtype) != (array.shape, array.dtype):
             raise ValueError(f"{name} has the wrong shape or type")
-        if not (np.isfinite(values).all() and values.max() < limits.get(kind, np.inf)):
+        least = -1e30 if kind == "centres" else 0
+        if not least <= values.min() <= values.max() < limits.get(kind, 1e30):
             raise ValueError(f"{name} is out of range")
         array[...] = values
-    leaps = model.movement.leaps
-    if leaps.min() < 0 or leaps[:, :2].max() >= model.grid.bins:
+    if model.movement.leaps[:, :2].max() >= model.grid.bins:
         raise ValueError("movement_leaps is out of range")
     if not (pool.bandwidths[: len(stores)].all() and model.movement.usual.min() > 0):
         raise ValueError("a bandwidth or the usual speed is 0")

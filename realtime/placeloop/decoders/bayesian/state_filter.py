@@ -18,7 +18,7 @@ _LOST_HZ = 0.5
 
 
 class Tables(NamedTuple):
-    levels: Array  # of each gait in use
+    levels: Array  # of each gait
     planes: Array
     allowed: Array  # 1 for the bins that have been visited
     shares: Array  # (gaits, bins): the prior of each gait, given the bin
@@ -45,18 +45,17 @@ class StateFilter:
     def __init__(self, model: EncodingModel) -> None:
         self._model, self._step_s = model, model.config.step_ms / 1000
         self._enter = -math.expm1(-self._step_s * model.config.jump_rate_hz)
-        self._whole = np.zeros((3, model.movement.seconds.size), np.float32)
-        self._jumping = np.zeros(model.grid.bins, np.float32)
+        moving, likelihood, self._spare = np.zeros((3, model.movement.seconds.size), np.float32)
+        self.belief = Belief(moving, np.zeros(model.grid.bins, np.float32), likelihood)
 
     def follow_model(self) -> None:
         model, bins = self._model, self._model.grid.bins
         rounds = math.ceil(self._step_s / _LONGEST_ROUND_S - 1e-9)
         self.dynamics = dynamics_of(model, self._step_s / rounds)
-        gaits = 1 + len(self.dynamics.values) * model.grid.space.headings
-        levels, planes = model.movement.gaits.levels[:gaits], model.planes[:gaits]
+        levels, planes = model.movement.gaits.levels, model.planes
         prior = model.prior.reshape(-1, bins)[planes]
         by_level = np.bincount(levels, prior.sum(axis=1))
-        prior *= (model.movement.shares()[: len(by_level)] / by_level)[levels, None]
+        prior *= (model.movement.shares() / by_level)[levels, None]
         anywhere, running = prior.sum(axis=0), prior[1:].sum(axis=0)
         self._prior = prior.ravel()
         self.tables = Tables(
@@ -69,14 +68,11 @@ class StateFilter:
             model.config.likelihood_weight,
             -math.expm1(-self._step_s / model.config.jump_duration_s),
         )
-        self._whole[:, gaits * bins :] = 0
-        moving, likelihood, spare = self._whole[:, : gaits * bins]
-        self.belief = Belief(moving, self._jumping, likelihood)
-        self._box = boxed((self.dynamics, self.tables, self.belief, spare))
+        self._box = boxed((self.dynamics, self.tables, self.belief, self._spare))
 
     def reset(self) -> None:
         self.belief.moving[:] = self._prior
-        self._jumping[:] = 0
+        self.belief.jumping[:] = 0
 
     def step(
         self, by_state: Array, by_speed: Array, rates: Array, seconds: float, lost: bool

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.likelihood import Likelihood
 from placeloop.decoders.bayesian.state_filter import StateFilter
@@ -13,9 +14,8 @@ _GAIN_S, _GAIN_PRIOR_SPIKES = 20.0, 25.0
 _USUAL_GAIN = 1.2  # within this factor, a gain would only take up the errors of the maps
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
-_FIT_SPIKES, _LEAST_FIT_SPIKES = 300.0, 5.0
-_FIT_S, _AT_REST = 120.0, 0.07
-FITS, _DOUBT = 0.2, 0.4
+_FIT_SPIKES, _FIT_S, _LEAST_FIT_SPIKES, _AT_REST = 300.0, 120.0, 5.0, 0.07
+_FITS, _TO_DOUBT, _TO_TRUST, _FALLEN = 0.2, 0.4, 0.6, 50.0
 
 
 class Witnesses:
@@ -29,8 +29,8 @@ class Witnesses:
 
     The mean and standard deviation are of ln λ(a, x) over the places decoded in the last 40 s or so
     of running. Only cells that had been quiet count, since a decoder follows whatever fires. The
-    fit is then 0 on a maze that has nothing to do with the map. Moments decoded as rest
-    count a little, since a decoder that is lost explains everything as rest.
+    fit is then 0 on a maze that has nothing to do with the map. Moments decoded as rest count a
+    little, since a decoder that is lost explains everything as rest.
 
     A store whose own fit, over all its spikes, is far below that of all is muted, but still judged.
     """
@@ -40,7 +40,6 @@ class Witnesses:
         self._sums, self._expected = np.zeros((0, SPREAD + 1)), np.zeros(0)
         self._missed = np.zeros(0)  # expected of its group since that last fired
         self._silent: frozenset[int] = frozenset()
-        self._fit = np.zeros(3)
 
     def follow_model(self) -> None:
         model = self._model
@@ -55,7 +54,8 @@ class Witnesses:
         self._sum_rates()
 
     def reset(self) -> None:
-        self._sums[:] = self._expected[:] = self._missed[:] = self._fit[:] = 0
+        self._sums[:] = self._expected[:] = self._missed[:] = 0
+        self._fit, self._fall = np.zeros(3), np.zeros(3)
         self.fit: float | None = None
         self.fits, decoys = True, self._likelihood.tally.decoys
         spaced = (np.arange(len(decoys)) + 0.5) / len(decoys)
@@ -82,13 +82,7 @@ class Witnesses:
         """Take in the tally of the last `seconds`."""
         tally, sums = self._likelihood.tally, self._sums
         fresh = tally.sums[:, FRESH_EXCESS:EXPECTED].sum(axis=0)
-        # A poor fit also fades with time, or an hour of sleep would outweigh the next laps.
-        age = fresh[2] / _FIT_SPIKES + (not self.fits) * seconds / _FIT_S
-        self._fit = self._fit * math.exp(-age) + fresh
-        excess, spread, spikes = self._fit.tolist()
-        if spikes > _LEAST_FIT_SPIKES and spread > 0:
-            self.fit = excess / spread
-            self.fits = self.fit > FITS + (-1 if self.fits else 1) * _DOUBT / math.sqrt(spikes)
+        self._judge_fit(fresh, seconds)
 
         seen, expected = tally.sums[:, WEIGHT], tally.sums[:, EXPECTED]
         self._missed += np.bincount(self._peers, expected)[self._peers]
@@ -103,8 +97,26 @@ class Witnesses:
         prior = _TRUST_PRIOR_NATS
         overall = sums[:, EXCESS].sum() / (sums[:, SPREAD].sum() + prior)
         own = (sums[:, EXCESS] + prior * overall) / (sums[:, SPREAD] + prior)
-        tally.muted[:] = (own < _DISTRUSTED * overall) & (overall > FITS)
+        tally.muted[:] = (own < _DISTRUSTED * overall) & (overall > _FITS)
         self._sum_rates()
+
+    def _judge_fit(self, fresh: Array, seconds: float) -> None:
+        """Real fits dip for a minute at a time, so its memory is long, until a lasting fall."""
+        # A poor fit also fades with time, or an hour of sleep would outweigh the next laps.
+        age = fresh[2] / _FIT_SPIKES + (not self.fits) * seconds / _FIT_S
+        self._fit = self._fit * math.exp(-age) + fresh
+        # The spikes since it was last at half of its level, as in Page's test (1954).
+        self._fall += fresh
+        half = (self.fit or 0) / 2
+        if (shortfall := half * self._fall[1] - self._fall[0]) <= 0:
+            self._fall[:] = 0
+        elif shortfall * self._fall[2] > _FALLEN * self._fall[1] > 0:
+            self._fit, self._fall = self._fall, np.zeros(3)
+        excess, spread, spikes = self._fit.tolist()
+        if spikes > _LEAST_FIT_SPIKES and spread > 0:
+            self.fit = excess / spread
+            margin = (-_TO_DOUBT if self.fits else _TO_TRUST) / math.sqrt(spikes)
+            self.fits = self.fit > _FITS + margin
 
     def _sum_rates(self) -> None:
         model, prior = self._model, _GAIN_PRIOR_SPIKES

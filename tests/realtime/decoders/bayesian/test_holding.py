@@ -107,3 +107,17 @@ def test_a_run_keeps_its_step_and_filter_out_of_its_model(saved, tmp_path):
     for settings, step_s in (({"step_ms": 2}, 0.002), ({"filter": "independent"}, 0.25)):
         decoded = api.load_model(again, **settings).decode(day)
         assert np.diff(decoded.times) == pytest.approx(step_s) and np.median(errors(decoded)) < 6
+
+
+def test_a_long_good_fit_does_not_hide_a_change_of_maze(saved):
+    day = joined(firing(200, seed=1), firing(80, fields=5, seed=2, start=200))
+    fits = np.array([each.fits_map for each in run(day, model=saved, learn=False)])
+    assert fits[:4000].all() and not fits[-200:].any()
+
+
+def test_a_speed_that_was_never_seen_is_followed():
+    def belt(speed):
+        return lambda times: np.abs(np.asarray(times) * speed % 320 - 160)
+
+    decoded = trained(firing(100, belt(15))).decode(api.recording(**firing(30, belt(50), seed=1)))
+    assert np.median(errors(decoded, belt(50))) < 5
