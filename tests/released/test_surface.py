@@ -11,7 +11,7 @@ RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
 # Defaults that gave wrong results, and their successors. Stating the old value still works.
 CORRECTED = {
     "mark_bandwidth_uv=20.0": "mark_bandwidth_uv=null",
-    "jump_rate_hz=0.002": "jump_rate_hz=0.0001",
+    "jump_rate_hz=0.002": "jump_rate_hz=1e-05",
 }
 
 

@@ -16,7 +16,7 @@ RIVALS: list[dict[str, float]] = [
     *({"likelihood_weight": each} for each in (0.25, 0.5)),
     *({"position_bandwidth_cm": each} for each in (3.5, 7.0)),
     *({"diffusion_cm2_s": each} for each in (20.0, 80.0)),
-    *({"jump_rate_hz": each} for each in (0.00001, 0.002)),
+    *({"jump_rate_hz": each} for each in (0.000001, 0.002)),
     {"min_speed_cm_s": 8.0},
     {"directionality": 0.85},
 ]

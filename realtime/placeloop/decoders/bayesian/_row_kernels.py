@@ -98,7 +98,7 @@ def fill_rows(
     for row in range(len(centres)):
         store, centre = centres[row, 0], centres[row, 1]
         own, squares = store_of(pool, scratch, store), scratch.centres[:0]
-        if len(own.centres):
+        if len(own.centres) > 1:
             nearest_centre(own, own.centres[:, centre])
             squares = scratch.centres[:]
         shared = slot_near(pool.slots[store], centre, squares, reach) >= 0

@@ -15,7 +15,7 @@ _SAMPLE_S = 0.25
 # A lower power would not reach the truth of a decoder that is lost, but only blur all the rest.
 _LEAST, _MOST, _LEARNING_RATE = 0.65, 4.0, 0.04
 _HELD_OUT_MASS = 0.88  # the final model has learnt more than those that were tested
-_RECENT, _USUAL = 100, 400  # estimates while running, four a second
+_RECENT, _USUAL = 60, 400  # estimates while running, four a second
 _WORSE, _RECOVERED = 1.6, 1.25
 _MOST_COUNTED = 3.0  # times the usual error, so that being lost for a while is no change
 
@@ -24,7 +24,7 @@ class Calibration:
     """The posterior is raised to a power, `sharpness`, so that its 90% region holds the truth 90%
     of the time. After each check, ln sharpness moves by η (held - 0.9) (Robbins and Monro, 1951).
 
-    It also follows the geometric mean of error while running, over the last 25 s and in the
+    It also follows the geometric mean of error while running, over the last 15 s and in the
     long run. The map has `changed` from when the one is 1.6 times the other, until it is 1.25.
     """
 

@@ -29,7 +29,7 @@ MAX_CACHE_BYTES = 160_000_000
 _MAX_ROWS = 1 << 18
 _STATES_AT_ONCE, _LEAST_AT_ONCE, _MOST_AT_ONCE = 150_000, 10, 64
 _STATES_A_STEP = 20_000
-_SHARING = 0.8  # bandwidths
+_SHARING = 0.8  # bandwidths; single marks have few centres, and share none
 _STRANGER = 1.2  # cutoffs from the nearest centre
 
 
@@ -187,7 +187,7 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         if distance > _STRANGER * maps.cutoff:
             continue
         squares = scratch.centres[: len(scratch.centres) if len(mark) else 0]
-        reach = sharing if allowed > 0 else _STRANGER * maps.cutoff
+        reach = sharing * (len(mark) > 1) if allowed > 0 else _STRANGER * maps.cutoff
         slot = slot_near(pool.slots[store], centre, squares, reach)
         if slot < 0:
             if allowed <= 0 and len(mark):

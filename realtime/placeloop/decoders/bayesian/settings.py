@@ -76,7 +76,7 @@ class BayesianSettings(LearningSettings):
     likelihood_weight: Annotated[float, Field(gt=0, le=1)] = 0.35
     diffusion_cm2_s: Annotated[float, Field(ge=0, le=100_000)] = 40.0
     turn_rate_hz: Annotated[float, Field(ge=0, le=100)] = 1.0
-    jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.0001
+    jump_rate_hz: Annotated[float, Field(ge=0, le=100)] = 0.00001
     jump_duration_s: Positive = 0.1
 
     @property
