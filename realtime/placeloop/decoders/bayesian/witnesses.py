@@ -15,6 +15,7 @@ _USUAL_GAIN = 1.2  # within this factor, a gain would only take up the errors of
 _MISSED_SPIKES = 20.0
 _TRUST_S, _TRUST_PRIOR_NATS, _DISTRUSTED = 30.0, 20.0, 0.25
 _FIT_SPIKES, _FIT_S, _LEAST_FIT_SPIKES, _AT_REST = 300.0, 120.0, 5.0, 0.07
+_FIRST_LAPS_S = 20.0  # of running, in which a new map meets ground that it cannot know
 _FITS, _TO_DOUBT, _TO_TRUST, _FALLEN = 0.2, 0.4, 0.6, 50.0
 
 
@@ -82,7 +83,8 @@ class Witnesses:
         """Take in the tally of the last `seconds`."""
         tally, sums = self._likelihood.tally, self._sums
         fresh = tally.sums[:, FRESH_EXCESS:EXPECTED].sum(axis=0)
-        self._judge_fit(fresh, seconds)
+        if self._model.learnt_s >= _FIRST_LAPS_S or not self._model.config.learn:
+            self._judge_fit(fresh, seconds)
 
         seen, expected = tally.sums[:, WEIGHT], tally.sums[:, EXPECTED]
         self._missed += np.bincount(self._peers, expected)[self._peers]

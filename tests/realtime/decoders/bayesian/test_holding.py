@@ -110,7 +110,7 @@ def test_a_run_keeps_its_step_and_filter_out_of_its_model(saved, tmp_path):
 
 
 def test_a_long_good_fit_does_not_hide_a_change_of_maze(saved):
-    day = joined(firing(200, seed=1), firing(80, fields=5, seed=2, start=200))
+    day = joined(firing(200, seed=1), firing(100, fields=5, seed=2, start=200))
     fits = np.array([each.fits_map for each in run(day, model=saved, learn=False)])
     assert fits[:4000].all() and not fits[-200:].any()
 
