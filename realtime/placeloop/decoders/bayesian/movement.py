@@ -20,7 +20,7 @@ _NEARBY_CM = 10.0
 _LOCAL_PRIOR_S, _PRIOR_S = 0.2, 1.0
 _CHANGE_HZ = 1.0
 _USUAL, _SLOWEST_CM_S = (25.0, 0.8, 0.3), 5.0
-_UNKNOWN_REST = 0.001  # where nothing is known of firing at rest, it would explain anything
+_UNKNOWN_REST = 1e-9  # where nothing is known of firing at rest, it would explain anything
 _DEAD_END_TURNS_HZ = 4.0
 _LEAST_CHANGE_HZ = 0.01  # so that a speed that was never seen can still be reached
 _FASTEST_CM_S = 500.0
@@ -73,11 +73,11 @@ class Movement:
         _count(self.gaits, times, gaits, bins, speeds, seconds, *sums)
 
     def assume(self, sums: Array, count: float) -> None:
-        """Guess from the sums of `count` running speeds and their squares, as if log-normal."""
+        """From the sums of `count` speeds and their squares: that at which most ground is covered."""
         (total, squares), self.usual[2] = map(float, sums), _UNKNOWN_REST
         if min(total, squares, count) > 0:
             spread = math.sqrt(max(math.log(squares * count / total**2), 0.02))
-            self.usual[:2] = min(total / count * math.exp(-(spread**2) / 2), 300), min(spread, 2)
+            self.usual[:2] = min(squares / total, 300), min(spread, 2)
 
     def learn_leap(self, source: int, target: int) -> None:
         """When the table is full, the rarest gives way."""
