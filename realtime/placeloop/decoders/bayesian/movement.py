@@ -73,7 +73,7 @@ class Movement:
         _count(self.gaits, times, gaits, bins, speeds, seconds, *sums)
 
     def assume(self, sums: Array, count: float) -> None:
-        """From the sums of `count` speeds and their squares: that at which most ground is covered."""
+        """From the sums of `count` speeds and of their squares, averaged over distance."""
         (total, squares), self.usual[2] = map(float, sums), _UNKNOWN_REST
         if min(total, squares, count) > 0:
             spread = math.sqrt(max(math.log(squares * count / total**2), 0.02))
