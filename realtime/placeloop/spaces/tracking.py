@@ -12,7 +12,6 @@ import numpy as np
 from placeloop.core.messages import Array, Position, Tracked
 from placeloop.spaces import _path_kernels as kernels
 from placeloop.spaces._path_kernels import DOUBT_S, MAX_DROPOUT_S
-from placeloop.spaces._path_kernels import MAX_SPEED_CM_S as MAX_SPEED_CM_S
 from placeloop.spaces.space import Space
 from placeloop.spaces.track import Track
 
