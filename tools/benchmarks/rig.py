@@ -175,7 +175,7 @@ class Client(ExitStack):
         due = int(end / step_s + 1e-9) * step_s - 1e-9 if step_s else end
         while due > max(before, 1) and not (answers and answers[-1][1] >= due):
             if not self._hear(10_000):
-                raise TimeoutError("the client stopped answering")
+                raise TimeoutError(f"no answer came by {end:g} s; the status was {self.status}")
         while self._hear(0):
             pass
         if end > len(self.usage):
