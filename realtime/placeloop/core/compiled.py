@@ -36,13 +36,13 @@ def view_kernel(function: Function) -> Function:
     return _compiled(function, inline="always")
 
 
-def inlined_kernel(function: Function) -> Function:
-    """A part of a strict kernel, which costs it no call."""
-    return _compiled(function, forceinline=True)
-
-
 def _compiled(function: Function, **options: bool | str) -> Function:
-    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    """Kernels are always inlined into their callers, so that results repeat to the last bit.
+
+    Otherwise a caller runs the callee's own code in the process that compiles it, and a copy that
+    was optimised again once it is cached, and the two may order their sums differently.
+    """
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", forceinline=True, **options)
     try:
         return compiler(cache=True)(function)
     except RuntimeError:  # no cache folder can be written, so each process compiles afresh

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import f32, inlined_kernel, strict_kernel
+from placeloop.core.compiled import f32, strict_kernel
 from placeloop.core.messages import Array
 from placeloop.signal._vectors import WIDTH, bits, load, spread, store, transpose, where
 
@@ -128,7 +128,7 @@ def detect(
     return count
 
 
-@inlined_kernel
+@strict_kernel
 def _gather(
     data: Array,
     column: int,
@@ -181,7 +181,7 @@ def _refer(start: int, length: int, bands: Array, history: Array) -> None:
             store(history, at, load(history, at) - mean * alive)
 
 
-@inlined_kernel
+@strict_kernel
 def _filter(
     start: int,
     length: int,
@@ -224,14 +224,14 @@ def _filter(
         store(bands, at + index * WIDTH, delay)
 
 
-@inlined_kernel
+@strict_kernel
 def _section(sections: Array, index: int) -> tuple[Array, ...]:
     b0, b1, b2 = sections[index, 0], sections[index, 1], sections[index, 2]
     a1, a2 = sections[index, 4], sections[index, 5]
     return spread(b0), spread(b1), spread(b2), spread(a1), spread(a2)
 
 
-@inlined_kernel
+@strict_kernel
 def _biquad(x: Array, section: tuple[Array, ...], d0: Array, d1: Array) -> tuple[Array, ...]:
     """The output, and the next delays, in transposed direct form II."""
     b0, b1, b2, a1, a2 = section
@@ -240,13 +240,13 @@ def _biquad(x: Array, section: tuple[Array, ...], d0: Array, d1: Array) -> tuple
     return y, b1 * x - a1 * y + d1, b2 * x - a2 * y
 
 
-@inlined_kernel
+@strict_kernel
 def _at(history: Array, sample: int, lane: int) -> float:
     slot = np.uint64(sample & history.shape[1] - 1)
     return history[np.uint64(lane >> 4), slot, np.uint64(lane & WIDTH - 1)]
 
 
-@inlined_kernel
+@strict_kernel
 def _measure(
     group: np.record,
     plan: np.record,
@@ -280,7 +280,7 @@ def _measure(
     return -float(low) if together < plan.artefact_groups else 0.0, peak - trough
 
 
-@inlined_kernel
+@strict_kernel
 def _localise(
     group: np.record, plan: np.record, lanes: Array, neighbours: Array, history: Array, mark: Array
 ) -> bool:

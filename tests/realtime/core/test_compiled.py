@@ -1,5 +1,6 @@
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,3 +26,27 @@ def test_kernels_work_where_no_cache_folder_can_be_made(tmp_path, processes):
     (blocked := tmp_path / "__pycache__").touch()  # a file stops even root
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert finish(processes.launch([sys.executable, "mine.py"], env=os.environ | folders)) == "42\n"
+
+
+DECODING = """
+import hashlib
+import numpy as np
+from placeloop import api
+from placeloop.decoders.decoder import Step
+from tests.place_cells import LINE, firing, shuttle, teach
+(decoder,) = api.engine({"space": LINE}).decoders
+spikes, digest = api.recording(**firing(20)).spikes, hashlib.sha256()
+teach(decoder, shuttle(spikes.times)[:, None], 0.01, spikes, range(len(spikes)))
+for time in np.arange(1, 500) / 50:
+    digest.update(decoder.step(Step(time, spikes.between(time - 0.02, time))).posterior)
+print(digest.hexdigest())
+"""
+
+
+def test_the_run_that_compiles_decodes_to_the_bit_as_later_ones_do(tmp_path, processes):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[3])}
+    first, second = (
+        finish(processes.launch([sys.executable, "-c", DECODING], env=os.environ | cache))
+        for _ in range(2)
+    )
+    assert first == second and len(first) > 64
