@@ -184,8 +184,9 @@ def compare(
     first: int,
     visits: int,
     aspects: Array,
-) -> tuple[float, float, float]:
-    """Renew the odds of `visits` sources. Returns `share_of_own`, and the change of ln gain.
+) -> tuple[float, float, float, float]:
+    """Renew the odds of `visits` sources. Returns `share_of_own`, the change of ln gain and,
+    where spikes have no marks, the d² of the change in intervals that all sources share.
 
     A source that is not firing has odds of 0, and no vote.
     """
@@ -256,7 +257,10 @@ def compare(
         if weights[row] < 0:
             weights[row] = min(1.0, (count - heard) / unknown)
     share, spread = share_of_own(odds, weights)
-    return share, spread, shifts[1] * totals[1] / (totals[1] + 0.2)
+    change = 0.0
+    for column in range(ENDS[_INTERVAL_ASPECT - 1], ENDS[_INTERVAL_ASPECT]):
+        change += shifts[column] ** 2
+    return share, spread, shifts[1] * totals[1] / (totals[1] + 0.2), 0.0 if totals[1] else change
 
 
 @kernel

@@ -17,6 +17,7 @@ _LOOK_S, _MEMORY_S, _VISITS = 0.25, 45.0, 16
 _LONGEST_STEP_S = 2.0  # the rest of a longer time between steps was a gap
 _LEAST_LEARNT_S = 10.0
 _MOST_GAIN = 2.0
+_MOSTLY, _OTHER_STATE, _LENIENCE = 1.2, (0.005, 0.01), 4.5
 _MOST_SOURCES = 20_000
 _NAMES = ("identity_keys", "identity_sums", "identity_seconds")
 # The width of a true source's d² is drift + a / spikes + b / seconds. Then come the power, the
@@ -46,6 +47,9 @@ class CellIdentity(Match):
 
     `match` is the mean of the share s. Sources that are silent, or all alike, say nothing.
 
+    Without marks, a place cell looks like another once the animal sleeps or is somewhere else. So
+    if nearly all that was learnt is `maze_s`, and all intervals have changed, a low share will do.
+
     Args:
         detail: "units" makes each unit a source. With "marks", a gain beyond 2 is a mismatch.
         cells: The only (group, unit) that count, if there are any.
@@ -57,7 +61,7 @@ class CellIdentity(Match):
         self._keys, self._learnt_s = np.zeros(0, np.int64), 0.0
         self._sums = np.zeros((2, 0, LATEST + 1))  # learnt, and recent
         self._profiles, self._odds = np.zeros((2, 0, ENDS[-1]), np.float32), np.zeros(0)
-        self._closed = False
+        self._closed, self.maze_s = False, 0.0
         self.reset()
         if cells:
             self._include(self._key(*np.array(list(cells), np.int64).T))
@@ -174,8 +178,10 @@ class CellIdentity(Match):
         # After the first look, the sources take turns, so that its cost is bounded.
         visits = min(size, max(_VISITS, size // 8)) if self._described else size
         tables = self._keys, self._by_unit, self._sums, self._learnt_s, self._profiles, self._odds
-        share, spread, gain = kernels.compare(*tables, self._next, visits, _ASPECTS)
+        share, spread, gain, change = kernels.compare(*tables, self._next, visits, _ASPECTS)
         self._next, self._described = (self._next + visits) % size, True
         if self._needs_gain and abs(gain) > math.log(_MOST_GAIN):
             share = spread = 0.0
+        if self._by_unit and self._learnt_s < _MOSTLY * self.maze_s:
+            share = 1 - (1 - share) ** float(np.interp(change, _OTHER_STATE, (1, _LENIENCE)))
         self._conclude(share, spread, self._recent_s)
