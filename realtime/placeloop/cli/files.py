@@ -17,6 +17,10 @@ def simulate(
     duration: Annotated[
         float, Option(min=1, max=14_400, callback=opt.finite, help="Seconds.")
     ] = 120.0,
+    rest: Annotated[
+        float,
+        Option(min=0, max=14_400, callback=opt.finite, help="Seconds in a rest box after that."),
+    ] = 0.0,
     space: Annotated[str, Option(help="linear, w-track or open-field.")] = "w-track",
     seed: Annotated[int, Option(min=0)] = 0,
     signal: Annotated[bool, Option(help="Include the wide-band: 14 MB a tetrode-minute.")] = True,
@@ -39,13 +43,18 @@ def simulate(
     if probe and not signal:
         opt.note("Without signal there is no probe, so the true spikes are stored by tetrode.")
     needed = (
-        signal * duration * tetrodes * (CHANNELS_A_TETRODE if probe else 4) * 2 * simulation.RATE_HZ
+        signal
+        * (duration + rest)
+        * tetrodes
+        * (CHANNELS_A_TETRODE if probe else 4)
+        * 2
+        * simulation.RATE_HZ
     )
     if needed > shutil.disk_usage(out.parent).free:
         raise InputError(f"{out}: needs {needed / 1e9:.1f} GB, more than is free; add --no-signal.")
-    recording = simulation.simulate(space, tetrodes, duration, seed, signal, signal and probe)
+    recording = simulation.simulate(space, tetrodes, duration, seed, signal, signal and probe, rest)
     write_npz(recording, out)
-    print(f"Wrote {out}: {duration:g} s, {len(recording.truth['spike_widths'])} spikes")
+    print(f"Wrote {out}: {duration + rest:g} s, {len(recording.truth['spike_widths'])} spikes")
 
 
 def info(

@@ -36,6 +36,20 @@ class Cell:
     spike_width_s: float = PYRAMIDAL_WIDTH_S
 
 
+def field_of(cell: Cell, places: Array) -> Array:
+    squares = ((places[:, None] - cell.centers) ** 2).sum(axis=2).min(axis=1)
+    return np.exp(-squares / (2 * cell.width_cm**2))
+
+
+def replay_path(maze: Maze, seconds: float, random: np.random.Generator) -> tuple[str, Array]:
+    """An arm, and 64 points along it, in either direction and at 4 to 8 m/s."""
+    arm = str(random.choice(list(maze.arms)))
+    line = maze.arms[arm][:: random.choice([1, -1])]
+    travel = min(random.uniform(400, 800) * seconds, length_of(line))
+    begin = random.uniform(0, length_of(line) - travel)
+    return arm, along(line, np.linspace(begin, begin + travel, 64))
+
+
 class Brain:
     """While the rat runs, the represented place sweeps past it in each theta cycle."""
 
@@ -49,6 +63,14 @@ class Brain:
         theta_hz = 7.5 + 0.015 * speed + 0.3 * smooth_noise(random, len(points), 0.3)
         self.theta_rad = 2 * np.pi * STEP_S * theta_hz.cumsum()
         self.ripples = self._draw_ripples()
+        self.cells: list[tuple[int, Cell]] = []  # with their groups
+
+    def go_on_resting(self, steps: int, ripples: list[Ripple]) -> None:
+        """Lengthen what the field potential is made from."""
+        self.times = np.arange(len(self.times) + steps) * STEP_S
+        self.running = np.pad(self.running, (0, steps))
+        later = self.theta_rad[-1] + 2 * np.pi * 7.5 * STEP_S * np.arange(1, steps + 1)
+        self.theta_rad, self.ripples = np.append(self.theta_rad, later), self.ripples + ripples
 
     def tetrode(self, group: int) -> Spikes:
         first_unit = group * (_PLACE_CELLS + 1)
@@ -58,6 +80,7 @@ class Brain:
         centre, none = self._points[:1], np.zeros(self._points.shape[1])
         unit = first_unit + _PLACE_CELLS
         cells.append(Cell(centre, 1.0, 0.0, 15.0, none, amplitudes, unit, INTERNEURON_WIDTH_S))
+        self.cells += [(group, cell) for cell in cells]
         return Spikes.join([self._fire(cell, group) for cell in cells])
 
     def _draw_ripples(self) -> list[Ripple]:
@@ -68,11 +91,7 @@ class Brain:
                 continue
             arm, path = "", None
             if random.random() < _REPLAY_SHARE:
-                arm = str(random.choice(list(self._maze.arms)))
-                line = self._maze.arms[arm][:: random.choice([1, -1])]
-                travel = min(random.uniform(400, 800) * (end - time), length_of(line))
-                begin = random.uniform(0, length_of(line) - travel)
-                path = along(line, np.linspace(begin, begin + travel, 64))
+                arm, path = replay_path(self._maze, end - time, random)
             ripples.append(Ripple(time, end, arm, path))
         return ripples
 
@@ -117,11 +136,6 @@ class Brain:
             times, [group] * count, marks, [cell.unit] * count, [cell.spike_width_s] * count
         )
 
-    @staticmethod
-    def _field(cell: Cell, places: Array) -> Array:
-        squares = ((places[:, None] - cell.centers) ** 2).sum(axis=2).min(axis=1)
-        return np.exp(-squares / (2 * cell.width_cm**2))
-
     def _fire_awake(self, cell: Cell) -> Array:
         """An inhomogeneous Poisson process, by thinning."""
         random, ceiling = self._random, 1.6 * (cell.peak_hz + cell.floor_hz)
@@ -130,7 +144,7 @@ class Brain:
         phase = np.interp(times, self.times, self.theta_rad)
         running, heading = self.running[step], self._headings[step]
         sweep = _SWEEP_CM * running * (phase / (2 * np.pi) % 1 - 0.5)
-        field = self._field(cell, self._points[step] + sweep[:, None] * heading)
+        field = field_of(cell, self._points[step] + sweep[:, None] * heading)
         facing = (1 + heading @ cell.direction) / (1 + np.linalg.norm(cell.direction))
         rate = cell.floor_hz + cell.peak_hz * field * facing * (0.25 + 0.75 * running)
         rate *= 1 - 0.6 * running * np.cos(phase)
@@ -148,6 +162,6 @@ class Brain:
             elif path is None:
                 chance = np.full(len(shares), 0.35 * (random.random() < 0.3))
             else:
-                chance = self._field(cell, path[(shares * len(path)).astype(np.int64)])
+                chance = field_of(cell, path[(shares * len(path)).astype(np.int64)])
             fired.append(start + (end - start) * shares[random.random(len(shares)) < chance])
         return np.concatenate(fired)

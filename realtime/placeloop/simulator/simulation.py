@@ -9,11 +9,13 @@ from placeloop.recordings.recording import Recording, Signal
 from placeloop.simulator.behaviour import MAZES, STEP_S, walk
 from placeloop.simulator.brain import Brain
 from placeloop.simulator.probe import CHANNELS_A_TETRODE, on_probe, probe_geometry
+from placeloop.simulator.rest import rest
 from placeloop.simulator.wide_band import GAIN_UV, RATE_HZ, WideBand
 
 _CAMERA_HZ = 30.0
 _TRACKING_NOISE_CM = 0.4
 _MARK_NOISE_UV = 9.0
+_BOX_CM = 60.0  # from the maze
 
 
 def simulate(
@@ -23,16 +25,23 @@ def simulate(
     seed: int,
     signal: bool = True,
     probe: bool = False,
+    rest_s: float = 0.0,
 ) -> Recording:
     """The recording's spikes are the true ones, with noise on their marks; `truth` has the rest.
 
     With `probe`, the same cells lie along a dense probe, and their spikes are left to be detected.
+    After `duration_s` on the maze, the rat spends `rest_s` in a box beside it.
     """
     maze, random = MAZES[space], np.random.default_rng(seed)
     points = walk(maze, round(duration_s / STEP_S) + 2, random)
     brain = Brain(maze, points, random)
     spikes = Spikes.join([brain.tetrode(group) for group in range(tetrodes)]).in_order()
     spikes = spikes.between(0, duration_s)
+    if steps := round(rest_s / STEP_S):
+        later, ripples = rest(maze, brain.cells, (duration_s, duration_s + rest_s), random)
+        brain.go_on_resting(steps, ripples)
+        points = np.vstack([points, np.tile(points.min(axis=0) - _BOX_CM, (steps, 1))])
+        spikes, duration_s = Spikes.join([spikes, later]), duration_s + rest_s
     noise = random.normal(0, _MARK_NOISE_UV, spikes.marks.shape).astype(np.float32)
 
     frames = np.arange(0, duration_s, 1 / _CAMERA_HZ)
