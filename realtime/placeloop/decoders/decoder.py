@@ -12,6 +12,7 @@ from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Block, Estimate, Spikes
 from placeloop.decoders._kernels import normalise
 from placeloop.decoders.match import Match
+from placeloop.decoders.repertoire import Repertoire
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.spaces.space import Space
 
@@ -158,6 +159,10 @@ class Decoder:
             f'"{self.name}" has no state filter, so it cannot smooth. Use clusterless, sorted or '
             'mua, with filter = "state".'
         )
+
+    def repertoire(self) -> Repertoire | None:
+        """What its cells say of place, or None until it knows. Needed if it can "replay"."""
+        return None
 
     def warm_up(self) -> None:
         """Do now whatever would make the first step slow, leaving no trace."""

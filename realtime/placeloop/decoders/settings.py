@@ -11,7 +11,7 @@ from pydantic import ConfigDict, Field
 from placeloop.core.messages import Spikes
 from placeloop.core.settings import FileName, NonNegative, Section
 
-Ability = Literal["learn", "train", "save", "calibrate"]
+Ability = Literal["learn", "train", "save", "calibrate", "replay"]
 SpikeDetail = Literal["marks", "units", "times"]
 DEFAULT_KINDS: dict[SpikeDetail, str] = {"marks": "clusterless", "units": "sorted", "times": "mua"}
 

@@ -1,6 +1,7 @@
 """Open fields and tracks, built from their config."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -69,3 +70,18 @@ def along_marginal(space: Space, posteriors: Array) -> Array:
     return (
         posteriors[:, space.centers[:, 0].argsort()] if space.centers.shape[1] == 1 else posteriors
     )
+
+
+def arm_middles(space: Space, arms: Mapping[str, Array]) -> dict[str, float]:
+    """Where to write each arm's name on that coordinate. `arms` has the bins of each."""
+    return {
+        name: float(np.median(along(space, space.centers[bins]))) for name, bins in arms.items()
+    }
+
+
+def arm_borders(space: Space, arms: Mapping[str, Array]) -> list[float]:
+    """Where one arm gives way to another on that coordinate."""
+    places = along(space, space.centers)
+    order = places.argsort()
+    changes = np.diff(np.array(list(arms.values()))[:, order]).any(axis=0)
+    return (places[order][:-1][changes] + space.bin_cm / 2).tolist()

@@ -23,6 +23,10 @@ class OpenField:
         self.centers = self.origin + (np.column_stack([column, row]) + 0.5) * bin_cm
         self._axes = np.ascontiguousarray(self.centers.T, np.float32)
 
+    def with_bins(self, bin_cm: float) -> "OpenField":
+        extent = np.array([self.columns, self.rows]) * self.bin_cm
+        return OpenField(np.column_stack([self.origin, self.origin + extent]), bin_cm)
+
     def locate(self, points: Array) -> Array:
         shape = np.array([self.columns, self.rows])
         cell = np.floor((points - self.origin) / self.bin_cm)

@@ -20,6 +20,9 @@ class Space(Protocol):
     def __hash__(self) -> int:
         """By identity, so that what is derived from it can be cached."""
 
+    def with_bins(self, bin_cm: float) -> "Space":
+        """The same space, cut into bins of this width."""
+
     def locate(self, points: Array) -> Array:
         """The bin of each finite point; -1 outside the space."""
 

@@ -37,6 +37,9 @@ class Track:
         self.bin_distances = self._walk(edge[:, None], offset[:, None], edge, offset)
         self._bin_distances32 = self.bin_distances.astype(np.float32)
 
+    def with_bins(self, bin_cm: float) -> "Track":
+        return Track(self.edges, self.ends, bin_cm, self.reach_cm)
+
     def locate(self, points: Array) -> Array:
         edge, offset, away = self._project(points)
         index = (offset / self._lengths[edge] * self._counts[edge]).astype(np.int64)

@@ -16,6 +16,7 @@ from placeloop.decoders.bayesian.calibration import Calibration, sharpen
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.inference import Filtered, Independent, Inference
 from placeloop.decoders.bayesian.lattice import Lattice, usual_coarsening
+from placeloop.decoders.bayesian.repertoire import Curator
 from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.bayesian.smoothing import Past, smoothed
 from placeloop.decoders.coverage import seen_enough
@@ -30,6 +31,7 @@ from placeloop.decoders.decoder import (
     Step,
 )
 from placeloop.decoders.identity import CellIdentity
+from placeloop.decoders.repertoire import Repertoire
 
 _REFRESH_SHARE, _REFRESH_S = 0.05, 4.0
 _RELEARNING_HALF_LIFE_S, _LEAST_KEPT_S = 10.0, 45.0  # of running
@@ -58,6 +60,7 @@ class PoissonDecoder(Decoder):
         if learnt:
             saving.restore(self.model, self.calibration, self.identity, learnt)
         self.inference = self._new_inference()
+        self._curator: Curator | None = None
         self._is_stepping, self._has_learnt, self._unfollowed_s = False, True, 0.0
         if learnt:  # so that its first step is quick
             self._start()
@@ -88,6 +91,8 @@ class PoissonDecoder(Decoder):
             model.refresh_maps()
             self.inference.likelihood.follow_maps()
         self.inference.likelihood.renew()
+        if self._curator:
+            self._curator.follow(running_s)
 
     def save(self) -> Learnt | None:
         if not (len(self.model.stores) and self.model.learnt_s):
@@ -99,6 +104,14 @@ class PoissonDecoder(Decoder):
     def knowledge(self) -> Knowledge:
         groups = {group for group, _ in self.model.stores.keys}
         return Knowledge(self.model.learnt_s, float(self.model.visited().mean()), groups)
+
+    def repertoire(self) -> Repertoire | None:
+        if self._curator is None:
+            self._curator = Curator(self.model, self.inference.likelihood, self.space)
+            if self.model.learnt_s and not self._is_stepping:
+                self._start()
+            self._curator.finish()
+        return self._curator.latest
 
     def reset(self) -> None:
         self.calibration.reset()
@@ -125,6 +138,8 @@ class PoissonDecoder(Decoder):
         for time in (0.5, 1.0, 1.5, 2.0):
             scratch.step(Step(time, spikes))
             scratch.learn(lesson)
+        if self._curator and (repertoire := scratch.repertoire()):
+            repertoire.cells_of(spikes)
         scratch.calibration.fit(np.ones((1, 1), np.float32), row, np.ones(1))
         self.identity.warm_up()
 
@@ -181,6 +196,7 @@ class PoissonDecoder(Decoder):
     def _follow_model(self) -> None:
         self.model.refresh()
         self.inference.follow_model()
+        self.identity.maze_s = float(self.model.occupancy_s.sum())
         self._unfollowed_s, grid = 0.0, self.model.grid
         if not self._has_seen_enough:
             running_s = self.model.occupancy_s[: grid.running].reshape(-1, grid.bins).sum(axis=0)

@@ -25,9 +25,7 @@ class Lattice:
         self.of_bin = np.arange(len(fine.centers))
         self._axes: tuple[Array, Array] | None = None
         if coarsening > 1 and isinstance(fine, OpenField):
-            extent = np.array([fine.columns, fine.rows]) * fine.bin_cm
-            bounds = np.column_stack([fine.origin, fine.origin + extent])
-            self.space = coarse = OpenField(bounds, fine.bin_cm * coarsening)
+            self.space = coarse = fine.with_bins(fine.bin_cm * coarsening)
             self.of_bin = coarse.locate(fine.centers)
             self._shape = coarse.rows, coarse.columns
             rows, columns = (

@@ -113,6 +113,14 @@ class Likelihood:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
         return _unbox(self._box, spikes.times, spikes.marks, self._model.stores.find(spikes))
 
+    def rates_of(self, store: int, marks: Array) -> Array:
+        """λ(a, x) in Hz for each of some marks, which are in bandwidths."""
+        stores, rates = self._model.stores, np.empty((len(marks), len(self.by_state)), np.float32)
+        _fill_log_rates(
+            stores.pool, stores.scratch, self._model.maps, self._cache, store, marks, rates
+        )
+        return np.exp(rates)
+
     def fill(self, again: bool) -> None:
         """Hold just the rows that cover all centres, heaviest first, so that few steps compute any.
 
@@ -149,6 +157,16 @@ class Likelihood:
         facts[slots[~current], USES] = -1
         stores = self._model.stores
         compute_rows(stores.pool, stores.scratch, self._model.maps, cache, owners[current])
+
+
+@lean_kernel
+def _fill_log_rates(
+    pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, marks: Array, out: Array
+) -> None:
+    for row in range(len(marks)):
+        log_rates(pool, scratch, maps, cache, store, marks[row])
+        for state in range(len(cache.rates)):
+            out[row, state] = cache.rates[state]
 
 
 @kernel

@@ -52,7 +52,7 @@ def usual_mark_bandwidth(peaks: Array, channels: int) -> float:
 
 
 class BayesianSettings(LearningSettings):
-    can = frozenset({"learn", "save", "calibrate"})
+    can = frozenset({"learn", "save", "calibrate", "replay"})
     steps_in_training = False
 
     kind: Literal["clusterless", "mua", "sorted", "bayes", "bayes-memory"] = "clusterless"
