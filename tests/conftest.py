@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from placeloop import api
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from tests.helpers import Processes
@@ -53,3 +54,17 @@ def track_file(tmp_path_factory):
 def processes(tmp_path):
     with Processes(tmp_path) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def rested():
+    """200 s on a W-track with twelve tetrodes, and then 220 s in a rest box."""
+    return simulate("w-track", 12, 200, seed=0, signal=False, rest_s=220)
+
+
+@pytest.fixture(scope="session")
+def rested_model(rested, tmp_path_factory):
+    path = tmp_path_factory.mktemp("rested") / "model"
+    fixed = {"position_bandwidth_cm": 5, "likelihood_weight": 0.35, "mark_bandwidth_uv": 20}
+    api.train(rested, span=(0, 200), **fixed).save(path)
+    return path

@@ -15,6 +15,7 @@ CASES: dict[str, tuple[Callable[..., None], float]] = {  # with their seconds of
     "floor": (live_cases.floor, 60),
     "share": (live_cases.share, 15),
     "short-steps": (live_cases.short_steps, 15),
+    "replay": (live_cases.replay, 60),
     "delay": (live_cases.delay, 10),
     "engine": (offline_cases.engine, 120),
     "large-field": (offline_cases.large_field, 60),

@@ -28,6 +28,7 @@ from tools.benchmarks.rig import (
 _SOURCES = {"ZMQ Interface": "open-ephys", "Falcon Output": "falcon"}
 _USUAL = DECODER.format(20) + TRIGGER
 _EVERYTHING = "[ripples]\nchannels = [0, 4, 8, 12]\n[bursts]\n[theta]\n"
+_REPLAY = "[[triggers]]\nkind = 'replay'\nfalse_alarm = 0.05\ndetect_only = true\n"
 _WAVEFORM_S = 0.0011  # a spike is stamped this long after it crosses the threshold
 _LOSSES = ("messages_lost", "messages_invalid", "spikes_late", "spikes_shed", "log_flushes_lost")
 
@@ -97,6 +98,25 @@ def short_steps(seconds: float) -> None:
 
     header = ["Of one core, 20 ms", "2 ms", "Estimates a second", "Trigger: median, p99 (ms)"]
     print_table(["Source", *header, "Lost"], rows())
+
+
+def replay(seconds: float) -> None:
+    """The baseline has neither the trigger nor its burst detector."""
+
+    def rows() -> Iterator[list[Any]]:
+        for name, kind in _SOURCES.items():
+            tables = _USUAL, _USUAL + _REPLAY
+            plain, testing = (
+                Client(wide_band(LEARNING_S + seconds), kind, each) for each in tables
+            )
+            play([plain, testing], LEARNING_S)
+            before, after = (_spread(each.delays_ms(b"estimate")) for each in (plain, testing))
+            shares = f"{plain.core_share:.1%}, {testing.core_share:.1%}"
+            found = testing.status["decisions"].get("detect-only", 0)
+            yield [name, _pair(before), _pair(after), _pair(after / before), shares, found]
+
+    header = ["Estimate: median, p99 (ms)", "With a replay trigger", "Ratio", "Of one core"]
+    print_table(["Source", *header, "Replays detected"], rows())
 
 
 def _confirm(plugin: Any, pulses: list[float]) -> None:

@@ -337,6 +337,24 @@ class Decision(Struct, frozen=True, tag="decision"):
     evidence: dict[str, Any]
 
 
+class Burst(Struct, frozen=True, tag="burst", omit_defaults=True):
+    """What a calibrated replay trigger made of a burst that lasted from `start` to `time` (s).
+
+    Args:
+        outcome: As for a Decision; "held" for every burst that did not act, and `reason` says why.
+        evidence: At the decision, or else at its strongest.
+        posterior: Over the space's bins, for each 10 ms. It is published, but not logged.
+    """
+
+    time: float
+    start: float
+    trigger: str
+    outcome: Literal["fire", "held", "sham", "detect-only"]
+    reason: str | None
+    evidence: dict[str, Any]
+    posterior: Any = None
+
+
 Event = Ttl | Gap | Command | Change | Hold | Note
 Message = Clock | Block | Spikes | Position | Event | Estimate
-Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Gap
+Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Burst | Gap

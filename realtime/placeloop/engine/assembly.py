@@ -1,6 +1,6 @@
 """From a config and its models to an engine. Reading the models is left to the caller."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -35,12 +35,13 @@ class Assembly:
     decoders: list[Decoder]
     spiking: SpikingModel | None = None
     saved: Mapping[str, DecoderSettings] = field(default_factory=dict)  # those of its models
+    rivals: Sequence[Decoder] = ()  # each in the space of its own model
 
     def engine(self, decode: bool = True) -> Engine:
         stages: list[Stage] = []
         if settings := self.config.spiking:
             stages = [InferredSpiking(self.spiking) if self.spiking else MeasuredSpiking(settings)]
-        return Engine(self.config, self.space, self.decoders, decode, stages)
+        return Engine(self.config, self.space, self.decoders, decode, stages, self.rivals)
 
     def model_of(self, decoder: Decoder, spikes: str | None = None) -> Learnt | None:
         """A copy of all that it needs to start again, or None if it has nothing to save.
@@ -83,7 +84,8 @@ def assemble(
             saved[table.name] = saved_settings(models[path].facts, path)
             tables[index] = _as_trained(table, saved[table.name], path)
             config = _with_detection_of(config, models[path].facts, path)
-    space_config = _choose_space(config.space, tables, models, default_space)
+    stepped = [each for each in tables if each.name not in config.rivals]
+    space_config = _choose_space(config.space, stepped, models, default_space)
     config = config.model_copy(update={"space": space_config, "decoders": tables})
     path = config.spiking.model if config.spiking else None
     spiking = SpikingModel.of(models[path], path) if path else None
@@ -92,11 +94,18 @@ def assemble(
             raise InputError("decoding needs a space; add a [space] table, or set decoders = [].")
         return Assembly(config, None, [], spiking)
     space, built = build_space(space_config), dict[str, Decoder]()
-    for table in tables:
+    for table in stepped:
         members = {name: built[name] for name in table.needs.decoders}
         learnt = models[table.model] if table.model else None
         built[table.name] = build_decoder(table, Context(space, learnt, members))
-    return Assembly(config, space, list(built.values()), spiking, saved)
+    rivals = [
+        build_decoder(
+            each, Context(build_space(_saved_space(models, each.model)), models[each.model])
+        )
+        for each in tables
+        if each.model and each.name in config.rivals
+    ]
+    return Assembly(config, space, list(built.values()), spiking, saved, rivals)
 
 
 def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
@@ -182,6 +191,10 @@ def _check_same(saved: Section, given: Section, keys: set[str], opening: str) ->
             )
 
 
+def _saved_space(models: Mapping[Path, Learnt], path: Path) -> SpaceConfig:
+    return validate(SpaceConfig, models[path].facts.get("space"), path)
+
+
 def _choose_space(
     space: SpaceConfig | None,
     tables: list[DecoderSettings],
@@ -190,7 +203,7 @@ def _choose_space(
 ) -> SpaceConfig | None:
     """The config's, or else a saved model's, or else the default."""
     saved = [
-        (table, validate(SpaceConfig, models[table.model].facts.get("space"), table.model))
+        (table, _saved_space(models, table.model))
         for table in sorted(tables, key=lambda table: not table.tied_to_bins)
         if table.model
     ]

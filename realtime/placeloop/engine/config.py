@@ -21,6 +21,7 @@ from placeloop.engine.rig.tracker import TrackerSettings
 from placeloop.signal.feature_settings import SpikingConfig
 from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 from placeloop.spaces.settings import SpaceConfig
+from placeloop.triggers.replay.settings import ReplaySettings
 from placeloop.triggers.settings import InterlockConfig, TriggerConfig, split_trigger
 
 _FROZEN_AFTER_S = 2.0
@@ -110,6 +111,14 @@ class Config(Section):
         return frozenset(names)
 
     @property
+    def rivals(self) -> set[str]:
+        """The names of the decoders that are never stepped, but only weighed against another."""
+        conditions = (each for trigger in self.triggers for each in trigger.condition.walk())
+        return {
+            each.rival for each in conditions if isinstance(each, ReplaySettings) and each.rival
+        }
+
+    @property
     def driven_outputs(self) -> dict[str, OutputSettings]:
         """Those that some trigger can fire."""
         names = {name for each in self.triggers if not each.detect_only for name in each.outputs}
@@ -150,6 +159,12 @@ class Config(Section):
                     f'"{decoder.name}" needs "{absent[0]}", which no [[decoders]] table before it '
                     f"is called; {suggest(absent[0], earlier)}"
                 )
+        saved = [each.name for each in self.decoders if each.model]
+        if absent := sorted(self.rivals - set(saved)):
+            raise ValueError(
+                f'the rival "{absent[0]}" must be the name of a [[decoders]] table that has a model'
+                + f"; {suggest(absent[0], saved)}" * bool(saved)
+            )
         for trigger in self.triggers:
             if unknown := [name for name in trigger.outputs if name not in self.outputs]:
                 raise ValueError(

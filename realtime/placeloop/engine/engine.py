@@ -69,6 +69,7 @@ class Engine:
         decoders: Sequence[Decoder],
         decode: bool = True,
         stages: Sequence[Stage] = (),
+        rivals: Sequence[Decoder] = (),
     ) -> None:
         self.time = -math.inf
         self.decoders = list(decoders)
@@ -90,7 +91,8 @@ class Engine:
 
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}
         pulses_s = {name: output.pulse_ms / 1000 for name, output in config.outputs.items()}
-        setting = Setting(space, steps_s, self.detectors, config.decoders_on_spikes)
+        named = {each.name: each for each in (*decoders, *rivals)}
+        setting = Setting(space, steps_s, self.detectors, config.decoders_on_spikes, named)
         self._on_spikes, self._moment = setting.on_spikes, Moment(hidden=self._hidden)
         self.triggers = TriggerBank(config.interlock, pulses_s, setting, self._moment)
         self.triggers.install(map(self.triggers.build, config.triggers))
@@ -133,6 +135,9 @@ class Engine:
         self._learner.catch_up()
         for decoder in self.decoders:
             decoder.prepare()
+        chores = self._moment.chores
+        while chores and not next(chores[0], False):
+            chores.popleft()
         if (horizon := self.time - self._history_s) > self.spikes.horizon + _FORGET_S:
             self.spikes.forget(horizon)
             self._path.forget(horizon)

@@ -30,7 +30,7 @@ class Levels(Struct, frozen=True, omit_defaults=True):
 
 
 class ArrayHeader(Struct, frozen=True, omit_defaults=True):
-    """Of a "posterior", which has a `decoder`, or of "marks", which have `groups`."""
+    """Of a "posterior", which has a `decoder`, of "marks", which have `groups`, or of a "burst"."""
 
     shape: tuple[int, ...]
     dtype: str

@@ -9,6 +9,7 @@ from msgspec import Struct, structs
 
 from placeloop.core.messages import (
     Block,
+    Burst,
     Clock,
     Decision,
     Estimate,
@@ -108,6 +109,10 @@ class Reporter:
                 self.log.add_spikes(product)
             elif isinstance(product, Features):
                 self._publisher.send(b"features", product)
+            elif isinstance(product, Burst):
+                self.record_event(structs.replace(product, posterior=None))
+                if product.posterior is not None and not self.terse:
+                    self._publisher.send_array(b"burst", product.posterior, product.time)
             elif isinstance(product, Tracked):
                 self.tally.tracked = product
                 self._publisher.send(b"position", product)

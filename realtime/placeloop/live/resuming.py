@@ -81,7 +81,7 @@ def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Resumptio
     _check_same_rig(run, config)
     check_unowned(run.path)
     for index, decoder in enumerate(decoders):
-        if decoder.learns and "save" in decoder.can:
+        if decoder.learns and "save" in decoder.can and decoder.name not in config.rivals:
             model = run.latest_model(decoder.name)
             origin = model or f"nothing, as {run.path} has no checkpoint of it"
             say(f"Resuming {decoder.name} from {origin}.")

@@ -30,6 +30,7 @@ class Threshold:
         self._kind, self.config = kind, config
         self.active = False
         self.level = self._peak = 0.0
+        self.quiet_at = -math.inf  # when it was last at its baseline
         self._above_ms, self._interrupted = 0.0, False
         self.doubt: str | None = "no signal"
 
@@ -46,7 +47,8 @@ class Threshold:
         excess = level - config.threshold_sd
         self._above_ms = self._above_ms + TICK_MS * (1 + _HASTE * excess) if excess >= 0 else 0.0
         # What was under way before a pause, or began in it, is no new event.
-        self._interrupted = self._interrupted and level > max(config.end_sd, 0)
+        if level <= max(config.end_sd, 0):
+            self._interrupted, self.quiet_at = False, time
         if self.doubt or self._interrupted or level <= config.end_sd:
             self.active = False
         elif not self.active and may_start and self._above_ms > config.min_duration_ms:

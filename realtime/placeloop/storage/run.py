@@ -84,7 +84,10 @@ class Run:
 
     @property
     def decoder_names(self) -> list[str]:
-        return [decoder["name"] for decoder in self.manifest["config"]["decoders"]]
+        """Of those that were stepped, which a trigger's rival is not."""
+        config = self.manifest["config"]
+        rivals = set(_rivals_in(config.get("triggers", ())))
+        return [decoder["name"] for decoder in config["decoders"] if decoder["name"] not in rivals]
 
     def spaces(self) -> dict[str, Space]:
         """The space, under the name of each decoder that worked in it."""
@@ -213,3 +216,12 @@ class Run:
     @property
     def _dims(self) -> int:
         return self.space.dims if self.space else 2
+
+
+def _rivals_in(conditions: Sequence[Record]) -> Iterator[str | None]:
+    """From the stored tables, so that a run opens without the plugins that it used."""
+    for table in conditions:
+        if table.get("kind") in ("all", "any", "not"):
+            yield from _rivals_in(table["of"])
+        elif table.get("kind") == "replay":
+            yield table.get("rival")

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from msgspec import structs
+
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Action, Decision, Ttl
+from placeloop.core.messages import Action, Burst, Decision, Ttl
 from placeloop.triggers.condition import (
     Condition,
     Moment,
@@ -30,6 +32,8 @@ class Trigger:
     verdict: Verdict | None = None  # the latest
     spent: bool = False  # it has acted since its condition last failed
     reasons: set[str | None] = field(default_factory=set)  # why it was held in that time
+    acted: Decision | None = None  # its latest that was not held
+    held: Decision | None = None
 
 
 class TriggerBank:
@@ -66,7 +70,11 @@ class TriggerBank:
             if earlier := self._triggers.get(name):
                 same = trigger.config.condition == earlier.config.condition
                 trigger.condition = successor(trigger.condition, earlier.condition, same)
-                trigger.spent = earlier.spent
+                trigger.spent, trigger.acted, trigger.held = (
+                    earlier.spent,
+                    earlier.acted,
+                    earlier.held,
+                )
             self._triggers[name] = trigger
             self._pulses_s[name] = max((self._output_pulses_s[each] for each in outputs), default=0)
 
@@ -98,10 +106,12 @@ class TriggerBank:
             found[name] = [each for each in dict.fromkeys(reasons) if each]
         return found
 
-    def check(self) -> list[Decision]:
-        decisions, moment = [], self._moment
+    def check(self) -> list[Decision | Burst]:
+        decisions, moment = list[Decision | Burst](), self._moment
         for trigger in self._triggers.values():
             trigger.verdict = verdict = trigger.condition.check(moment)
+            while moment.bursts:
+                decisions.append(_with_outcome(moment.bursts.pop(0), trigger))
             if not verdict.holds or (
                 moment.pulses and any(each.stands(moment) for each in trigger.vetoes)
             ):
@@ -122,9 +132,12 @@ class TriggerBank:
             trigger.reasons.add(reason)
             self._decisions += 1
             name, evidence = trigger.config.name, verdict.evidence
-            decisions.append(
-                Decision(moment.time, self._decisions, name, outcome, reason, due, evidence)
-            )
+            decision = Decision(moment.time, self._decisions, name, outcome, reason, due, evidence)
+            decisions.append(decision)
+            if outcome == "held":
+                trigger.held = decision
+            else:
+                trigger.acted = decision
         self.lines.note_seen()
         return decisions
 
@@ -134,3 +147,15 @@ class TriggerBank:
             if ttl.state_at(self._moment, trust_initial=False) == "unknown":
                 return ttl.unknown
         return None
+
+
+def _with_outcome(burst: Burst, trigger: Trigger) -> Burst:
+    """The condition knows only whether it held, and not what came of that."""
+    burst = structs.replace(burst, trigger=trigger.config.name)
+    for decision in (trigger.acted, trigger.held):
+        if decision and decision.time > burst.start:
+            evidence = burst.evidence | decision.evidence
+            return structs.replace(
+                burst, outcome=decision.outcome, reason=decision.reason, evidence=evidence
+            )
+    return structs.replace(burst, reason=burst.reason or "the trigger's other conditions")

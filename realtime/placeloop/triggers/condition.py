@@ -1,14 +1,16 @@
 """What a condition is given, and what it answers."""
 
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from placeloop.core.intervals import Intervals
-from placeloop.core.messages import Estimate, Spikes, Tracked
+from placeloop.core.messages import Burst, Estimate, Spikes, Tracked
 from placeloop.core.plugins import load_plugin
 from placeloop.core.settings import suggest
+from placeloop.decoders.decoder import Decoder
 from placeloop.decoders.match import has_other_cells
 from placeloop.signal.detectors import Detectors
 from placeloop.spaces import Space
@@ -27,6 +29,7 @@ class Setting:
         steps_s: Each decoder's step in s, by name.
         detectors: Its `ripples`, `bursts` and `theta`; each is None unless it is in use.
         on_spikes: The names of the decoders that use spikes.
+        decoders: Each by name, and besides those that are stepped, any that is a trigger's rival.
 
     Example:
         >>> Setting(None, {"lstm": 0.2}, detectors=None).decoder(None)
@@ -37,6 +40,7 @@ class Setting:
     steps_s: Mapping[str, float]
     detectors: Detectors
     on_spikes: frozenset[str] = frozenset()
+    decoders: Mapping[str, Decoder] = field(default_factory=dict)
 
     def need_space(self) -> Space:
         """The space, or else a ValueError."""
@@ -66,6 +70,8 @@ class Moment:
         pulses: Each (source node, line, high) that began and ended since the last moment.
         spikes: The last few seconds', in order. Some may lie after `time`, and must not be used.
         hidden: The stretches that gaps and stimuli hid; `excludes(times)` marks what is usable.
+        bursts: Where a condition leaves each burst that it has judged, for the log.
+        chores: Where it leaves work for idle time, a piece to each item. It must change no result.
 
     Example:
         >>> Moment(3.0, lines={(100, 1): True}).lines.get((100, 1))
@@ -80,6 +86,8 @@ class Moment:
     pulses: set[tuple[int, int, bool]] = field(default_factory=set)
     spikes: Spikes = field(default_factory=Spikes.of)
     hidden: Intervals = field(default_factory=Intervals)
+    bursts: list[Burst] = field(default_factory=list)
+    chores: deque[Iterator[bool]] = field(default_factory=deque)
 
 
 @dataclass(slots=True)

@@ -1,31 +1,15 @@
 """The condition on what a population burst replays."""
 
 from collections import deque
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import Field
-from scipy.sparse import csgraph
 
 from placeloop.core.messages import Array, Estimate
-from placeloop.core.settings import Fraction, Positive, suggest
-from placeloop.spaces import Space, Track
+from placeloop.spaces import Track
 from placeloop.triggers.condition import Moment, Setting, Verdict, doubt_about
-from placeloop.triggers.evidence import EvidenceSettings
-from placeloop.triggers.regions import Region, RegionSettings
-from placeloop.triggers.settings import ConditionSettings
-
-
-class ReplaySettings(ConditionSettings, EvidenceSettings):
-    detectors: ClassVar = ("bursts",)
-    decoder: str | None = None
-    arms: Annotated[dict[str, RegionSettings], Field(min_length=1)] | None = None
-    arm: str | None = None
-    window_ms: Annotated[float, Field(gt=0, le=2000)] = 30.0
-    sharpness: Fraction = 0.7
-    sharpness_radius_cm: Positive = 14.0
-    shuffles: Annotated[int, Field(ge=0, le=100_000)] = 0
-    significance: Fraction = 0.05
+from placeloop.triggers.replay.calibrated import CalibratedReplay
+from placeloop.triggers.replay.settings import ReplaySettings
 
 
 class _Step(NamedTuple):
@@ -43,9 +27,14 @@ class ReplayContent:
 
     The optional shuffle test asks whether the earlier steps put more mass near the newest peak
     than they do when each is rotated through the bins at random.
+
+    With `false_alarm`, the calibrated test takes its place.
     """
 
     Settings = ReplaySettings
+
+    def __new__(cls, settings: ReplaySettings, setting: Setting) -> Any:
+        return CalibratedReplay(settings, setting) if settings.false_alarm else super().__new__(cls)
 
     def __init__(self, settings: ReplaySettings, setting: Setting) -> None:
         self._settings = settings
@@ -61,13 +50,7 @@ class ReplayContent:
             )
         self._recent: deque[Estimate] = deque(maxlen=count)
         self._judged: tuple[Estimate, Verdict] | None = None
-        self._arms = (
-            {name: Region(arm, space).mask > 0 for name, arm in settings.arms.items()}
-            if settings.arms
-            else _branches(space)
-        )
-        if settings.arm is not None and settings.arm not in self._arms:
-            raise ValueError(f'unknown arm "{settings.arm}"; {suggest(settings.arm, self._arms)}')
+        self._arms = settings.arms_in(space)
         shape = (count - 1, settings.shuffles)
         self._rotations = np.random.default_rng(0).integers(len(space.centers), size=shape)
 
@@ -132,20 +115,3 @@ class ReplayContent:
         masses = np.fft.irfft(np.fft.rfft(earlier) * np.fft.rfft(near).conj(), len(near))
         shuffled = np.take_along_axis(masses, self._rotations, axis=1).sum(axis=0)
         return float((1 + (shuffled >= masses[:, 0].sum() - 1e-9).sum()) / (1 + len(shuffled)))
-
-
-def _branches(space: Space) -> dict[str, Array]:
-    """A track's stretches between junctions and ends, each named by its end nodes, as in "1-4"."""
-    if not isinstance(space, Track):
-        raise ValueError('an open field has no arms of its own; describe them under "arms"')
-    degrees = np.bincount(space.edges.ravel())
-    bends = np.eye(len(degrees))[space.edges].sum(axis=1)[:, degrees == 2]
-    count, labels = csgraph.connected_components(bends @ bends.T, directed=False)
-    branches: dict[str, Array] = {}
-    for label in range(count):
-        ends = sorted({node for node in space.edges[labels == label].ravel() if degrees[node] != 2})
-        name = "-".join(map(str, ends)) or "loop"
-        while name in branches:
-            name += "'"
-        branches[name] = labels[space.edge_of_bin] == label
-    return branches

@@ -97,7 +97,8 @@ def _impossible(config: Config, condition: ConditionSettings) -> str | None:
         if untracked and getattr(config.detector(name), "max_speed_cm_s", None):
             return f"max_speed_cm_s under [{name}] needs a tracker; remove it, or give one"
     if hasattr(condition, "decoder") and getattr(condition, "on", None) != "tracked":
-        return _untrainable(config, condition.decoder or config.decoders[0].name)
+        first = next(each.name for each in config.decoders if each.name not in config.rivals)
+        return _untrainable(config, condition.decoder or first)
     return None
 
 

@@ -8,11 +8,12 @@ from placeloop.live.setup.listening import Heard
 from placeloop.live.status import faults_among
 from placeloop.spaces.tracking import OTHER_MAP
 from placeloop.triggers.condition import OTHER_CELLS, UNTRAINED
+from placeloop.triggers.replay.calibrated import NO_NULL
 from placeloop.triggers.settings import TriggerConfig
 
 # These pass by themselves, or have a finding of their own.
 _PASSING = {"baseline not learnt", UNTRAINED, "no estimate", "tracking lost", "gap"}
-_PASSING |= {"no signal", "no theta"}
+_PASSING |= {"no signal", "no theta", NO_NULL}
 
 
 def trigger_findings(config: Config, heard: Heard, down: set[str]) -> Iterator[Finding]:

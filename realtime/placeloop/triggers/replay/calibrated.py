@@ -1,0 +1,192 @@
+"""The condition that fires on replay with a known rate of false alarms."""
+
+import math
+from collections import deque
+from typing import Any
+
+from placeloop.core.messages import Array, Burst, Spikes
+from placeloop.decoders.decoder import Decoder
+from placeloop.triggers.condition import UNTRAINED, Moment, Setting, Verdict, doubt_about
+from placeloop.triggers.replay.nulls import Nulls, Shuffling
+from placeloop.triggers.replay.paths import CLEAR, Paths, direction_of, warm_up
+from placeloop.triggers.replay.settings import ReplaySettings
+from placeloop.triggers.replay.trace import Trace
+
+NO_NULL = "null not learnt"
+RUNNING, STILL_CM_S = "running", 10.0
+_LOOK_BACK_S, _LONGEST_S = 0.1, 0.6
+_SHUFFLING_S = 0.5  # after a burst, until its nulls count; they are made in idle time meanwhile
+_NEAR_CM = 20.0
+_BAR_STEP = 1.0  # of evidence
+
+
+class _Map:
+    """The paths of a decoder's latest repertoire."""
+
+    def __init__(self, decoder: Decoder, arms: dict[str, Array]) -> None:
+        if "replay" not in decoder.settings.can:
+            raise ValueError(
+                f'false_alarm needs the cells\' maps, which "{decoder.name}" lacks; set "decoder" '
+                "to a clusterless or sorted one"
+            )
+        self._decoder, self._arms = decoder, arms
+        self._paths: Paths | None = None
+        warm_up(decoder.space)
+        self.paths()
+
+    def paths(self) -> Paths | None:
+        repertoire = self._decoder.repertoire()
+        if repertoire and not (self._paths and self._paths.repertoire is repertoire):
+            self._paths = Paths(repertoire, self._decoder.space, self._arms)
+        return self._paths
+
+
+class _Case:
+    """A burst under way. `best` is its strongest moment so far, and `reason` why that failed."""
+
+    def __init__(self, start: float, paths: Paths | None, rival: Paths | None) -> None:
+        self.start = self.seen_until = start
+        self.trace = Trace(paths, start) if paths else None
+        self.rival = Trace(rival, start) if rival else None
+        self.groups: list[int] = []
+        self.verdict, self.excuse = Verdict(False), None if paths else UNTRAINED
+        self.rank, self.best, self.reason = (False, -math.inf), dict[str, Any](), "no known cells"
+
+
+class CalibratedReplay:
+    """Holds while a burst's evidence for a path on one arm is beyond that of its nulls.
+
+    The nulls count a path on any arm, so `arm` and `rival` only make false alarms rarer. A path
+    does not count where the animal itself is, nor while it runs.
+    """
+
+    def __init__(self, settings: ReplaySettings, setting: Setting) -> None:
+        self._settings, self._false_alarm = settings, settings.false_alarm or 0.0
+        self._decoder = setting.decoder(settings.decoder)
+        self._map = _Map(setting.decoders[self._decoder], settings.arms_in(setting.need_space()))
+        self._rival = _Map(setting.decoders[settings.rival], {}) if settings.rival else None
+        self._burst = setting.detectors.thresholds["bursts"]
+        self._nulls, self._shufflings = Nulls(), deque[tuple[float, Shuffling]]()
+        self._bar = (
+            0.0,
+            -math.inf,
+        )  # when the evidence that `per_minute` asks for was set, and to what
+        self._case: _Case | None = None
+        self._ended, self._count = -math.inf, 0
+        self._is_over, self._moment = False, Moment()
+
+    def inherit(self, earlier: Any) -> None:
+        """The nulls stand as long as the same paths are sought."""
+        old, new = earlier._settings, self._settings
+        if old.false_alarm and (old.decoder, old.arms) == (new.decoder, new.arms):
+            self._nulls, self._shufflings = earlier._nulls, earlier._shufflings
+            self._count, self._case, self._is_over = earlier._count, earlier._case, earlier._is_over
+            self._bar = earlier._bar
+            if self._case:
+                self._case.verdict = Verdict(False)
+
+    def obstacle(self) -> str | None:
+        return self._burst.doubt or self._doubt(self._moment)
+
+    def check(self, moment: Moment) -> Verdict:
+        self._moment, time, case = moment, moment.time, self._case
+        while self._shufflings and self._shufflings[0][0] <= time:
+            self._nulls.add(self._shufflings.popleft()[1])
+        if case and not (self._burst.active and time - case.start <= _LONGEST_S):
+            self._close(case, moment)
+        if not self._burst.active or self._is_over:
+            self._is_over &= self._burst.active
+            return Verdict(False, doubt=self._burst.doubt)
+        if case is None:
+            start = max(self._burst.quiet_at, time - _LOOK_BACK_S, self._ended)
+            case = self._case = _Case(
+                start, self._map.paths(), self._rival.paths() if self._rival else None
+            )
+        tracked = moment.tracked
+        if tracked and (tracked.speed_cm_s or 0) > STILL_CM_S:
+            case.excuse = case.excuse or RUNNING
+        if case.excuse or not case.trace:
+            return Verdict(False, doubt=None if case.excuse == RUNNING else case.excuse)
+        spikes, case.seen_until = moment.spikes.between(case.seen_until, time), time
+        if len(spikes):
+            self._take(case, case.trace, spikes, moment)
+        if not case.verdict.holds:
+            return case.verdict
+        counts = {"spikes": len(case.groups), "groups": len(set(case.groups))}
+        verdict = Verdict(True, case.verdict.evidence | counts, self._doubt(moment))
+        return self._settings.weighed(verdict, moment, case.start, time)
+
+    def _doubt(self, moment: Moment) -> str | None:
+        estimate = moment.estimates.get(self._decoder)
+        doubt = doubt_about(estimate) if estimate else "no estimate"
+        # The burst detector is blanked for as long as need be, and an estimate a step longer.
+        if doubt in (None, "blanked"):
+            return None if self._nulls.resolves(self._false_alarm) else NO_NULL
+        return doubt
+
+    def _take(self, case: _Case, trace: Trace, spikes: Spikes, moment: Moment) -> None:
+        case.groups += spikes.groups.tolist()
+        rival_is_new = case.rival and case.rival.take(spikes)
+        if not (trace.take(spikes) or rival_is_new):
+            return
+        paths, by_state, settings = trace.paths, trace.by_state, self._settings
+        by_arm, total = paths.arms @ by_state, by_state.sum()
+        arm = int(by_arm.argmax())
+        own, on_arm = float(by_arm[arm]), paths.arms[arm] * by_state
+        places = paths.repertoire.places
+        decoded = places.centers[paths.place_of_state[on_arm.argmax()]].tolist()
+        evidence, tracked = math.log(own + 1e-30), moment.tracked
+        is_clear, p = bool(own >= CLEAR * total), self._nulls.p(evidence)
+        reason = None
+        if not is_clear:
+            reason, p = "no one arm", 1.0
+        elif p > self._false_alarm:
+            reason = "too little evidence" if self._nulls.resolves(self._false_alarm) else NO_NULL
+        elif case.rival and own < CLEAR * (total + case.rival.by_state.sum()):
+            reason = "not clearly this maze"
+        elif settings.arm not in (None, paths.names[arm]):
+            reason = "another arm"
+        elif (
+            tracked
+            and not tracked.off_maze
+            and math.dist(decoded, tracked.position[: len(decoded)]) < _NEAR_CM
+        ):
+            reason = "the animal's own place"
+        elif evidence <= self._least_for_rate(moment.time):
+            reason = "beyond the wanted rate"
+        facts = {
+            "arm": paths.names[arm] if is_clear else None,
+            "direction": direction_of(trace.weights[:, :, 0] @ paths.arms[arm])
+            if is_clear
+            else None,
+            "p": p,
+            "log_ratio": evidence,
+            "cells": len(trace.cells),
+            "decoded": decoded,
+        }
+        case.verdict = Verdict(reason is None, facts)
+        if (rank := (reason is None, evidence if is_clear else -1e9)) >= case.rank:
+            case.rank, case.best, case.reason = rank, facts, reason or ""
+
+    def _least_for_rate(self, time: float) -> float:
+        """It rises at each replay, and falls as much in the time that is wanted between two."""
+        per_minute, (at, bar) = self._settings.per_minute, self._bar
+        return bar - _BAR_STEP * per_minute * (time - at) / 60 if per_minute else -math.inf
+
+    def _close(self, case: _Case, moment: Moment) -> None:
+        time, trace = moment.time, None if case.excuse else case.trace
+        self._case, self._ended, self._is_over = None, time, self._burst.active
+        counts = {"spikes": len(case.groups), "groups": len(set(case.groups))}
+        reason = (case.excuse if not case.rank[0] else None) or case.reason or None
+        picture = trace.picture() if trace else None
+        moment.bursts.append(
+            Burst(time, case.start, "", "held", reason, case.best | counts, picture)
+        )
+        if trace:
+            self._count += 1
+            shuffling = Shuffling(trace, self._count)
+            self._shufflings.append((time + _SHUFFLING_S, shuffling))
+            moment.chores.append(shuffling.work)
+        if case.rank[0]:
+            bar = max(self._least_for_rate(time), self._nulls.threshold(self._false_alarm))
+            self._bar = time, bar + _BAR_STEP

@@ -1,0 +1,157 @@
+"""The evidence, cell by cell, that a burst follows a path."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from placeloop.core.compiled import kernel
+from placeloop.core.messages import Array
+from placeloop.decoders.repertoire import Repertoire, places_of, planes_of
+from placeloop.spaces import Space
+
+STEP_S = 0.01
+MOST_CELLS = 150  # in a burst: their evidence stays within a float
+CLEAR = 0.7  # the share of the evidence that names an arm or a direction
+_SPEED_CM_S = 1000.0
+_TRACK_DIFFUSION_CM2_S, _FIELD_DIFFUSION_CM2_S = 500.0, 2500.0
+_LATER_START = 0.03  # the weight of a path that begins at a later step
+_NEGLIGIBLE = 3e-3
+
+
+class _Tables(NamedTuple):
+    firsts: Array  # the moves of one step, as compressed rows
+    sources: Array
+    chances: Array
+    ratios: Array
+    arms: Array  # (arms, states): the share of each state that lies in each arm
+
+
+class Paths:
+    """B = Σ_paths P(path) Π_cells r_cell(x(t_cell)): the likelihood ratio of a path to no content.
+
+    Each cell counts once, at its first spike, since its later ones say little more. On a track, a
+    path keeps to one heading's map, and runs with that heading or against it at about 10 m/s. In a
+    field it is a random walk. It may begin at any step. The forward algorithm gives B for the paths
+    that end in each state, and the *evidence* is ln B of the best arm, if that has 70% of all.
+    """
+
+    def __init__(self, repertoire: Repertoire, space: Space, arms: dict[str, Array]) -> None:
+        self.repertoire, self.names = repertoire, list(arms)
+        places, states = repertoire.places, repertoire.states
+        self.place_of_state = states % len(places.centers)
+        self._place_of_bin = places.locate(space.centers)
+        self._bins_of_place = np.bincount(self._place_of_bin, minlength=len(places.centers)).clip(1)
+        shares = [
+            np.bincount(self._place_of_bin, mask, len(places.centers)) / self._bins_of_place
+            for mask in arms.values()
+        ]
+        self.arms = np.array(shares).reshape(-1, len(places.centers))[:, self.place_of_state].copy()
+        moves = [each[states][:, states] for each in moves_in(places)]
+        self.motions, matrix = len(moves), sparse.block_diag(moves, "csr")
+        rows = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64), matrix.data
+        self._tables = _Tables(*rows, repertoire.ratios, self.arms)
+
+    def start(self, copies: int = 1) -> Array:
+        """B before any spike, as (motions, states, copies)."""
+        states = len(self.place_of_state)
+        return np.full((self.motions, states, copies), 1 / (self.motions * states))
+
+    def follow(self, weights: Array, waits: Array, cells: Array, shifts: Array) -> Array:
+        """Move `weights` on, and return each copy's highest evidence on the way, as B.
+
+        `cells` and `shifts` are (copies, cells), and `waits` the steps that pass before each.
+        """
+        return _follow(self._tables, weights, waits, cells, shifts)
+
+    def over_bins(self, by_state: Array) -> Array:
+        """Rows of probabilities, spread over the space's own bins."""
+        by_place = np.zeros((len(by_state), len(self._bins_of_place)), np.float32)
+        np.add.at(by_place.T, self.place_of_state, by_state.T)
+        return (by_place / self._bins_of_place.astype(np.float32))[:, self._place_of_bin]
+
+
+def direction_of(by_motion: Array) -> str | None:
+    """Whether the cells fire in the order in which they do when the animal runs."""
+    if len(by_motion) < 2 or by_motion.max() < CLEAR * by_motion.sum():
+        return None
+    return "reverse" if by_motion.argmax() else "forward"
+
+
+def spreading(places: Space) -> Array:
+    """The generator, over states, of diffusion at 1 cm²/s within each plane."""
+    spread = places.neighbours().toarray() / places.bin_cm**2
+    return np.kron(np.eye(planes_of(places)), spread - np.diag(spread.sum(axis=0)))
+
+
+@lru_cache(maxsize=4)
+def moves_in(places: Space) -> list[sparse.csr_array]:
+    """For each motion, the chances [to, from] of one step. A path that meets an end is over."""
+    count, spread = len(places.centers), spreading(places)
+    if planes_of(places) == 1:
+        generators = [_FIELD_DIFFUSION_CM2_S * spread]
+    else:
+        ahead = places.advance().toarray()
+        leaving = np.diag(ahead.sum(axis=0))
+        ahead[np.tile(np.eye(count, dtype=bool), (2, 2))] = 0  # it does not turn round
+        forward = _SPEED_CM_S * (ahead - leaving) + _TRACK_DIFFUSION_CM2_S * spread
+        generators = [forward, np.roll(forward, count, (0, 1))]
+    chances = (linalg.expm(each * STEP_S) for each in generators)
+    return [sparse.csr_array(each * (each > _NEGLIGIBLE)) for each in chances]
+
+
+def warm_up(space: Space) -> None:
+    moves_in(places_of(space))
+    rows, cells = np.zeros(2, np.uint64), np.zeros((1, 1), np.int64)
+    tables = _Tables(rows, rows, np.zeros(2), np.ones((1, 1), np.float32), np.ones((1, 1)))
+    _follow(tables, np.ones((1, 1, 1)), cells[0], cells, cells)
+
+
+@kernel
+def _follow(tables: _Tables, weights: Array, waits: Array, cells: Array, shifts: Array) -> Array:
+    """Copies lie side by side, so that the inner loops vectorise."""
+    motions, states, copies = weights.shape
+    flat, moved = weights.reshape(-1, copies), np.empty((motions * states, copies))
+    ratios, peaks = np.empty((states, copies)), np.zeros(copies)
+    totals, by_arm = np.empty(copies), np.empty((len(tables.arms), copies))
+    for number in range(len(waits)):
+        for _ in range(waits[number]):
+            _move(tables, flat, moved)
+        for copy in range(copies):
+            own, shift = tables.ratios[cells[copy, number]], shifts[copy, number]
+            for state in range(states):
+                ratios[state, copy] = own[
+                    state + shift - (states if state + shift >= states else 0)
+                ]
+        totals[:], by_arm[:] = 0, 0
+        for row in range(len(flat)):
+            state = row % states
+            for copy in range(copies):
+                flat[row, copy] *= ratios[state, copy]
+                totals[copy] += flat[row, copy]
+            for arm in range(len(by_arm)):
+                share = tables.arms[arm, state]
+                if share > 0:
+                    for copy in range(copies):
+                        by_arm[arm, copy] += share * flat[row, copy]
+        for arm in range(len(by_arm)):
+            for copy in range(copies):
+                if by_arm[arm, copy] >= CLEAR * totals[copy]:
+                    peaks[copy] = max(peaks[copy], by_arm[arm, copy])
+    return peaks
+
+
+@kernel
+def _move(tables: _Tables, weights: Array, moved: Array) -> None:
+    rows, copies = weights.shape
+    for row in range(rows):
+        for copy in range(copies):
+            moved[row, copy] = _LATER_START / rows
+        for entry in range(tables.firsts[row], tables.firsts[row + 1]):
+            source, chance = tables.sources[entry], tables.chances[entry]
+            for copy in range(copies):
+                moved[row, copy] += chance * weights[source, copy]
+    for row in range(rows):
+        for copy in range(copies):
+            weights[row, copy] = moved[row, copy]

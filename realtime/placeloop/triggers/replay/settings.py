@@ -1,0 +1,72 @@
+"""The keys of `kind = "replay"`, and the arms that they name."""
+
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.sparse import csgraph
+
+from placeloop.core.messages import Array
+from placeloop.core.settings import Fraction, Positive, suggest
+from placeloop.spaces import Space, Track
+from placeloop.triggers.evidence import EvidenceSettings
+from placeloop.triggers.regions import Region, RegionSettings
+from placeloop.triggers.settings import ConditionSettings
+
+SHARPNESS_KEYS = ("window_ms", "sharpness", "sharpness_radius_cm", "shuffles", "significance")
+
+
+class ReplaySettings(ConditionSettings, EvidenceSettings):
+    detectors: ClassVar = ("bursts",)
+    decoder: str | None = None
+    arms: Annotated[dict[str, RegionSettings], Field(min_length=1)] | None = None
+    arm: str | None = None
+    false_alarm: Annotated[float, Field(ge=0.001, le=0.5)] | None = None
+    per_minute: Positive | None = None
+    rival: str | None = None
+    window_ms: Annotated[float, Field(gt=0, le=2000)] = 30.0
+    sharpness: Fraction = 0.7
+    sharpness_radius_cm: Positive = 14.0
+    shuffles: Annotated[int, Field(ge=0, le=100_000)] = 0
+    significance: Fraction = 0.05
+
+    @model_validator(mode="after")
+    def _check_one_test(self) -> Self:
+        unused = SHARPNESS_KEYS if self.false_alarm else ("per_minute", "rival")
+        for key in unused:
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(
+                    f"{key} has no effect beside false_alarm; remove one of them"
+                    if self.false_alarm
+                    else f"{key} belongs to the calibrated test; add false_alarm = 0.05"
+                )
+        return self
+
+    def arms_in(self, space: Space) -> dict[str, Array]:
+        """The bins of each arm."""
+        if self.arms:
+            arms = {name: Region(arm, space).mask > 0 for name, arm in self.arms.items()}
+        elif isinstance(space, Track):
+            arms = _branches(space)
+        elif self.false_alarm:
+            arms = {"field": np.ones(len(space.centers), bool)}
+        else:
+            raise ValueError('an open field has no arms of its own; describe them under "arms"')
+        if self.arm is not None and self.arm not in arms:
+            raise ValueError(f'unknown arm "{self.arm}"; {suggest(self.arm, arms)}')
+        return arms
+
+
+def _branches(space: Track) -> dict[str, Array]:
+    """A track's stretches between junctions and ends, each named by its end nodes, as in "1-4"."""
+    degrees = np.bincount(space.edges.ravel())
+    bends = np.eye(len(degrees))[space.edges].sum(axis=1)[:, degrees == 2]
+    count, labels = csgraph.connected_components(bends @ bends.T, directed=False)
+    branches: dict[str, Array] = {}
+    for label in range(count):
+        ends = sorted({node for node in space.edges[labels == label].ravel() if degrees[node] != 2})
+        name = "-".join(map(str, ends)) or "loop"
+        while name in branches:
+            name += "'"
+        branches[name] = labels[space.edge_of_bin] == label
+    return branches
