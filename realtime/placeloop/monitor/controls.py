@@ -16,7 +16,15 @@ from placeloop.live.status import Status
 from placeloop.monitor.zones import SHAPE_KEYS, conditions
 
 NEW_ZONE = "a new zone"
-_TRIGGER_THRESHOLDS = ("probability", "sharpness", "min_cm_s", "max_cm_s", "lockout_s")
+_TRIGGER_THRESHOLDS = (
+    "probability",
+    "sharpness",
+    "false_alarm",
+    "per_minute",
+    "min_cm_s",
+    "max_cm_s",
+    "lockout_s",
+)
 _SPEEDS = {"0.25×": 0.25, "0.5×": 0.5, "1×": 1.0, "2×": 2.0, "4×": 4.0, "16×": 16.0, "max": None}
 
 
@@ -42,7 +50,7 @@ class Controls(QWidget):
         )
         self.save = button("Save the model", lambda: send("save"))
         self.threshold = QComboBox()
-        self.value = QDoubleSpinBox(decimals=2, maximum=10_000, singleStep=0.1)
+        self.value = QDoubleSpinBox(decimals=3, maximum=10_000, singleStep=0.1)
         self.threshold.currentTextChanged.connect(self._show_value)
         self.apply = button("Set threshold", self._set_threshold)
         self.move_zones, self.draw, self.zone = button("Move zones"), button("Draw"), QComboBox()
@@ -76,6 +84,11 @@ class Controls(QWidget):
         tables = dict(conditions(status.trigger_config))
         values = dict(status.thresholds)
         for key, table in tables.items():
+            table = {
+                each: table[each]
+                for each in table
+                if each != "sharpness" or "false_alarm" not in table
+            }
             values |= {
                 f"{key}.{each}": table[each] for each in _TRIGGER_THRESHOLDS if each in table
             }

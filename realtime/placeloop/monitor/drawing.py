@@ -14,6 +14,7 @@ _LEVELS = 254
 UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
 _COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)
 _JUMP_CM = 20.0
+_DARKEST = 16
 
 
 def path_colours(decoders: list[str]) -> dict[str, str]:
@@ -46,9 +47,14 @@ def add_curve(plot: Any, colour: str) -> Any:
 
 
 def shades(posterior: Array) -> Array:
-    """The root of each bin's share of the peak. A bin without any mass has not been learnt."""
-    levels = np.sqrt(np.nan_to_num(posterior / posterior.max())) * (_LEVELS - 1)
-    return np.where(posterior > 0, levels, UNLEARNT).astype(np.uint8)
+    """The root of each bin's share of the peak, or of 16 times a flat posterior if that is more.
+
+    So one that says nothing is pale. A bin without any mass has not been learnt.
+    """
+    learnt = posterior > 0
+    darkest = max(float(posterior.max()), _DARKEST / max(int(learnt.sum()), _DARKEST))
+    levels = np.sqrt(np.nan_to_num(posterior / darkest)) * (_LEVELS - 1)
+    return np.where(learnt, levels, UNLEARNT).astype(np.uint8)
 
 
 def without_jumps(points: Array) -> Array:

@@ -6,15 +6,15 @@ from collections import defaultdict, deque
 import msgspec
 import numpy as np
 import zmq
-from msgspec import Struct
+from msgspec import Struct, structs
 from msgspec.json import decode
 
-from placeloop.core.messages import Array, Tracked
+from placeloop.core.messages import Array, Burst, Tracked
 from placeloop.live.publisher import ArrayHeader, Levels
 from placeloop.live.status import Status
 from placeloop.storage.events import SENT
 
-HISTORY_S = 20.0
+HISTORY_S, SHOWN_BURSTS = 20.0, 3
 _SILENCE_S = 1.5
 _MAX_AT_ONCE = 3000
 _MAX_ROWS = 5000
@@ -53,12 +53,14 @@ class _Brief(Struct):
     position: tuple[float, ...] = ()
     lag_s: float = 0.0
     outcome: str = "fire"
+    type: str = ""
 
 
 class Feed:
     """`series` has "tracked", "delivered", "held", "ripples", "bursts" and "decoded NAME".
 
-    `posteriors` holds those of the latest update, by decoder, for the plots to take.
+    `posteriors` holds those of the latest update, by decoder, for the plots to take. `bursts` has
+    the last that a replay trigger judged, and `acted_burst` the last on which it acted.
     """
 
     def __init__(self, address: str) -> None:
@@ -92,6 +94,9 @@ class Feed:
 
     def _clear(self) -> None:
         self.now = -np.inf
+        self.bursts: deque[Burst] = deque(maxlen=SHOWN_BURSTS)
+        self.acted_burst: Burst | None = None
+        self._undrawn: Burst | None = None  # its posterior follows it
         self.series: dict[str, Series] = defaultdict(Series)
         self.posteriors: dict[str, list[tuple[float, Array]]] = defaultdict(list)
         self.marks: dict[int, deque[list[float]]] = defaultdict(lambda: deque(maxlen=_MAX_MARKS))
@@ -118,6 +123,12 @@ class Feed:
                 self.posteriors[header.decoder].append((header.time, values))
             for group, mark in zip(header.groups or (), values.reshape(header.shape), strict=False):
                 self.marks[group].append(mark.tolist())
+        elif topic == b"burst":
+            header, burst = decode(body, type=ArrayHeader), self._undrawn
+            if burst and burst.time == header.time:
+                posterior = np.frombuffer(payload[0], "<f4").reshape(header.shape)
+                self.bursts.append(burst := structs.replace(burst, posterior=posterior))
+                self.acted_burst = self.acted_burst if burst.outcome == "held" else burst
         elif (brief := decode(body, type=_Brief)).time is None:
             return
         elif topic == b"estimate":
@@ -125,6 +136,8 @@ class Feed:
             series, at = self.series[f"decoded {brief.decoder}"], brief.time - brief.lag_s
             if abs(at - series.newest) > _LEAST_STEP_S:
                 series.add(at, *brief.position)
+        elif topic == b"event" and brief.type == "burst":
+            self._undrawn = decode(body, type=Burst)
         elif topic == b"event" and brief.outcome != "fire":
             given = brief.outcome in (*SENT, "simulated")
             self.series["delivered" if given else "held"].add(brief.time)

@@ -9,6 +9,7 @@ from PySide6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QLabel, QVBox
 
 from placeloop.core import palette
 from placeloop.live.status import Status
+from placeloop.monitor.burst_plots import BurstPlots, replay_arms
 from placeloop.monitor.drawing import path_colours
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.map_plot import MapPlot
@@ -48,14 +49,23 @@ class Plots(QWidget):
         for plot in self._slow:
             column.addWidget(plot.widget, 2)
         for plot in self._slow[-1:]:
-            plot.widget.setLabels(bottom="Time before now (s)")
+            plot.widget.setLabels(bottom="Time before now (s); scroll to zoom")
+        timed = [each.widget for each in (*self._fast[1:], *self._slow)]
+        for widget in timed[1:]:
+            widget.setXLink(timed[0])
+        if status.space and (arms := replay_arms(status.trigger_config, space)):
+            self.bursts = BurstPlots(space, arms)
+            self._slow.append(self.bursts)
+            grid.addWidget(self.bursts.widget, 1, 0, 1, 2)
+            grid.setRowStretch(0, 2)
+            grid.setRowStretch(1, 1)
         key.addWidget(_legend(names), 1)
         if len(names) > 1:
             key.addWidget(QLabel("Posterior of"))
             key.addWidget(self.decoder)
         grid.addLayout(column, 0, 1)
         grid.setColumnStretch(1, 5)
-        grid.addLayout(key, 1, 0, 1, 2)
+        grid.addLayout(key, 2, 0, 1, 2)
 
     def refresh(self, feed: Feed) -> None:
         if not np.isfinite(feed.now):

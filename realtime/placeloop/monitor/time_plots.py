@@ -14,7 +14,7 @@ from placeloop.monitor.feed import HISTORY_S, Feed
 from placeloop.spaces import Space, along, along_axis, along_marginal
 from placeloop.spaces.scoring import errors_cm, true_positions
 
-_COLUMNS = 500
+_COLUMNS = 1000
 _COLUMN_S = HISTORY_S / _COLUMNS
 STIMULI = {"delivered": ("t", palette.GREEN), "held": ("x", palette.GREY)}
 
@@ -22,6 +22,8 @@ STIMULI = {"delivered": ("t", palette.GREEN), "held": ("x", palette.GREY)}
 def _time_plot(label: str) -> Any:
     plot = drawing.new_plot(left=label)
     plot.setXRange(-HISTORY_S, 0, padding=0)
+    plot.setLimits(xMin=-HISTORY_S, xMax=0, minXRange=0.5)
+    plot.setMouseEnabled(True, False)
     return plot
 
 

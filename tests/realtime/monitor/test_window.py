@@ -1,5 +1,7 @@
 """The real window, against real runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyqtgraph as pg
 import pytest
@@ -7,7 +9,9 @@ from PySide6.QtCore import QPointF, Qt
 from PySide6.QtTest import QTest
 
 from placeloop.live.control import ControlClient
+from placeloop.monitor.drawing import shades
 from placeloop.monitor.window import Monitor
+from placeloop.recordings.formats.npz import write_npz
 from placeloop.storage.run import Run
 from tests.helpers import cli, eventually, finish, write_config
 
@@ -142,3 +146,33 @@ def test_a_replay_is_paused_and_hastened_and_its_death_shows(
     assert window.feed.status.time == time
     run.kill()
     window.until(lambda: "NO CONTACT" in window.banner.text())
+
+
+def test_a_flat_posterior_is_pale_and_a_sharp_one_dark():
+    assert shades(np.full(200, 0.005)).max() < 70 and shades(np.eye(200)[3] + 1e-9).max() == 253
+
+
+def test_bursts_are_shown_with_their_verdicts_and_time_zooms(
+    attach, processes, tmp_path, rested, rested_model
+):
+    rest = replace(
+        rested,
+        spikes=rested.spikes.between(200, 420),
+        position=rested.position[:0],
+        position_times=np.zeros(0),
+    )
+    write_npz(rest, tmp_path / "rest.npz")
+    tables = (
+        f"[[decoders]]\nmodel = '{rested_model}'\n[[triggers]]\nkind = 'replay'\nfalse_alarm = 0.3"
+    )
+    window = attach(write_config(tmp_path / "c.toml", tables).publish)
+    processes.start(
+        "replay", "rest.npz", "--config", "c.toml", "--headless", "--speed", 10, "--out", "run"
+    )
+    window.until(
+        lambda: window.plots and "FIRED" in window.plots.bursts.plots[0].plotItem.titleLabel.text
+    )
+    plots = window.plots
+    assert window.feed.acted_burst.evidence["arm"] in plots.bursts.plots[0].plotItem.titleLabel.text
+    plots.history.widget.getViewBox().scaleBy(x=0.1, center=(0, 0))
+    assert plots.error.widget.viewRange()[0] == pytest.approx([-2, 0], abs=0.1)

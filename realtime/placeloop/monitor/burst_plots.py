@@ -1,0 +1,88 @@
+"""The last bursts that a replay trigger judged, each on its own time scale."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+from PySide6.QtCore import QRectF
+from PySide6.QtWidgets import QHBoxLayout, QWidget
+
+from placeloop.core import palette
+from placeloop.core.messages import Array, Burst
+from placeloop.monitor import drawing
+from placeloop.monitor.feed import SHOWN_BURSTS, Feed
+from placeloop.monitor.zones import Table, conditions
+from placeloop.spaces import OpenField, Space, along_axis, along_marginal, arm_borders, arm_middles
+from placeloop.triggers.replay.paths import STEP_S
+from placeloop.triggers.replay.settings import ReplaySettings
+
+_VERDICTS = {"fire": "FIRED", "sham": "SHAM", "detect-only": "DETECTED"}
+
+
+def replay_arms(triggers: list[Table], space: Space) -> dict[str, Array] | None:
+    """Those of the first calibrated replay trigger, if there is one."""
+    for _, table in conditions(triggers):
+        if table["kind"] == "replay" and "false_alarm" in table:
+            own = {key: table[key] for key in ("kind", "false_alarm", "arms") if key in table}
+            return ReplaySettings.model_validate(own).arms_in(space)
+    return None
+
+
+class BurstPlots:
+    """The first keeps the latest that acted, and the others show the newest, from left to right."""
+
+    def __init__(self, space: Space, arms: dict[str, Array]) -> None:
+        self._space, self.widget = space, QWidget()
+        label, self._low, self._high = along_axis(space)
+        row = QHBoxLayout(self.widget)
+        row.setContentsMargins(0, 0, 0, 0)
+        row.setSpacing(0)
+        self.plots = [drawing.new_plot(bottom="ms") for _ in range(1 + SHOWN_BURSTS)]
+        self._images = [drawing.add_image(plot) for plot in self.plots]
+        self._shown: list[Burst | None] = [None] * len(self.plots)
+        ticks = [(at, name) for name, at in arm_middles(space, arms).items()]
+        for plot in self.plots:
+            if isinstance(space, OpenField) or len(arms) < 2:
+                plot.setLabels(left=label)
+            else:
+                plot.getAxis("left").setTicks([ticks])
+                for border in arm_borders(space, arms):
+                    plot.addLine(y=border, pen=palette.GREY)
+            plot.setRange(xRange=(0, 150), yRange=(self._low, self._high), padding=0)
+            _set_title(
+                plot, "No replay yet" if plot is self.plots[0] else "No burst yet", "", palette.GREY
+            )
+            row.addWidget(plot, 1)
+
+    def refresh(self, feed: Feed) -> None:
+        for slot, burst in enumerate([feed.acted_burst, *feed.bursts]):
+            if burst is not None and burst is not self._shown[slot]:
+                self._shown[slot] = burst
+                self._draw(self.plots[slot], self._images[slot], burst)
+
+    def _draw(self, plot: Any, image: Any, burst: Burst) -> None:
+        columns = np.transpose(
+            [drawing.shades(row) for row in along_marginal(self._space, burst.posterior)]
+        )
+        length_ms = len(burst.posterior) * STEP_S * 1000
+        image.setImage(
+            columns, autoLevels=False, rect=QRectF(0, self._low, length_ms, self._high - self._low)
+        )
+        plot.setXRange(0, length_ms, padding=0)
+        evidence, verdict = burst.evidence, _VERDICTS.get(burst.outcome)
+        facts = [evidence.get("arm"), evidence.get("direction"), f"p = {evidence.get('p', 1):.2g}"]
+        heading = f"{verdict} at {burst.time:.1f} s" if verdict else burst.reason or ""
+        _set_title(
+            plot,
+            heading,
+            ", ".join(filter(None, facts)),
+            palette.GREEN if verdict else palette.BLACK,
+        )
+
+
+def _set_title(plot: Any, verdict: str, facts: str, colour: str) -> None:
+    plot.setTitle(
+        f"<b>{escape(verdict[:30])}</b><br>{escape(facts[:34])}&nbsp;", color=colour, size="9pt"
+    )
+    plot.getPlotItem().titleLabel.setMaximumHeight(38)
+    plot.getPlotItem().layout.setRowFixedHeight(0, 38)
