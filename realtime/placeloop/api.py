@@ -24,8 +24,9 @@ from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config, load_config
 from placeloop.engine.engine import Engine
 from placeloop.offline import evaluation, replaying, training
-from placeloop.offline.preparation import choose_decoder, prepare, with_missing_input
-from placeloop.offline.suitability import suit_to_recording
+from placeloop.offline.find_replay.analysis import Analysis
+from placeloop.offline.find_replay.dynamics import STEP_S
+from placeloop.offline.preparation import choose_decoder, prepare
 from placeloop.recordings.formats.npz import from_arrays
 from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording
@@ -41,6 +42,7 @@ __all__ = [
     "InputError",
     "Model",
     "Position",
+    "Replays",
     "Spikes",
     "engine",
     "load_model",
@@ -87,6 +89,40 @@ class Decoded:
     bins: Array
 
 
+class Replays:
+    """What `Model.find_replay` returns. It is not built directly.
+
+    `events` has a dict for each row of events.csv, and suits `pandas.DataFrame`. `summary` is what
+    the command prints. `running` has the columns of running.csv, and is empty without running.
+
+    Example:
+        >>> found = load_model("model").find_replay(open_recording("rat.npz"), shuffles=20)
+        >>> sequences = [each for each in found.events if each["significant"]]
+        >>> found.posterior(0).posteriors.shape[1]
+        100
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self.events, self.summary = analysis.rows, analysis.summary()
+        self.running = analysis.look_ahead.columns() if analysis.look_ahead else {}
+
+    def posterior(self, event: int) -> Decoded:
+        """The smoothed posterior of `events[event]`, in steps of 2 ms."""
+        start, end = self.events[event]["start_s"], self.events[event]["end_s"]
+        posteriors = self._analysis.paths.over_bins(self._analysis.smoothed(start, end)[0])
+        times, space = start + (np.arange(len(posteriors)) + 0.5) * STEP_S, self._analysis.space
+        return Decoded(
+            times, np.array(list(map(space.median, posteriors))), posteriors, space.centers
+        )
+
+    def save(self, folder: str | PathLike[str], force: bool = False) -> None:
+        """Write the tables and the page. `force` allows a `folder` that is not empty."""
+        from placeloop.reports.replay_page import write_findings  # Matplotlib is slow to load
+
+        write_findings(self._analysis, Path(folder), force)
+
+
 class Model:
     """A trained decoder, from `train` or `load_model`. It is not built directly.
 
@@ -110,10 +146,8 @@ class Model:
         looks ahead: each estimate then rests on later spikes too.
         """
         assembly = self._assembly
-        config = suit_to_recording(assembly.config.with_spikes(self._spikes), recording)
-        recording = training.with_detected_spikes(recording, config)
-        replaying.check_models(assembly, recording)
-        recording, (first, last) = with_missing_input(recording, config), recording.span()
+        recording = replaying.suited_to(assembly, self._spikes, recording)
+        first, last = recording.span()
         start, end = span or (first, last)
         start, end = max(start, first - _EDGE_S), min(end, last + _EDGE_S)
         decoded = training.decode(recording, assembly, (start, max(start, end)), smooth)
@@ -124,6 +158,25 @@ class Model:
             np.array([each.position for each in estimates]).reshape(-1, bins.shape[1]),
             np.array([each.posterior for each in estimates]).reshape(-1, len(bins)),
             bins,
+        )
+
+    def find_replay(
+        self,
+        recording: Recording,
+        span: Span | None = None,
+        shuffles: int = 1000,
+        ripples: bool = False,
+        config: Settings | None = None,
+    ) -> Replays:
+        """Find and score replay in `recording`, which may be a run, as `find-replay` does.
+
+        `span` is a start and an end in s. With `ripples`, events come from ripples and not from
+        bursts of spikes. `config` gives [ripples], [theta], and the arms of a replay trigger.
+        """
+        recording = replaying.suited_to(self._assembly, self._spikes, recording)
+        settings, decoder = _config(config) if config else None, self._assembly.decoders[0]
+        return Replays(
+            Analysis(recording, decoder, settings, [span] if span else [], shuffles, ripples)
         )
 
     def save(self, path: str | PathLike[str], force: bool = False) -> None:

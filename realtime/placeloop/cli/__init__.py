@@ -16,7 +16,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_MODULES = "demo prepare live replay serve files results offline fuse sweep population bench"
+_MODULES = (
+    "demo prepare live replay serve files results find_replay offline fuse sweep population bench"
+)
 for module in _MODULES.split():
     for command in import_module(f"placeloop.cli.{module}").COMMANDS:
         app.command()(with_shared_options(command))

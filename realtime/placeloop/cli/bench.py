@@ -40,6 +40,7 @@ def tune(
     config: Annotated[Path, Option(help="A TOML config.")],
     trigger: Annotated[str | None, Option(help="Its name [default: the first].")] = None,
     values: Annotated[str | None, Option(help="Thresholds to try, as in 3,4,5.")] = None,
+    span: opt.Spans = None,
     out: Annotated[
         Path | None, Option(help="The figure [default: tune.png, tune-2.png, ...].")
     ] = None,
@@ -47,6 +48,7 @@ def tune(
     as_json: opt.AsJson = False,
 ) -> None:
     """Dry-run a trigger over a range of thresholds, and plot its rate, delay and errors."""
+    from dataclasses import replace
     from itertools import count
 
     from placeloop.core.settings import suggest
@@ -71,10 +73,12 @@ def tune(
         raise InputError(f"{out}: end the figure's name with .png, .pdf or .svg.")
     check_file_free(out, force)
 
-    data = opt.open_noting(recording, reading)
+    data = replace(opt.open_noting(recording, reading), spans=tuple(opt.parse_spans(span)))
     settings = with_default_decoder(settings, data)
     parts = list(chosen.condition.walk())
     decoders = settings.decoders if any(hasattr(part, "decoder") for part in parts) else []
+    others = settings.rivals - settings.model_copy(update={"triggers": [chosen]}).rivals
+    decoders = [each for each in decoders if each.name not in others]
     settings = settings.model_copy(update={"triggers": [chosen], "decoders": decoders})
     settings = suit_to_recording(settings, data)
     space = assemble_from(

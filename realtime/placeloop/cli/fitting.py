@@ -1,6 +1,5 @@
 """The options that choose a decoder and its scoring, shared by the commands that fit one."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,10 +24,7 @@ KINDS = (
 @dataclass(frozen=True)
 class Fitting:
     config: opt.ConfigOption = None
-    span: Annotated[
-        list[str] | None,
-        Option(metavar="START,END", help="Use only these s of the recording's clock; repeatable."),
-    ] = None
+    span: opt.Spans = None
     preset: Annotated[
         str | None, Option(help="lstm, cnn: live [default] or paper; cnn also streaming.")
     ] = None
@@ -69,7 +65,7 @@ class Fitting:
         """For each named decoder, the recording with its spikes, and a config of it alone."""
         from placeloop.offline.preparation import choose_decoder, prepare, warnings_about
 
-        config, spans = opt.optional_config(self.config), self._spans()
+        config, spans = opt.optional_config(self.config), opt.parse_spans(self.span)
         decoders = [choose_decoder(config, name, self._changes(), lags_s) for name in names]
         if to_save and (unable := [each.name for each in decoders if "save" not in each.can]):
             raise InputError(f'"{unable[0]}" has nothing to save; use it without a model or --out.')
@@ -78,16 +74,6 @@ class Fitting:
         for warning in dict.fromkeys(each for data, _ in prepared for each in warnings_about(data)):
             opt.note(warning)
         return prepared
-
-    def _spans(self) -> list[tuple[float, float]]:
-        """In order, with those that overlap joined."""
-        spans: list[tuple[float, float]] = []
-        for start, end in sorted(map(_parse_span, self.span or ())):
-            if spans and start <= spans[-1][1]:
-                spans[-1] = spans[-1][0], max(spans[-1][1], end)
-            else:
-                spans.append((start, end))
-        return spans
 
     def _changes(self) -> dict[str, Any]:
         changes = {
@@ -98,16 +84,6 @@ class Fitting:
             "circular_targets": self.circular_target or None,
         }
         return {key: value for key, value in changes.items() if value is not None}
-
-
-def _parse_span(text: str) -> tuple[float, float]:
-    try:
-        start, end = map(float, text.split(","))
-    except ValueError:
-        start = end = math.nan
-    if not -math.inf < start < end < math.inf:
-        raise InputError(f'--span is "{text}"; give a start and a later end in s, as in 60,900.')
-    return start, end
 
 
 @dataclass(frozen=True)

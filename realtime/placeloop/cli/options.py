@@ -33,6 +33,10 @@ RunOut = Annotated[Path | None, Option(help="Folder for the run [default: runs/<
 Duration = Annotated[
     float | None, Option(min=0.01, callback=finite, help="Seconds of stream to run for.")
 ]
+Spans = Annotated[
+    list[str] | None,
+    Option(metavar="START,END", help="Use only these s of the recording's clock; repeatable."),
+]
 Speed = Annotated[str, Option(help='A multiple of real time, or "max".')]
 Headless = Annotated[bool, Option("--headless", help="Open no window.")]
 Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
@@ -62,6 +66,27 @@ def parse_values(text: str | None) -> list[float] | None:
     if not all(map(math.isfinite, values)):
         raise InputError(f'--values is "{text}"; give numbers between commas, as in 3,4,5.')
     return values or None
+
+
+def parse_spans(texts: list[str] | None) -> list[tuple[float, float]]:
+    """In order, with those that overlap joined."""
+    spans: list[tuple[float, float]] = []
+    for start, end in sorted(map(_parse_span, texts or ())):
+        if spans and start <= spans[-1][1]:
+            spans[-1] = spans[-1][0], max(spans[-1][1], end)
+        else:
+            spans.append((start, end))
+    return spans
+
+
+def _parse_span(text: str) -> tuple[float, float]:
+    try:
+        start, end = map(float, text.split(","))
+    except ValueError:
+        start = end = math.nan
+    if not -math.inf < start < end < math.inf:
+        raise InputError(f'--span is "{text}"; give a start and a later end in s, as in 60,900.')
+    return start, end
 
 
 def parse_channels(text: str) -> list[int]:

@@ -9,7 +9,9 @@ from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.access import ControlConfig, PublishConfig
 from placeloop.engine.assembly import Assembly, detection_of, for_run, saved_settings
 from placeloop.engine.config import Config
+from placeloop.offline.preparation import with_missing_input
 from placeloop.offline.suitability import suit_to_recording, with_default_decoder
+from placeloop.offline.training import with_detected_spikes
 from placeloop.recordings.recording import Recording
 from placeloop.storage.folders import kind_of, read_manifest
 from placeloop.storage.run import Run
@@ -42,6 +44,15 @@ def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Re
         config = config.with_spikes("stream")
     changes = recording.rig_changes
     return replace(recording, changes=changes), suit_to_recording(config, recording)
+
+
+def suited_to(assembly: Assembly, spikes: str, recording: Recording) -> Recording:
+    """With its gaps, and with spikes from where a model's came, which is "stream" or "detect"."""
+    spikes = "stream" if kind_of(recording.path) == "run" else spikes
+    config = suit_to_recording(assembly.config.with_spikes(spikes), recording)
+    recording = with_detected_spikes(recording, config)
+    check_models(replace(assembly, config=assembly.config.with_spikes("stream")), recording)
+    return with_missing_input(recording, config)
 
 
 def check_models(assembly: Assembly, recording: Recording) -> None:

@@ -5,16 +5,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Command, Decision
+from placeloop.core.messages import Array, Burst, Command, Decision
 from placeloop.core.settings import validate
+from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
+from placeloop.offline.training import with_detected_spikes
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import build_space
 from placeloop.storage.model import load_assembly
 from placeloop.triggers.regions import Region
+from placeloop.triggers.replay.nulls import NULLS, Nulls, Shuffling
+from placeloop.triggers.replay.paths import Paths
+from placeloop.triggers.replay.settings import ReplaySettings
+from placeloop.triggers.replay.trace import Trace
 from placeloop.triggers.settings import ConditionSettings, TriggerConfig
 from placeloop.triggers.zones import ZoneSettings
 
@@ -32,6 +39,7 @@ class Knob:
 
 
 _SHARES = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_FALSE_ALARM = Knob(None, "false_alarm", (0.01, 0.05, 0.1, 0.2))
 _KNOBS = {
     "zone": Knob(None, "probability", _SHARES),
     "remote": Knob(None, "probability", _SHARES),
@@ -44,12 +52,45 @@ _KNOBS = {
 
 def dry_run(recording: Recording, config: Config) -> list[Decision]:
     """What an armed run would have done, less the decisions that were held."""
-    engine = load_assembly(config, lambda: recording.space).engine()
-    start, end = recording.span()
-    engine.push(Command(start, "arm"))
-    blocks = play(recording, start, end, 0.5, config.needs_signal)
-    products = (each for block in blocks for message in block for each in engine.push(message))
+    return _acted(_products(recording, load_assembly(config, lambda: recording.space)))
+
+
+def _products(recording: Recording, assembly: Assembly) -> list[Decision | Burst]:
+    """Each of the recording's `spans` is a run of its own."""
+    kept: list[Decision | Burst] = []
+    for start, end in recording.within(*recording.span()):
+        engine = assembly.engine()
+        engine.push(Command(start, "arm"))
+        blocks = play(recording, start, end, 0.5, assembly.config.needs_signal)
+        products = (each for block in blocks for message in block for each in engine.push(message))
+        for each in products:
+            if isinstance(each, Decision | Burst):
+                kept.append(
+                    structs.replace(each, posterior=None) if isinstance(each, Burst) else each
+                )
+    return kept
+
+
+def _acted(products: list[Decision | Burst]) -> list[Decision]:
     return [each for each in products if isinstance(each, Decision) and each.outcome != "held"]
+
+
+def _null_p_values(
+    recording: Recording, assembly: Assembly, settings: ReplaySettings, bursts: list[Burst]
+) -> Array:
+    """Those of fresh copies of each burst, by the nulls of earlier bursts: (nulls, copies)."""
+    decoder = next(each for each in assembly.decoders if settings.decoder in (None, each.name))
+    nulls, found = Nulls(), [np.zeros((len(NULLS), 0))]
+    if repertoire := decoder.repertoire():
+        paths = Paths(repertoire, decoder.space, settings.arms_in(decoder.space))
+        for seed, burst in enumerate(bursts, 10**9):
+            trace = Trace(paths, burst.start)
+            trace.take(recording.spikes.between(burst.start, burst.time))
+            shuffling = Shuffling(trace, seed)
+            if nulls.resolves(0.5):
+                found.append(np.vectorize(nulls.p)(shuffling.peaks()))
+            nulls.add(shuffling)
+    return np.hstack(found)
 
 
 def first_hits(times: Array, events: Array) -> tuple[Array, int]:
@@ -67,20 +108,31 @@ def tune(
 ) -> dict[str, Any]:
     """Vary the threshold of the trigger's first condition that has one.
 
-    Delays run from the true onset or, without ground truth, from the lowest threshold's trigger.
+    Delays run from the true onset or, without ground truth, from the most lenient one's trigger.
     """
     condition = next((each for each in trigger.condition.walk() if _has_knob(each)), None)
     if condition is None:
         raise InputError(
             f'trigger "{trigger.name}" has no threshold to tune; choose another --trigger.'
         )
-    knob = _KNOBS[condition.kind]
+    calibrated = (
+        condition if isinstance(condition, ReplaySettings) and condition.false_alarm else None
+    )
+    knob = _FALSE_ALARM if calibrated else _KNOBS[condition.kind]
     truth = _true_events(recording, config, condition)
-    minutes = float(np.diff(recording.span())[0]) / 60
-    rows, earliest = [], None
-    for value in sorted(values or knob.values):
-        decisions = dry_run(recording, _with_threshold(config, trigger, condition, knob, value))
-        times = np.array([decision.time for decision in decisions])
+    if not (spans := recording.within(*recording.span())):
+        raise InputError(f"{recording.path}: has no data in --span; give seconds on its own clock.")
+    if truth is not None and not len(
+        truth := truth[np.ravel(spans).searchsorted(truth[:, 0]) % 2 == 1]
+    ):
+        truth = None
+    minutes = float(np.diff(spans).sum()) / 60
+    rows, earliest, null_p = [], None, None
+    for value in sorted(values or knob.values, reverse=bool(calibrated)):  # the most lenient first
+        settings = _with_threshold(config, trigger, condition, knob, value)
+        assembly = load_assembly(settings, lambda: recording.space)
+        products = _products(recording, assembly)
+        times = np.array([decision.time for decision in _acted(products)])
         if earliest is None:
             earliest = np.column_stack([times, times + min(_SAME_EVENT_S, trigger.lockout_s / 2)])
         delays, false_alarms = first_hits(times, earliest if truth is None else truth)
@@ -93,6 +145,15 @@ def tune(
         }
         if truth is not None:
             row.update(hit_rate=float(hit.mean()), false_alarms_per_minute=false_alarms / minutes)
+        if calibrated:
+            bursts = [each for each in products if isinstance(each, Burst) and "p" in each.evidence]
+            if null_p is None:
+                null_p = _null_p_values(
+                    with_detected_spikes(recording, assembly.config), assembly, calibrated, bursts
+                )
+            row.update(bursts=len(bursts), share_real=len(times) / len(bursts) if bursts else None)
+            for name, own in zip(NULLS, null_p, strict=True):
+                row[f"share_{name}"] = float((own <= value).mean()) if len(own) else None
         rows.append(row)
     key = f"{knob.table}.{knob.key}" if knob.table else knob.key
     return {"trigger": trigger.name, "key": key, "ground_truth": truth is not None, "rows": rows}

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.palette import BLUE
+from placeloop.core.messages import Array
+from placeloop.core.palette import BLUE, GREEN, GREY, ORANGE
 from placeloop.reports.figures import panels
 
 
 def draw_tuning(result: dict[str, Any], path: Path) -> None:
     rows, known = result["rows"], result["ground_truth"]
     column = {key: np.array([row[key] for row in rows], float) for key in rows[0]}
-    figure, all_axes = panels(2 + known)
+    figure, all_axes = panels(2 + known + ("bursts" in column))
+    if "bursts" in column:
+        _draw_nulls(all_axes.pop(), column)
     figure.suptitle(f"Dry runs of “{result['trigger']}”", parse_math=False)
-    origin = "onset" if known else "the lowest threshold"
+    origin = "onset" if known else "the most lenient"
     plots = [
         ("threshold", "per_minute", result["key"], "Triggers per minute"),
         ("threshold", "median_delay_ms", result["key"], f"Median delay from {origin} (ms)"),
@@ -30,3 +33,13 @@ def draw_tuning(result: dict[str, Any], path: Path) -> None:
     for point, names in labels.items():
         all_axes[2].annotate("\n".join(names), point, (0, -6), textcoords="offset points", va="top")
     figure.savefig(path, dpi=130)
+
+
+def _draw_nulls(axes: Any, column: dict[str, Array]) -> None:
+    allowed = column["threshold"]
+    axes.plot(allowed, allowed, ":", color=GREY, label="allowed")
+    for name, colour in (("real", BLUE), ("shifted", ORANGE), ("relabelled", GREEN)):
+        label = "real bursts" if name == "real" else f"null: {name} cells"
+        axes.plot(allowed, column[f"share_{name}"], "o-", color=colour, label=label)
+    axes.set(xlabel="false_alarm", ylabel="Share of bursts that fire", ylim=(0, None))
+    axes.legend(frameon=False)

@@ -16,9 +16,9 @@ def write_estimates(path: Path, times: Array, positions: Array) -> None:
     np.savetxt(path, np.column_stack([times, positions]), formats, ",", header=header, comments="")
 
 
-def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """The columns are the rows' keys, in the order in which they first appear."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]], first: Sequence[str] = ()) -> None:
+    """The columns are `first`, and then the rows' keys in the order in which they first appear."""
+    columns = list(dict.fromkeys([*first, *(key for row in rows for key in row)]))
     with path.open("w", newline="", encoding="utf-8") as file:
         lines: list[list[Any]] = [
             columns,

@@ -1,0 +1,225 @@
+"""From a recording and a model to a table of events."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
+from placeloop.decoders.decoder import Decoder
+from placeloop.engine.config import Config
+from placeloop.offline.find_replay.candidates import candidates, ripple_times
+from placeloop.offline.find_replay.dynamics import MODES, Dynamics, class_of
+from placeloop.offline.find_replay.inputs import mismatches
+from placeloop.offline.find_replay.live_record import LiveRecord
+from placeloop.offline.find_replay.look_ahead import PHASES, by_phase, look_ahead
+from placeloop.offline.find_replay.sequences import Scores, Sequences
+from placeloop.offline.training import Span
+from placeloop.recordings.recording import Recording
+from placeloop.storage.folders import kind_of
+from placeloop.storage.run import Run
+from placeloop.triggers.replay.nulls import NULLS
+from placeloop.triggers.replay.paths import Paths, direction_of
+from placeloop.triggers.replay.settings import ReplaySettings
+from placeloop.triggers.replay.trace import Trace
+
+SIGNIFICANCE = 0.05
+LEAST_SHUFFLES, MOST_SHUFFLES = 20, 100_000
+SCORES = ("correlation", "line_fit")
+_LEAST_CELLS, _NULL_SHUFFLES = 5, 199
+Row = dict[str, Any]
+Follow = Callable[[Sequence[Any]], Iterable[Any]]
+
+
+class Analysis:
+    """`rows` has each event. It is *significant* if its line fit has p ≤ 0.05.
+
+    Each event is also scored once under each null, which measures the rate of false positives.
+    The config gives [ripples], [theta] and the arms of its first replay trigger; a run has its own.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        decoder: Decoder,
+        config: Config | None,
+        spans: Sequence[Span],
+        shuffles: int,
+        ripples: bool,
+        follow: Follow = iter,
+    ) -> None:
+        if not LEAST_SHUFFLES <= shuffles <= MOST_SHUFFLES:
+            raise InputError(f"give from {LEAST_SHUFFLES} to {MOST_SHUFFLES:,} shuffles.")
+        if not (repertoire := decoder.repertoire()):
+            raise InputError(
+                f'a "{decoder.settings.kind}" model has no maps of its cells; train a '
+                "clusterless or sorted one."
+            )
+        self.live = LiveRecord(Run(recording.path)) if kind_of(recording.path) == "run" else None
+        config = config or (self.live.config if self.live else Config())
+        self.recording = recording = (
+            self.live.without_artefacts(recording) if self.live else recording
+        )
+        self.space, self.repertoire, self.shuffles = decoder.space, repertoire, shuffles
+        self.spans, self.by_ripples = _clipped(recording, spans), ripples
+        self.warnings = list(mismatches(decoder, recording, self.spans))
+        self.arms = _arms(config, decoder)
+        self.paths, self._dynamics = (
+            Paths(repertoire, decoder.space, self.arms),
+            Dynamics(repertoire),
+        )
+        self._sequences, self._null_scores = Sequences(repertoire), list[list[Scores | None]]()
+        events = candidates(recording, self.spans, self._ripples(config) if ripples else None)
+        self.rows: list[Row] = []
+        for start, end in follow(events.tolist()):
+            if len(set(self.spikes_in(start, end)[1])) >= _LEAST_CELLS:
+                self.rows.append(self._row(start, end))
+        theta = config.detector("theta")
+        self.look_ahead = look_ahead(recording, self.spans, repertoire, decoder.space, theta)
+
+    def spikes_in(self, start: float, end: float) -> tuple[Array, Array]:
+        """The known cells' times from `start`, and those cells."""
+        spikes = self.recording.spikes.between(start, end)
+        cells = self.repertoire.cells_of(spikes)
+        return spikes.times[cells >= 0] - start, cells[cells >= 0]
+
+    def smoothed(self, start: float, end: float) -> tuple[Array, Array]:
+        """For each 2 ms, the probability of each state and of each mode."""
+        belief = self._dynamics.smoothed(*self.spikes_in(start, end), end - start)
+        return belief.sum(axis=1), belief.sum(axis=2)
+
+    def summary(self) -> dict[str, Any]:
+        rows, significant = self.rows, [row for row in self.rows if row["significant"]]
+        false = {
+            f"{score}, {null}": _share(
+                bool(own := each[number]) and getattr(own, f"{score}_p") <= SIGNIFICANCE
+                for each in self._null_scores
+            )
+            for score in SCORES
+            for number, null in enumerate(NULLS)
+        }
+        found: dict[str, Any] = {
+            "seconds": sum(end - start for start, end in self.spans),
+            "events": len(rows),
+            **({"warnings": self.warnings} if self.warnings else {}),
+            "significant": len(significant),
+            "significant_share": {
+                score: _share((row[f"{score}_p"] or 1) <= SIGNIFICANCE for row in rows)
+                for score in SCORES
+            },
+            "false_positive_rate": false,
+            "dynamics": dict(Counter(row["dynamics"] for row in rows).most_common()),
+            "significant_by_arm": dict(Counter(row["arm"] for row in significant).most_common()),
+        }
+        if self.live:
+            found["live"] = self._agreement(self.live)
+        if ahead := self.look_ahead:
+            found["ahead_cm"] = float(ahead.ahead_cm.mean())
+            if ahead.phases_rad is not None:
+                means = by_phase(ahead.phases_rad, ahead.ahead_cm).tolist()
+                found["ahead_cm_by_phase_deg"] = {
+                    f"{(row + 0.5) * 360 / PHASES:g}": mean for row, mean in enumerate(means)
+                }
+        return found
+
+    def _ripples(self, config: Config) -> Array:
+        if self.live is None:
+            return ripple_times(self.recording, config, self.spans)
+        if not self.live.config.uses("ripples"):
+            raise InputError(
+                f"{self.recording.path}: this run detected no ripples, and holds no signal. Use "
+                "bursts, or give the recording that was made with it."
+            )
+        return self.live.ripple_times()
+
+    def _row(self, start: float, end: float) -> Row:
+        """Its shuffles are seeded by its time, so they do not depend on what else is analysed."""
+        (times, cells), spikes = (
+            self.spikes_in(start, end),
+            self.recording.spikes.between(start, end),
+        )
+        random, repertoire = np.random.default_rng(abs(round(start * 1000))), self.repertoire
+        scores = self._sequences.scores(times, cells, 0 * cells, self.shuffles, random)
+        distinct, which = np.unique(cells, return_inverse=True)
+        nulls = [
+            (cells, repertoire.shifts(distinct, 1, random)[0, which]),
+            (repertoire.relabelled(distinct, 1, random)[0, which], 0 * cells),
+        ]
+        shuffles = min(self.shuffles, _NULL_SHUFFLES)
+        self._null_scores.append(
+            [self._sequences.scores(times, *each, shuffles, random) for each in nulls]
+        )
+
+        by_state, by_mode = self.smoothed(start, end)
+        by_arm, trace = self.paths.arms @ by_state.mean(axis=0), Trace(self.paths, start)
+        trace.take(spikes)
+        row = {
+            "start_s": start,
+            "end_s": end,
+            "spikes": len(spikes),
+            "cells": len(trace.cells),
+            "groups": len(np.unique(spikes.groups)),
+            "arm": self.paths.names[by_arm.argmax()],
+            "arm_probability": float(by_arm.max()),
+            "direction": direction_of(trace.weights.sum(axis=(1, 2))),
+            "dynamics": class_of(by_mode),
+            **dict(zip(MODES, by_mode.mean(axis=0).tolist(), strict=True)),
+            "significant": scores is not None and scores.line_fit_p <= SIGNIFICANCE,
+        }
+        values = scores._asdict() if scores else dict.fromkeys(Scores._fields)
+        for label, state in (("from", values.pop("first")), ("to", values.pop("last"))):
+            for axis, places in zip("xy", repertoire.places.centers.T, strict=False):
+                place = None if state is None else float(places[self.paths.place_of_state[state]])
+                values[f"{label}_{axis}_cm"] = place
+        return row | values | (self.live.during(start, end) if self.live else {})
+
+    def _agreement(self, live: LiveRecord) -> dict[str, Any]:
+        events = np.array([(row["start_s"], row["end_s"]) for row in self.rows]).reshape(-1, 2)
+        fired = [row for row in self.rows if row["live_delay_ms"] is not None]
+        both, found = (
+            sum(row["significant"] for row in fired),
+            sum(row["significant"] for row in self.rows),
+        )
+        named = [row for row in fired if row["live_arm"]]
+        return {
+            "fired_and_significant": both,
+            "fired_only": len(fired) - both,
+            "significant_only": found - both,
+            "neither": len(self.rows) - len(fired) - found + both,
+            "fired_outside_events": live.outside(events, self.spans),
+            "same_arm": _share(row["live_arm"] == row["arm"] for row in named),
+            "median_delay_ms": float(np.median([row["live_delay_ms"] for row in fired]))
+            if fired
+            else None,
+        }
+
+
+def _share(flags: Iterable[bool]) -> float | None:
+    values = list(flags)
+    return sum(values) / len(values) if values else None
+
+
+def _clipped(recording: Recording, spans: Sequence[Span]) -> list[Span]:
+    if not len(times := recording.spikes.times):
+        raise InputError(f"{recording.path}: has no spikes; give a recording that has.")
+    first, last = float(times[0]), float(times[-1]) + 1e-6
+    for start, end in spans:
+        if not max(start, first) < min(end, last):
+            raise InputError(
+                f"{recording.path}: has no spikes from {start:g} to {end:g} s. Give seconds on its "
+                f"own clock, where they run from {first:.3f} to {last:.3f}."
+            )
+    return [(max(start, first), min(end, last)) for start, end in spans or [(first, last)]]
+
+
+def _arms(config: Config, decoder: Decoder) -> dict[str, Array]:
+    parts = (part for trigger in config.triggers for part in trigger.condition.walk())
+    arms = next((part.arms for part in parts if isinstance(part, ReplaySettings)), None)
+    try:
+        return ReplaySettings(kind="replay", false_alarm=SIGNIFICANCE, arms=arms).arms_in(
+            decoder.space
+        )
+    except ValueError as error:
+        raise InputError(f"the config's arms do not fit the model: {error}.") from error

@@ -1,0 +1,153 @@
+"""The two usual scores of a sequence, each against two shuffles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from placeloop.core.compiled import kernel
+from placeloop.core.messages import Array
+from placeloop.decoders.repertoire import Repertoire
+from placeloop.offline.find_replay.routes import routes_of
+
+BIN_S = 0.02
+_BAND_CM, _FASTEST_CM_S, _MOST_POINTS = 15.0, 3000.0, 40
+_SAME_MASS = 0.9
+_LEAST_BINS, _AT_ONCE = 3, 250
+
+
+class Scores(NamedTuple):
+    """Each p is under the stricter shuffle. The line runs from `first` to `last`, two states."""
+
+    correlation: float
+    correlation_p: float
+    line_fit: float
+    line_fit_p: float
+    first: int
+    last: int
+    extent_cm: float
+    speed_cm_s: float
+
+
+class Sequences:
+    """Scores the posteriors P(x, t) of independent bins of 20 ms, of which empty ones are left out.
+
+    The weighted correlation (Wu and Foster, 2014) is |r| of x with t under the weights P, on the
+    route that holds most of P. The line fit (Davidson et al., 2009) is the mean mass within 15 cm
+    of the best line on any route. One shuffle rotates each cell's map before decoding, and the
+    other permutes the bins. Each picks its own best route and line.
+    """
+
+    def __init__(self, repertoire: Repertoire) -> None:
+        self._repertoire, logs = repertoire, np.log(repertoire.ratios)
+        self._turned = sliding_window_view(np.hstack([logs, logs]), logs.shape[1], axis=1)
+        routes = routes_of(repertoire.places)[:, repertoire.states % len(repertoire.places.centers)]
+        self._routes = routes = routes[np.isfinite(routes).any(axis=1)]
+        on, along = np.isfinite(routes), np.nan_to_num(routes - np.nanmean(routes, axis=1)[:, None])
+        self._moments = np.vstack([on, along, along**2]).T.astype(np.float32)
+        self._spacing_cm = max(
+            repertoire.places.bin_cm, _BAND_CM / 2, np.nanmax(routes) / _MOST_POINTS
+        )
+        self._counts = (np.nanmax(routes, axis=1) // self._spacing_cm).astype(np.int64) + 1
+        bands = [
+            np.abs(route[:, None] - np.arange(count) * self._spacing_cm) <= _BAND_CM
+            for route, count in zip(routes, self._counts, strict=True)
+        ]
+        self._bands = np.hstack(bands).astype(np.float32)
+
+    def scores(
+        self, times: Array, cells: Array, shifts: Array, shuffles: int, random: np.random.Generator
+    ) -> Scores | None:
+        """Of spikes at `times` from the start, with their `cells`' maps rotated by `shifts`."""
+        bins, rows = np.unique((times / BIN_S).astype(int), return_inverse=True)
+        if len(bins) < _LEAST_BINS:
+            return None
+        distinct, firsts, columns = np.unique(cells, return_index=True, return_inverse=True)
+        counts = np.zeros((len(bins), len(distinct)), np.float32)
+        np.add.at(counts, (rows, columns), 1)
+        posterior = self._decoded(counts, distinct, shifts[None, firsts])
+        moments, bands = self._projected(posterior)
+        (correlation,), ((fit,), (line,)) = (
+            self._correlations(moments, bins),
+            self._fits(bands, bins),
+        )
+
+        reached = np.zeros((2, 2))  # by shuffle, and by score
+        for copies in np.diff([*range(0, shuffles, _AT_ONCE), shuffles]).tolist():
+            turns = self._repertoire.shifts(distinct, copies, random)
+            orders = random.random((len(bins), copies)).argsort(axis=0)
+            rotated = self._projected(self._decoded(counts, distinct, turns))
+            permuted = (each[:, orders, 0] for each in (moments, bands))
+            for row, (own_moments, own_bands) in enumerate((rotated, permuted)):
+                reached[row, 0] += (
+                    self._correlations(own_moments, bins) >= correlation - 1e-5
+                ).sum()
+                reached[row, 1] += (self._fits(own_bands, bins)[0] >= fit - 1e-6).sum()
+        p = ((1 + reached.max(axis=0)) / (1 + shuffles)).tolist()
+
+        route, *points = line
+        first, last = (self._state_near(route, points[end], posterior[-end, 0]) for end in (0, 1))
+        extent_cm = float(abs(points[1] - points[0]) * self._spacing_cm)
+        speed_cm_s = extent_cm / (float(bins[-1] - bins[0]) * BIN_S)
+        return Scores(
+            float(correlation), p[0], float(fit), p[1], first, last, extent_cm, speed_cm_s
+        )
+
+    def _state_near(self, route: int, point: int, weights: Array) -> int:
+        """The likeliest of those at a point of a route. In a field they form a line across it."""
+        away = np.nan_to_num(np.abs(self._routes[route] - point * self._spacing_cm), nan=math.inf)
+        return int(np.where(away <= away.min() + self._spacing_cm / 2, weights, -1).argmax())
+
+    def _decoded(self, counts: Array, cells: Array, shifts: Array) -> Array:
+        """As (bins, copies, states)."""
+        logs = np.tensordot(counts, self._turned[cells[:, None], shifts.T], 1)
+        logs -= logs.max(axis=2, keepdims=True)
+        weights = np.exp(np.maximum(logs, -40, out=logs), out=logs)
+        return weights / weights.sum(axis=2, keepdims=True)
+
+    def _projected(self, posteriors: Array) -> tuple[Array, Array]:
+        """Each route's moments, and the mass near each of its points, as (those, bins, copies)."""
+        moments, bands = (
+            np.tensordot(each, posteriors, (0, 2)) for each in (self._moments, self._bands)
+        )
+        return moments, bands
+
+    def _correlations(self, moments: Array, bins: Array) -> Array:
+        (mass, x, xx), t = np.split(moments.astype(float), 3), (bins - bins.mean())[:, None]
+        total = mass.sum(axis=1) + 1e-30
+        mean_x, mean_t = x.sum(axis=1) / total, (mass * t).sum(axis=1) / total
+        covariance = (x * t).sum(axis=1) / total - mean_x * mean_t
+        spreads = xx.sum(axis=1) / total - mean_x**2, (mass * t**2).sum(axis=1) / total - mean_t**2
+        r = np.abs(covariance) / np.sqrt(np.maximum(spreads[0] * spreads[1], 1e-6))
+        return np.where(total >= _SAME_MASS * total.max(axis=0), r, 0).max(axis=0)
+
+    def _fits(self, bands: Array, bins: Array) -> tuple[Array, Array]:
+        span = bins[-1] - bins[0]
+        reach = math.ceil(_FASTEST_CM_S * span * BIN_S / self._spacing_cm)
+        return _best_lines(
+            np.ascontiguousarray(bands), self._counts, (bins - bins[0]) / span, reach
+        )
+
+
+@kernel
+def _best_lines(bands: Array, counts: Array, shares: Array, reach: int) -> tuple[Array, Array]:
+    """Each copy's best fit, and for the first copy that line's route, start and end."""
+    copies, offset = bands.shape[2], 0
+    best, sums = np.zeros(copies, np.float32), np.empty(copies, np.float32)
+    line = np.zeros((1, 3), np.int64)
+    for route in range(len(counts)):
+        for start in range(counts[route]):
+            for end in range(max(start - reach, 0), min(start + reach + 1, counts[route])):
+                for copy in range(copies):
+                    sums[copy] = 0
+                for row in range(len(shares)):
+                    near = bands[offset + int(start + (end - start) * shares[row] + 0.5), row]
+                    for copy in range(copies):
+                        sums[copy] += near[copy]
+                if sums[0] > best[0]:
+                    line[0, 0], line[0, 1], line[0, 2] = route, start, end
+                for copy in range(copies):
+                    best[copy] = max(best[copy], sums[copy])
+        offset += counts[route]
+    return best / np.float32(len(shares)), line
