@@ -63,7 +63,7 @@ class _Looped:
         return self._length
 
     def __getitem__(self, rows: slice) -> Array:
-        return self._samples.take(np.arange(*rows.indices(self._length)), axis=0, mode="wrap")
+        return self._samples[np.arange(*rows.indices(self._length)) % len(self._samples)]
 
 
 @cache

@@ -20,7 +20,6 @@ from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
 from placeloop.recordings.playback import play
 from placeloop.recordings.recording import Recording, Signal
-from placeloop.spaces.tracking import velocity
 from tools.benchmarks.common import print_table, shared_recording
 
 GRID: dict[str, list[Any]] = {
@@ -48,7 +47,7 @@ def reference_events(recording: Recording, max_speed_cm_s: float) -> Array:
     signal = recording.signal
     assert signal is not None
     times = signal.start + np.arange(len(signal.samples)) / signal.rate
-    velocities = velocity(recording.position_times, recording.position, times)
+    velocities = recording.velocity_at(times)
     speed = np.nan_to_num(np.linalg.norm(velocities, axis=1), nan=100)
     filtered = filter_ripple_band(np.asarray(signal.samples[:], float))
     return Kay_ripple_detector(times, filtered, speed, signal.rate, max_speed_cm_s)[

@@ -6,9 +6,11 @@ from msgspec import Struct, field
 
 from placeloop.decoders.match import has_other_cells
 from placeloop.engine.health import GROUP
+from placeloop.spaces.tracking import OFF_MAZE
 from placeloop.storage.events import Counts, Quantiles
 from placeloop.triggers.bank import SPENT
 from placeloop.triggers.evidence import TOO_LITTLE
+from placeloop.triggers.settings import conditions
 
 _STREAMS = {"waiting": "Waiting for the stream", "stopped": "STREAM STOPPED", "behind": "BACKLOG"}
 STARTING = "timing the stream"
@@ -121,8 +123,11 @@ class Status(Counts, frozen=True, kw_only=True):
     def alarms(self) -> list[str]:
         under_way = self.stream == "running" and self.elapsed_s > _SETTLING_S
         lost = under_way and not self.tracking and self.expects_position
+        for_rest = any("false_alarm" in each for _, each in conditions(self.trigger_config))
         inputs = [
-            f"{name}: {fault}" for name, fault in self.unwell.items() if not name.startswith(GROUP)
+            f"{name}: {fault}"
+            for name, fault in self.unwell.items()
+            if not (name.startswith(GROUP) or (for_rest and fault == OFF_MAZE))
         ]
         found = [
             _STREAMS.get(self.stream),

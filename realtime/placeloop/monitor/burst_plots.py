@@ -11,10 +11,10 @@ from placeloop.core import palette
 from placeloop.core.messages import Array, Burst
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import SHOWN_BURSTS, Feed
-from placeloop.monitor.zones import Table, conditions
 from placeloop.spaces import OpenField, Space, along_axis, along_marginal, arm_borders, arm_middles
 from placeloop.triggers.replay.paths import STEP_S
 from placeloop.triggers.replay.settings import ReplaySettings
+from placeloop.triggers.settings import Table, conditions
 
 _VERDICTS = {"fire": "FIRED", "sham": "SHAM", "detect-only": "DETECTED"}
 

@@ -13,7 +13,8 @@ from PySide6.QtWidgets import (
 )
 
 from placeloop.live.status import Status
-from placeloop.monitor.zones import SHAPE_KEYS, conditions
+from placeloop.monitor.zones import SHAPE_KEYS
+from placeloop.triggers.settings import conditions
 
 NEW_ZONE = "a new zone"
 _TRIGGER_THRESHOLDS = (

@@ -1,6 +1,6 @@
 """Trigger regions on the map, which the operator can move and draw."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,9 @@ from PySide6.QtCore import Qt
 
 from placeloop.core import palette
 from placeloop.monitor import drawing
+from placeloop.triggers.settings import Table, conditions
 
 SHAPE_KEYS = ("center_cm", "radius_cm", "polygon_cm", "segment_cm")
-Table = dict[str, Any]
-
-
-def conditions(triggers: list[Table]) -> Iterator[tuple[str, Table]]:
-    """Every condition, with the key by which it is changed."""
-
-    def within(key: str, table: Table) -> Iterator[tuple[str, Table]]:
-        yield key, table
-        for number, part in enumerate(table.get("of", ())):
-            yield from within(f"{key}.of.{number}", part)
-
-    for trigger in triggers:
-        yield from within(f"triggers.{trigger['name']}", trigger)
 
 
 class Zones:

@@ -145,11 +145,6 @@ def interpolate(times: Array, values: Array, at: Array) -> Array:
     return result
 
 
-def velocity(times: Array, points: Array, at: Array) -> Array:
-    """Centred velocity in cm/s, of a path that has no space."""
-    return Movement(times, points).at(at).velocities
-
-
 def _memory() -> Array:
     return np.full((kernels.MEMORY_ROWS, kernels.COLUMNS), np.nan)
 

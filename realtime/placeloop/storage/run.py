@@ -22,6 +22,7 @@ from placeloop.storage.folders import inside, read_manifest
 from placeloop.storage.journal import Entry
 from placeloop.storage.npy import tables_in
 from placeloop.storage.run_log import SPIKING_MODEL
+from placeloop.triggers.settings import conditions
 
 Record = dict[str, Any]
 Logged = TypeVar("Logged", bound=msgspec.Struct)
@@ -86,7 +87,7 @@ class Run:
     def decoder_names(self) -> list[str]:
         """Of those that were stepped, which a trigger's rival is not."""
         config = self.manifest["config"]
-        rivals = set(_rivals_in(config.get("triggers", ())))
+        rivals = [each.get("rival") for _, each in conditions(config.get("triggers", ()))]
         return [decoder["name"] for decoder in config["decoders"] if decoder["name"] not in rivals]
 
     def spaces(self) -> dict[str, Space]:
@@ -216,12 +217,3 @@ class Run:
     @property
     def _dims(self) -> int:
         return self.space.dims if self.space else 2
-
-
-def _rivals_in(conditions: Sequence[Record]) -> Iterator[str | None]:
-    """From the stored tables, so that a run opens without the plugins that it used."""
-    for table in conditions:
-        if table.get("kind") in ("all", "any", "not"):
-            yield from _rivals_in(table["of"])
-        elif table.get("kind") == "replay":
-            yield table.get("rival")

@@ -1,12 +1,14 @@
 """The [[triggers]] and [interlock] tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_serializer, model_validator
 
 from placeloop.core.plugins import plugin_settings, settings_class
 from placeloop.core.settings import Fraction, NonNegative, Section, suggest
+
+Table = dict[str, Any]
 
 
 class ConditionSettings(Section):
@@ -85,3 +87,17 @@ class InterlockConfig(Section):
     blank_before_ms: Annotated[float, Field(ge=0, le=500)] = 5.0
     blank_after_ms: Annotated[float, Field(ge=0, le=60_000)] = 50.0
     hold_after_gap_s: NonNegative = 0.5
+
+
+def conditions(triggers: Sequence[Table]) -> Iterator[tuple[str, Table]]:
+    """Every condition in these stored triggers, with the key by which it is changed."""
+
+    def within(key: str, table: Table) -> Iterator[tuple[str, Table]]:
+        yield key, table
+        for number, part in enumerate(
+            table["of"] if table["kind"] in ("all", "any", "not") else ()
+        ):
+            yield from within(f"{key}.of.{number}", part)
+
+    for trigger in triggers:
+        yield from within(f"triggers.{trigger['name']}", trigger)

@@ -155,12 +155,9 @@ def test_a_flat_posterior_is_pale_and_a_sharp_one_dark():
 def test_bursts_are_shown_with_their_verdicts_and_time_zooms(
     attach, processes, tmp_path, rested, rested_model
 ):
-    rest = replace(
-        rested,
-        spikes=rested.spikes.between(200, 420),
-        position=rested.position[:0],
-        position_times=np.zeros(0),
-    )
+    late = rested.position_times > 200
+    tracked = {key: getattr(rested, key)[late] for key in ("position", "position_times")}
+    rest = replace(rested, spikes=rested.spikes.between(200, 420), **tracked)
     write_npz(rest, tmp_path / "rest.npz")
     tables = (
         f"[[decoders]]\nmodel = '{rested_model}'\n[[triggers]]\nkind = 'replay'\nfalse_alarm = 0.3"
@@ -173,6 +170,7 @@ def test_bursts_are_shown_with_their_verdicts_and_time_zooms(
         lambda: window.plots and "FIRED" in window.plots.bursts.plots[0].plotItem.titleLabel.text
     )
     plots = window.plots
+    assert window.feed.status.unwell and "off the maze" not in window.banner.text()
     assert window.feed.acted_burst.evidence["arm"] in plots.bursts.plots[0].plotItem.titleLabel.text
     plots.history.widget.getViewBox().scaleBy(x=0.1, center=(0, 0))
     assert plots.error.widget.viewRange()[0] == pytest.approx([-2, 0], abs=0.1)

@@ -10,7 +10,6 @@ from placeloop.core.messages import Decision, Detection
 from placeloop.offline.tuning import first_hits
 from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording, Signal
-from placeloop.spaces.tracking import velocity
 from tests.helpers import of_type, run_engine
 
 RATE = 1500.0
@@ -112,7 +111,7 @@ def test_theta_phase_agrees_with_a_zero_phase_filter_on_real_lfp(data):
         butter(2, (5, 11), "bandpass", fs=RATE, output="sos"), signal.samples[:160_000][:, 0]
     )
     phases = np.exp(1j * np.angle(hilbert(band)))[((due - signal.start) * RATE).astype(int)]
-    speeds = velocity(recording.position_times, recording.position, due)
+    speeds = recording.velocity_at(due)
     phases = phases[np.linalg.norm(speeds, axis=1) > 10]  # at rest there is little theta
     assert len(phases) > 50
     assert abs(np.angle(phases.mean(), deg=True)) < 20

@@ -98,8 +98,7 @@ class CnnDecoder(NetworkDecoder):
         self.step(Step(self.step_s, Spikes.of()))
         self._bank = self._new_bank()
         self._frames.clear()
-        self.reset()
-        self.identity.reset()
+        self.restart()
 
     def _fits(self, rate_hz: float) -> bool:
         inputs, bands_hz = self.inputs, np.round(self.inputs.frequencies_hz, 6)

@@ -61,8 +61,7 @@ class LstmDecoder(NetworkDecoder):
     def warm_up(self) -> None:
         self.identity.warm_up()
         self.step(Step(0.0, Spikes.of()))  # the first call allocates, and is slow
-        self.reset()
-        self.identity.reset()
+        self.restart()
 
     def push(self, block: Block) -> None:
         if self._esa:
