@@ -89,8 +89,10 @@ class Curator:
         marks, masses = _cover(pool.centres[store, : pool.channels[store]].T, pool.masses[store])
         rates = (average @ self._likelihood.rates_of(store, marks)[:, :running].T).T
         spikes = masses / max(masses.sum(), 1e-9) * pool.counts[store, :running].sum()
+        # A map also rests on the spikes of neighbouring marks, which count for half.
+        behind = rates.mean(axis=1) * model.learnt_s / 2 if marks.shape[1] else spikes
         return _Cells(
-            np.ascontiguousarray(ratios_of(rates, total, spikes)),
+            np.ascontiguousarray(ratios_of(rates, total, behind)),
             spikes / model.learnt_s,
             np.tile([group, detail if self._by_unit else -1], (len(marks), 1)),
             marks,
