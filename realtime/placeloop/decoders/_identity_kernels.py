@@ -186,7 +186,7 @@ def compare(
     aspects: Array,
 ) -> tuple[float, float, float, float]:
     """Renew the odds of `visits` sources. Returns `share_of_own`, the change of ln gain and,
-    where spikes have no marks, the d² of the change in intervals that all sources share.
+    where spikes have no marks, `_change_of_state`.
 
     A source that is not firing has odds of 0, and no vote.
     """
@@ -257,10 +257,30 @@ def compare(
         if weights[row] < 0:
             weights[row] = min(1.0, (count - heard) / unknown)
     share, spread = share_of_own(odds, weights)
-    change = 0.0
-    for column in range(ENDS[_INTERVAL_ASPECT - 1], ENDS[_INTERVAL_ASPECT]):
-        change += shifts[column] ** 2
-    return share, spread, shifts[1] * totals[1] / (totals[1] + 0.2), 0.0 if totals[1] else change
+    return (
+        share,
+        spread,
+        shifts[1] * totals[1] / (totals[1] + 0.2),
+        0.0 if totals[1] else _change_of_state(sums, profiles),
+    )
+
+
+@kernel
+def _change_of_state(sums: Array, profiles: Array) -> float:
+    """The d² between the mean intervals of then and now. No exchange of sources can alter it."""
+    first, change = ENDS[_INTERVAL_ASPECT - 1], 0.0
+    means = np.zeros((2, ENDS[_INTERVAL_ASPECT] - first))
+    for side in range(2):
+        total = 1e-9
+        for row in range(sums.shape[1]):
+            total += sums[side, row, SPIKES] / (sums[side, row, SPIKES] + _STEADY_SPIKES)
+        for row in range(sums.shape[1]):
+            weight = sums[side, row, SPIKES] / (sums[side, row, SPIKES] + _STEADY_SPIKES) / total
+            for column in range(means.shape[1]):
+                means[side, column] += weight * profiles[side, row, first + column]
+    for column in range(means.shape[1]):
+        change += (means[1, column] - means[0, column]) ** 2
+    return change
 
 
 @kernel

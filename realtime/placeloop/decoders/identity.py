@@ -17,7 +17,7 @@ _LOOK_S, _MEMORY_S, _VISITS = 0.25, 45.0, 16
 _LONGEST_STEP_S = 2.0  # the rest of a longer time between steps was a gap
 _LEAST_LEARNT_S = 10.0
 _MOST_GAIN = 2.0
-_MOSTLY, _OTHER_STATE, _LENIENCE = 1.2, (0.005, 0.01), 4.5
+_MOSTLY, _OTHER_STATE, _LENIENCE = 1.2, (0.008, 0.016), 4.5
 _MOST_SOURCES = 20_000
 _NAMES = ("identity_keys", "identity_sums", "identity_seconds")
 # The width of a true source's d² is drift + a / spikes + b / seconds. Then come the power, the
