@@ -149,7 +149,7 @@ def null_rows(kind: str, session: Session, model: Path) -> Iterator[list[Any]]:
     for label, parts in cases.items():
         runs = [(calibrated(data, span, kind, own), data, span) for data, span, own in parts]
         counts = [
-            np.sum([fired(heard, str(rate), *rest) for heard, *rest in runs], axis=0)
+            np.sum([fired(heard, str(rate), data, span) for heard, data, span in runs], axis=0)
             for rate in RATES
         ]
         yield [kind, label, f"{counts[0][1]:.0f}, {counts[0][3]:.0f}", *map(shares, counts)]

@@ -112,7 +112,7 @@ class Config(Section):
 
     @property
     def rivals(self) -> set[str]:
-        """The names of the decoders that are never stepped, but only weighed against another."""
+        """The names of the decoders that are only weighed against another, and never shown."""
         conditions = (each for trigger in self.triggers for each in trigger.condition.walk())
         return {
             each.rival for each in conditions if isinstance(each, ReplaySettings) and each.rival

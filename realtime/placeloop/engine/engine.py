@@ -60,6 +60,7 @@ class Engine:
     Ticks lie on whole multiples of each decoder's step, so the way the input was cut into
     messages, and how early they came, changes nothing. With `decode` off it only learns.
     `interruptions` counts gaps and artefacts, after which no pending stimulus may be sent.
+    Of `rivals`, only the triggers see the estimates.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Engine:
         rivals: Sequence[Decoder] = (),
     ) -> None:
         self.time = -math.inf
-        self.decoders = list(decoders)
+        self.decoders, self._rivals = list(decoders), {each.name for each in rivals}
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
         self.frozen, self.interruptions = False, 0
         self._decode = decode
@@ -97,7 +98,8 @@ class Engine:
         self.triggers = TriggerBank(config.interlock, pulses_s, setting, self._moment)
         self.triggers.install(map(self.triggers.build, config.triggers))
         self._steps = [
-            (each, round(each.step_s * 1000), each.settings.needs.decoders) for each in decoders
+            (each, round(each.step_s * 1000), each.settings.needs.decoders)
+            for each in named.values()
         ]
         self._changes: list[Ttl | Command | Gap | Hold | _Retuning] = []
         self._in_artefact = False
@@ -133,7 +135,7 @@ class Engine:
     def prepare(self) -> None:
         """Use idle time for learning that the next tick would begin with. Changes no result."""
         self._learner.catch_up()
-        for decoder in self.decoders:
+        for decoder, _, _ in self._steps:
             decoder.prepare()
         chores = self._moment.chores
         while chores and not next(chores[0], False):
@@ -248,7 +250,7 @@ class Engine:
         self._learner.start(time)
         self._groups.restart(time)
         self._moment.estimates.clear()
-        for decoder in self.decoders:
+        for decoder, _, _ in self._steps:
             decoder.reset()
 
     def _tick(self, tick_ms: int, products: list[Product]) -> None:
@@ -286,7 +288,8 @@ class Engine:
                     if groups.fault and decoder.name in self._on_spikes:
                         estimate = structs.replace(estimate, fault=groups.fault)
                     estimates[decoder.name] = estimate
-                    products.append(estimate)
+                    if decoder.name not in self._rivals:
+                        products.append(estimate)
                 elif estimate is not None:
                     raise RunError(
                         f'decoder "{decoder.name}": step must return self.estimate(...).'

@@ -14,7 +14,7 @@ _SECONDS = 1.5
 
 def warm_up(assembly: Assembly) -> None:
     """Each decoder warms itself up. The other stages meet made-up input in a scratch engine."""
-    for decoder in assembly.decoders:
+    for decoder in (*assembly.decoders, *assembly.rivals):
         decoder.warm_up()
     config = assembly.config
     tables = {name: type(table)() for name, table in config.detectors.items()}

@@ -78,18 +78,23 @@ def _acted(products: list[Decision | Burst]) -> list[Decision]:
 def _null_p_values(
     recording: Recording, assembly: Assembly, settings: ReplaySettings, bursts: list[Burst]
 ) -> Array:
-    """Those of fresh copies of each burst, by the nulls of earlier bursts: (nulls, copies)."""
+    """Those of fresh copies of each burst, on the wanted arm, as (nulls, copies).
+
+    Each is judged by the nulls of the bursts before it.
+    """
     decoder = next(each for each in assembly.decoders if settings.decoder in (None, each.name))
     nulls, found = Nulls(), [np.zeros((len(NULLS), 0))]
     if repertoire := decoder.repertoire():
-        paths = Paths(repertoire, decoder.space, settings.arms_in(decoder.space))
+        arms = settings.arms_in(decoder.space)
+        wanted = {name: bins for name, bins in arms.items() if settings.arm in (None, name)}
+        both = [Paths(repertoire, decoder.space, each) for each in (arms, wanted)]
         for seed, burst in enumerate(bursts, 10**9):
-            trace = Trace(paths, burst.start)
-            trace.take(recording.spikes.between(burst.start, burst.time))
-            shuffling = Shuffling(trace, seed)
+            on_any, on_wanted = traces = [Trace(paths, burst.start) for paths in both]
+            for trace in traces:
+                trace.take(recording.spikes.between(burst.start, burst.time))
             if nulls.resolves(0.5):
-                found.append(np.vectorize(nulls.p)(shuffling.peaks()))
-            nulls.add(shuffling)
+                found.append(np.vectorize(nulls.p)(Shuffling(on_wanted, seed).peaks()))
+            nulls.add(Shuffling(on_any, seed))
     return np.hstack(found)
 
 

@@ -8,18 +8,15 @@ from matplotlib.figure import Figure
 
 from placeloop.core import palette
 from placeloop.offline.find_replay.analysis import SCORES, SIGNIFICANCE, Analysis, Row
-from placeloop.offline.find_replay.dynamics import MODES, STEP_S
 from placeloop.offline.find_replay.look_ahead import PHASES, REACH_CM, LookAhead, by_phase
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
-from placeloop.spaces import OpenField, along, along_axis, along_marginal, arm_borders, arm_middles
+from placeloop.reports.replay_gallery import gallery
 from placeloop.storage.folders import check_results_free
 from placeloop.storage.tables import write_table
 from placeloop.triggers.replay.nulls import NULLS
 
-_COLUMNS, _SHOWN = 4, 12
 _NAMES = {"correlation": "Weighted correlation", "line_fit": "Line fit"}
-_MODE_COLOURS = (palette.GREY, palette.BLUE, palette.ORANGE)
 _NO_EVENTS = ("start_s", "end_s", "arm", "direction", "dynamics", "significant")
 
 
@@ -130,13 +127,11 @@ def _add_live(page: Page, analysis: Analysis, live: dict[str, Any]) -> None:
         ]
     )
     page.text(
-        "Shams and detections count as fired. A real stimulus can cut an event short, and the "
-        "spikes during it are left out, so judge the trigger by its shams."
-        + (
-            f" The arm was the same in {live['same_arm']:.0%}."
-            if live["same_arm"] is not None
-            else ""
-        )
+        f"Shams and detections count as fired. The arm was the same in {live['same_arm']} of "
+        f"{live['same_arm'] + live['other_arm']}. The live test asks whether the cells so far "
+        "agree on a path or a place, and the line fit whether the whole event moves in order. So "
+        "one that stays in one place can fire without being significant. A real stimulus can cut "
+        "an event short, and the spikes during it are left out, so judge the trigger by its shams."
     )
     figure, (scores, delays) = panels(2, width=5)
     fired = [row for row in analysis.rows if row["live_delay_ms"] is not None]
@@ -157,67 +152,12 @@ def _add_live(page: Page, analysis: Analysis, live: dict[str, Any]) -> None:
 
 
 def _add_gallery(page: Page, analysis: Analysis, rows: list[Row], opening: str = "") -> None:
-    best = sorted(rows, key=lambda row: (row["line_fit_p"] or 1, -(row["correlation"] or 0)))[
-        :_SHOWN
-    ]
-    count = -(-len(best) // _COLUMNS)
-    figure = Figure(figsize=(11, 3.8 * count), layout="constrained")
-    for row, part in zip(
-        best, figure.subfigures(count, _COLUMNS, squeeze=False).flat, strict=False
-    ):
-        _draw_event(part, analysis, row)
     page.figure(
-        figure,
-        f"{opening}From the top: each spike at the peak of its cell's map; the smoothed "
-        "posterior; and the probability of stationary (grey), continuous (blue) and fragmented "
-        "(orange) dynamics.",
+        gallery(analysis, rows),
+        f"{opening}From the top: each spike at the peak of its cell's map, pale if that map says "
+        "little; the smoothed posterior, with the best line; and the probability of stationary "
+        "(grey), continuous (blue) and fragmented (orange) dynamics.",
     )
-
-
-def _draw_event(part: Any, analysis: Analysis, row: Row) -> None:
-    raster, image, modes = part.subplots(3, sharex=True, height_ratios=(3, 4, 1))
-    space, paths, span = analysis.space, analysis.paths, (row["start_s"], row["end_s"])
-    (times, cells), (by_state, by_mode) = analysis.spikes_in(*span), analysis.smoothed(*span)
-    (_, low, high), length_ms = along_axis(space), len(by_state) * STEP_S * 1000
-    centers = analysis.repertoire.places.centers[paths.place_of_state]
-    peaks = along(space, centers[analysis.repertoire.ratios[cells].argmax(axis=1)])
-    raster.scatter(times * 1000, peaks, marker="|", s=25, linewidths=1, color=palette.BLACK)
-    marginal = along_marginal(space, paths.over_bins(by_state))
-    darkest = max(10 / marginal.shape[1], marginal.max() / 2) ** 0.5
-    box = 0, length_ms, low, high
-    image.imshow(
-        marginal.T**0.5,
-        cmap="Blues",
-        vmin=0,
-        vmax=darkest,
-        origin="lower",
-        aspect="auto",
-        extent=box,
-    )
-    for axes in (raster, image):
-        axes.set_ylim(low, high)
-        if not isinstance(space, OpenField) and len(analysis.arms) > 1:
-            middles = arm_middles(space, analysis.arms)
-            axes.set_yticks(list(middles.values()), list(middles), parse_math=False)
-            for border in arm_borders(space, analysis.arms):
-                axes.axhline(border, color=palette.GREY, linewidth=0.5)
-        else:
-            axes.set_ylabel("x (cm)" if isinstance(space, OpenField) else "cm", fontsize=8)
-    modes.stackplot(
-        np.linspace(0, length_ms, len(by_mode)), by_mode.T, colors=_MODE_COLOURS, labels=MODES
-    )
-    modes.set(xlim=(0, length_ms), ylim=(0, 1), yticks=[], xlabel="ms")
-    for axes in (raster, image, modes):
-        axes.tick_params(labelsize=8)
-        if row.get("live_delay_ms") is not None:
-            axes.axvline(row["live_delay_ms"], color=palette.GREEN)
-    scored = (
-        f"line fit {row['line_fit']:.2f}, p = {row['line_fit_p']:.3f}"
-        if row["correlation_p"]
-        else "too short to score"
-    )
-    title = f"{row['start_s']:.2f} s: {row['arm']} {row['direction'] or ''}\n{scored}"
-    raster.set_title(title, fontsize=9, parse_math=False)
 
 
 def _ahead_figure(ahead: LookAhead) -> Figure:

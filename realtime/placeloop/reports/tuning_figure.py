@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import binomtest
 
 from placeloop.core.messages import Array
 from placeloop.core.palette import BLUE, GREEN, GREY, ORANGE
@@ -39,7 +40,15 @@ def _draw_nulls(axes: Any, column: dict[str, Array]) -> None:
     allowed = column["threshold"]
     axes.plot(allowed, allowed, ":", color=GREY, label="allowed")
     for name, colour in (("real", BLUE), ("shifted", ORANGE), ("relabelled", GREEN)):
-        label = "real bursts" if name == "real" else f"null: {name} cells"
+        label = "real bursts, with 95% limits" if name == "real" else f"null: {name} cells"
         axes.plot(allowed, column[f"share_{name}"], "o-", color=colour, label=label)
+    counts = [
+        (int(fired), int(bursts))
+        for fired, bursts in zip(column["triggers"], column["bursts"], strict=True)
+    ]
+    limits = [
+        binomtest(min(fired, n), n).proportion_ci() if n else (np.nan,) * 2 for fired, n in counts
+    ]
+    axes.vlines(allowed, *np.transpose(limits), color=BLUE, alpha=0.5)
     axes.set(xlabel="false_alarm", ylabel="Share of bursts that fire", ylim=(0, None))
     axes.legend(frameon=False)

@@ -85,7 +85,7 @@ class Run:
 
     @property
     def decoder_names(self) -> list[str]:
-        """Of those that were stepped, which a trigger's rival is not."""
+        """Of those whose estimates were logged, which a trigger's rival's are not."""
         config = self.manifest["config"]
         rivals = [each.get("rival") for _, each in conditions(config.get("triggers", ()))]
         return [decoder["name"] for decoder in config["decoders"] if decoder["name"] not in rivals]

@@ -29,7 +29,7 @@ class Setting:
         steps_s: Each decoder's step in s, by name.
         detectors: Its `ripples`, `bursts` and `theta`; each is None unless it is in use.
         on_spikes: The names of the decoders that use spikes.
-        decoders: Each by name, and besides those that are stepped, any that is a trigger's rival.
+        decoders: Each by name, with any that is a trigger's rival, which `steps_s` lacks.
 
     Example:
         >>> Setting(None, {"lstm": 0.2}, detectors=None).decoder(None)

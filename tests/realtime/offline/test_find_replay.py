@@ -10,10 +10,12 @@ from scipy import linalg
 
 from placeloop import api
 from placeloop.core.messages import Burst
+from placeloop.engine.config import Config
 from placeloop.offline.find_replay.dynamics import Dynamics, class_of
 from placeloop.offline.find_replay.look_ahead import by_phase
 from placeloop.offline.find_replay.routes import routes_of
 from placeloop.offline.find_replay.sequences import Sequences
+from placeloop.offline.tuning import tune
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
@@ -92,7 +94,7 @@ def test_the_scores_equal_their_equations_and_a_sweep_has_its_speed(line):
     assert scores.line_fit == pytest.approx(best, abs=0.04)
     assert (
         scores.correlation_p == scores.line_fit_p == 0.01
-        and x[scores.first] < 30 < 130 < x[scores.last]
+        and scores.first[0] < 30 < 130 < scores.last[0]
     )
     assert scores.speed_cm_s == pytest.approx(1000, rel=0.15)
 
@@ -128,6 +130,7 @@ def test_simulated_replay_is_found_and_nulls_seldom_pass(rested, rested_model):
     truth = rested.truth["replay_arms"][
         np.abs(ripples.mean(axis=1) - np.c_[middles]).argmin(axis=1)
     ]
+    truth = np.where(np.abs(ripples.mean(axis=1) - np.c_[middles]).min(axis=1) < 0.15, truth, "")
     assert 25 <= np.median([row["spikes"] for row in found.events]) <= 45 and len(truth) > 70
     passed, arms = (np.array([row[key] for row in found.events]) for key in ("significant", "arm"))
     assert passed[truth == ""].mean() < 0.08 < 0.15 < passed[truth != ""].mean()
@@ -227,13 +230,25 @@ def test_a_run_is_tuned_repeated_and_set_beside_what_is_found(rested, rested_mod
         assert 0 < max(row["share_shifted"], row["share_relabelled"]) < 1.5 * row["threshold"]
 
 
+def test_the_nulls_of_tune_count_only_the_wanted_arm(rested, rested_model):
+    def shares(**keys):
+        table = {"kind": "replay", "false_alarm": 0.3, "detect_only": True, **keys}
+        config = Config.model_validate({"decoders": [{"model": rested_model}], "triggers": [table]})
+        (row,) = tune(replace(rested, spans=((200, 250),)), config, config.triggers[0], [0.3])[
+            "rows"
+        ]
+        return row["share_shifted"]
+
+    assert 0 < shares(arm="1-3") < 0.7 * shares()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ((), "--model"),
         (("--span", "900,990"), "own clock"),
         (("--shuffles", 3), "shuffles"),
-        (("--ripples",), "signal"),
+        (("--ripples",), "leave out --ripples"),
     ],
 )
 def test_bad_input_is_explained(rested_model, tmp_path, options, message):

@@ -62,7 +62,7 @@ def truth_of(recording, bursts):
 def heard(rested, rested_model):
     triggers = [
         trigger(),
-        trigger("one arm", arm="1-3"),
+        trigger("one arm", arm="3-1"),
         trigger("demanding", min_groups=99),
         trigger("lenient", false_alarm=0.4),
         trigger("paced", false_alarm=0.4, per_minute=3),
@@ -115,7 +115,8 @@ def test_it_finds_replay_without_a_tracker_and_seldom_fires_on_other_bursts(rest
 def test_every_burst_is_logged_with_its_evidence_or_with_why_it_did_not_fire(heard):
     bursts, decisions = heard[0]["replay"], [each for each in heard[1] if each.trigger == "replay"]
     reasons = Counter(each.reason for each in bursts if each.outcome == "held")
-    assert reasons.keys() >= {"null not learnt", "too little evidence", "no one arm"}
+    assert reasons.keys() >= {"null not learnt", "too little evidence"}
+    assert reasons["no one arm"] < 0.1 * len(bursts)
     assert None not in reasons and bursts[0].outcome == "held"
     first = next(each for each in decisions if each.outcome != "held")
     assert first.evidence.keys() >= {"arm", "direction", "p", "spikes", "groups"}
@@ -202,6 +203,17 @@ def test_it_tells_two_mazes_apart_though_their_spaces_differ(tmp_path):
     assert "not clearly this maze" in {each.reason for each in bursts["against"]}
 
 
+def test_a_rival_of_other_cells_holds_the_trigger(rested, rested_model, tmp_path):
+    swapped = structs.replace(rested.spikes, groups=(rested.spikes.groups + 1) % 12)
+    api.train(replace(rested, spikes=swapped), span=(0, 40), **QUICK).save(tmp_path / "other")
+    decoders = [{"model": rested_model}, {"name": "other", "model": tmp_path / "other"}]
+    bursts = run(rested, (200, 250), decoders, [trigger(false_alarm=0.5, rival="other")])[0][
+        "replay"
+    ]
+    assert not acted(bursts)
+    assert "its rival: untrained model: these are not its cells" in {each.reason for each in bursts}
+
+
 def test_regions_of_a_field(tmp_path):
     recording = simulate("open-field", 12, 200, seed=2, signal=False, rest_s=100)
     api.train(recording, span=(0, 200), step_ms=100, **QUICK).save(tmp_path / "model")
@@ -219,6 +231,11 @@ def test_regions_of_a_field(tmp_path):
             recording.truth["replay_paths"][row] - each.evidence["decoded"], axis=1
         )
         assert away.min() < 25 and each.evidence["direction"] is None
+    found = api.load_model(tmp_path / "model").find_replay(recording, (200, 230), 20)
+    for row in found.events:
+        length = np.hypot(*(row[f"to_{axis}_cm"] - row[f"from_{axis}_cm"] for axis in "xy"))
+        assert length == pytest.approx(row["extent_cm"], abs=1e-3)
+    found.save(tmp_path / "found")
 
 
 @pytest.mark.parametrize(
@@ -228,7 +245,7 @@ def test_regions_of_a_field(tmp_path):
         ({"false_alarm": None, "per_minute": 2}, "add false_alarm"),
         ({"false_alarm": 0}, "false_alarm"),
         ({"rival": "nobody"}, "has a model"),
-        ({"arm": "1-4"}, "unknown arm"),
+        ({"arm": "1-4"}, 'the arms are "0-1" around'),
     ],
 )
 def test_a_mistaken_key_is_explained(rested_model, keys, message):

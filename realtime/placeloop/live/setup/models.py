@@ -7,6 +7,7 @@ from placeloop.core.messages import Estimate, Spikes
 from placeloop.decoders.decoder import Decoder
 from placeloop.decoders.match import has_other_cells
 from placeloop.engine.assembly import Assembly
+from placeloop.engine.config import Config
 from placeloop.live.setup.finding import Finding, Level
 from placeloop.live.setup.listening import Heard
 from placeloop.spaces.tracking import OTHER_MAP
@@ -23,9 +24,15 @@ def model_findings(assembly: Assembly, heard: Heard, spikes: Spikes) -> Iterator
         subject = f"Model {decoder.name}"
         found = [*_wiring(subject, decoder, heard, spikes)]
         if estimate := heard.estimates.get(decoder.name):
-            found += _fit(subject, decoder, estimate, heard.stream_s)
+            found += _fit(subject, decoder, estimate, heard.stream_s, _needs_map(assembly.config))
         if found:
             yield min(found, key=lambda each: ("problem", "warning", "ok").index(each.level))
+
+
+def _needs_map(config: Config) -> bool:
+    """A run whose only decoded triggers are on replay may well be of a rest away from the maze."""
+    parts = [part for trigger in config.triggers for part in trigger.condition.walk()]
+    return {part.kind for part in parts if hasattr(part, "decoder")} != {"replay"}
 
 
 def _wiring(subject: str, decoder: Decoder, heard: Heard, spikes: Spikes) -> Iterator[Finding]:
@@ -46,7 +53,9 @@ def _wiring(subject: str, decoder: Decoder, heard: Heard, spikes: Spikes) -> Ite
             yield Finding(subject, "warning", fact, remedy)
 
 
-def _fit(subject: str, decoder: Decoder, last: Estimate, seconds: float) -> Iterator[Finding]:
+def _fit(
+    subject: str, decoder: Decoder, last: Estimate, seconds: float, needs_map: bool
+) -> Iterator[Finding]:
     match, fit = last.cell_match, last.map_fit
     facts = [] if match is None else [f"cells match {match:.0%}"]
     facts += [] if fit is None else [f"map fit {fit:.2f}"]
@@ -57,7 +66,7 @@ def _fit(subject: str, decoder: Decoder, last: Estimate, seconds: float) -> Iter
 
     if has_other_cells(last.trained, match):
         yield finding("problem", "these are not its cells", _OTHER_MODEL)
-    elif not last.fits_map:
+    elif needs_map and not last.fits_map:
         remedy = "Use a model of this maze, or let it learn anew. Decoded zones are held meanwhile."
         yield finding("problem", OTHER_MAP, remedy)
     elif not last.trained and seconds >= _SETTLED_S:
@@ -66,7 +75,7 @@ def _fit(subject: str, decoder: Decoder, last: Estimate, seconds: float) -> Iter
     elif decoder.identity and (match or 0) < clear:
         remedy = "Try --duration 60. Few groups, or groups that are all alike, may never tell."
         yield finding("warning", f"{seconds:.0f} s do not tell whether these are its cells", remedy)
-    elif decoder.judges_map and fit is None:
+    elif needs_map and decoder.judges_map and fit is None:
         remedy = "Try --duration 60 while the animal runs. Replay and remote do not need this."
         yield finding("warning", f"{seconds:.0f} s do not tell whether this is its maze", remedy)
     elif decoder.knowledge() or "train" in decoder.settings.can:

@@ -8,7 +8,7 @@ from placeloop.live.setup.listening import Heard
 from placeloop.live.status import faults_among
 from placeloop.spaces.tracking import OTHER_MAP
 from placeloop.triggers.condition import OTHER_CELLS, UNTRAINED
-from placeloop.triggers.replay.calibrated import NO_NULL
+from placeloop.triggers.replay.calibrated import NO_NULL, RIVAL
 from placeloop.triggers.settings import TriggerConfig
 
 # These pass by themselves, or have a finding of their own.
@@ -40,11 +40,13 @@ def _finding(config: Config, trigger: TriggerConfig, heard: Heard) -> Finding:
             )
             return Finding(subject, "problem", fact, remedy)
     held = heard.held[trigger.name]
-    reasons = [each for each in faults_among(held) if each not in _PASSING]
+    reasons = [each for each in faults_among(held) if each.removeprefix(RIVAL) not in _PASSING]
     if unwell := [each for each in reasons if not each.startswith("state of line")]:
         remedy = "Mend that input, or let the trigger rest on another."
         if {OTHER_CELLS, OTHER_MAP}.issuperset(unwell):
             remedy = "See the finding for its decoder's model."
+        elif any(OTHER_CELLS in each for each in unwell):
+            remedy = "Give as the rival a model of these same cells."
         return Finding(subject, "problem", f"cannot fire: {', '.join(unwell)}", remedy)
     if reasons:
         remedy = 'It is held until the line\'s first edge. Switch the line once, or set "initial".'

@@ -28,7 +28,7 @@ from placeloop.triggers.replay.trace import Trace
 SIGNIFICANCE = 0.05
 LEAST_SHUFFLES, MOST_SHUFFLES = 20, 100_000
 SCORES = ("correlation", "line_fit")
-_LEAST_CELLS, _NULL_SHUFFLES = 5, 199
+_LEAST_CELLS, _NULL_SHUFFLES, _LEAST_EXTENT_CM = 5, 199, 15.0
 Row = dict[str, Any]
 Follow = Callable[[Sequence[Any]], Iterable[Any]]
 
@@ -155,6 +155,7 @@ class Analysis:
         by_state, by_mode = self.smoothed(start, end)
         by_arm, trace = self.paths.arms @ by_state.mean(axis=0), Trace(self.paths, start)
         trace.take(spikes)
+        moves = scores is not None and scores.extent_cm >= _LEAST_EXTENT_CM
         row = {
             "start_s": start,
             "end_s": end,
@@ -163,16 +164,15 @@ class Analysis:
             "groups": len(np.unique(spikes.groups)),
             "arm": self.paths.names[by_arm.argmax()],
             "arm_probability": float(by_arm.max()),
-            "direction": direction_of(trace.weights.sum(axis=(1, 2))),
+            "direction": direction_of(trace.weights.sum(axis=(1, 2))) if moves else None,
             "dynamics": class_of(by_mode),
             **dict(zip(MODES, by_mode.mean(axis=0).tolist(), strict=True)),
             "significant": scores is not None and scores.line_fit_p <= SIGNIFICANCE,
         }
         values = scores._asdict() if scores else dict.fromkeys(Scores._fields)
-        for label, state in (("from", values.pop("first")), ("to", values.pop("last"))):
-            for axis, places in zip("xy", repertoire.places.centers.T, strict=False):
-                place = None if state is None else float(places[self.paths.place_of_state[state]])
-                values[f"{label}_{axis}_cm"] = place
+        for label, place in (("from", values.pop("first")), ("to", values.pop("last"))):
+            for axis in range(self.space.centers.shape[1]):
+                values[f"{label}_{'xy'[axis]}_cm"] = None if place is None else float(place[axis])
         return row | values | (self.live.during(start, end) if self.live else {})
 
     def _agreement(self, live: LiveRecord) -> dict[str, Any]:
@@ -189,7 +189,8 @@ class Analysis:
             "significant_only": found - both,
             "neither": len(self.rows) - len(fired) - found + both,
             "fired_outside_events": live.outside(events, self.spans),
-            "same_arm": _share(row["live_arm"] == row["arm"] for row in named),
+            "same_arm": sum(row["live_arm"] == row["arm"] for row in named),
+            "other_arm": sum(row["live_arm"] != row["arm"] for row in named),
             "median_delay_ms": float(np.median([row["live_delay_ms"] for row in fired]))
             if fired
             else None,

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
+from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Detection
 from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
@@ -23,7 +24,10 @@ _RIPPLE_LAG_S = 0.02  # a causal detector trails the event that it has seen
 
 def ripple_times(recording: Recording, config: Config, spans: Sequence[Span]) -> Array:
     """When the live detector finds a ripple, with the config's [ripples] or its defaults."""
-    recording.need_signal()
+    if recording.signal is None:
+        raise InputError(
+            f"{recording.path}: has no signal to find ripples in; leave out --ripples."
+        )
     own, times = Config(decoders=[], ripples=config.detector("ripples")), list[float]()
     own = own.model_copy(update={"detection": config.detection})
     for span in spans:

@@ -10,6 +10,7 @@ from placeloop.core.compiled import kernel
 from placeloop.core.messages import Array
 from placeloop.decoders.repertoire import Repertoire
 from placeloop.offline.find_replay.routes import routes_of
+from placeloop.spaces import Track
 
 BIN_S = 0.02
 _BAND_CM, _FASTEST_CM_S, _MOST_POINTS = 15.0, 3000.0, 40
@@ -18,14 +19,14 @@ _LEAST_BINS, _AT_ONCE = 3, 250
 
 
 class Scores(NamedTuple):
-    """Each p is under the stricter shuffle. The line runs from `first` to `last`, two states."""
+    """Each p is under the stricter shuffle. The line runs from `first` to `last` (cm)."""
 
     correlation: float
     correlation_p: float
     line_fit: float
     line_fit_p: float
-    first: int
-    last: int
+    first: Array
+    last: Array
     extent_cm: float
     speed_cm_s: float
 
@@ -42,7 +43,11 @@ class Sequences:
     def __init__(self, repertoire: Repertoire) -> None:
         self._repertoire, logs = repertoire, np.log(repertoire.ratios)
         self._turned = sliding_window_view(np.hstack([logs, logs]), logs.shape[1], axis=1)
-        routes = routes_of(repertoire.places)[:, repertoire.states % len(repertoire.places.centers)]
+        places = repertoire.states % len(repertoire.places.centers)
+        routes, self._centers = (
+            routes_of(repertoire.places)[:, places],
+            repertoire.places.centers[places],
+        )
         self._routes = routes = routes[np.isfinite(routes).any(axis=1)]
         on, along = np.isfinite(routes), np.nan_to_num(routes - np.nanmean(routes, axis=1)[:, None])
         self._moments = np.vstack([on, along, along**2]).T.astype(np.float32)
@@ -87,17 +92,22 @@ class Sequences:
         p = ((1 + reached.max(axis=0)) / (1 + shuffles)).tolist()
 
         route, *points = line
-        first, last = (self._state_near(route, points[end], posterior[-end, 0]) for end in (0, 1))
+        first, last = (
+            self._place_at(route, point, posterior.mean(axis=(0, 1))) for point in points
+        )
         extent_cm = float(abs(points[1] - points[0]) * self._spacing_cm)
         speed_cm_s = extent_cm / (float(bins[-1] - bins[0]) * BIN_S)
         return Scores(
             float(correlation), p[0], float(fit), p[1], first, last, extent_cm, speed_cm_s
         )
 
-    def _state_near(self, route: int, point: int, weights: Array) -> int:
-        """The likeliest of those at a point of a route. In a field they form a line across it."""
-        away = np.nan_to_num(np.abs(self._routes[route] - point * self._spacing_cm), nan=math.inf)
-        return int(np.where(away <= away.min() + self._spacing_cm / 2, weights, -1).argmax())
+    def _place_at(self, route: int, point: int, weights: Array) -> Array:
+        """In a field a route is a direction, and the line passes the posterior's mean place."""
+        along, wanted_cm = self._routes[route], point * self._spacing_cm
+        if isinstance(self._repertoire.places, Track):
+            return self._centers[np.nanargmin(np.abs(along - wanted_cm))]
+        direction = np.linalg.lstsq(self._centers - self._centers[0], along - along[0])[0]
+        return weights @ self._centers + (wanted_cm - weights @ along) * direction
 
     def _decoded(self, counts: Array, cells: Array, shifts: Array) -> Array:
         """As (bins, copies, states)."""

@@ -12,7 +12,7 @@ from placeloop.triggers.replay.paths import CLEAR, Paths, direction_of, warm_up
 from placeloop.triggers.replay.settings import ReplaySettings
 from placeloop.triggers.replay.trace import Trace
 
-NO_NULL = "null not learnt"
+NO_NULL, RIVAL = "null not learnt", "its rival: "
 RUNNING, STILL_CM_S = "running", 10.0
 _LOOK_BACK_S, _LONGEST_S = 0.1, 0.6
 _SHUFFLING_S = 0.5  # after a burst, until its nulls count; they are made in idle time meanwhile
@@ -50,7 +50,11 @@ class _Case:
         self.rival = Trace(rival, start) if rival else None
         self.groups: list[int] = []
         self.verdict, self.excuse = Verdict(False), None if paths else UNTRAINED
-        self.rank, self.best, self.reason = (False, -math.inf), dict[str, Any](), "no known cells"
+        self.rank, self.best, self.reason = (
+            (False, False, False, -math.inf),
+            dict[str, Any](),
+            "no known cells",
+        )
 
 
 class CalibratedReplay:
@@ -117,12 +121,13 @@ class CalibratedReplay:
         return self._settings.weighed(verdict, moment, case.start, time)
 
     def _doubt(self, moment: Moment) -> str | None:
-        estimate = moment.estimates.get(self._decoder)
-        doubt = doubt_about(estimate) if estimate else "no estimate"
-        # The burst detector is blanked for as long as need be, and an estimate a step longer.
-        if doubt in (None, "blanked"):
-            return None if self._nulls.resolves(self._false_alarm) else NO_NULL
-        return doubt
+        for name, opening in ((self._decoder, ""), (self._settings.rival, RIVAL)):
+            estimate = moment.estimates.get(name) if name else None
+            doubt = doubt_about(estimate) if estimate else name and "no estimate"
+            # The burst detector is blanked for as long as need be, and an estimate a step longer.
+            if doubt and doubt != "blanked":
+                return opening + doubt
+        return None if self._nulls.resolves(self._false_alarm) else NO_NULL
 
     def _take(self, case: _Case, trace: Trace, spikes: Spikes, moment: Moment) -> None:
         case.groups += spikes.groups.tolist()
@@ -138,10 +143,10 @@ class CalibratedReplay:
         evidence, tracked = math.log(own + 1e-30), moment.tracked
         is_clear, p = bool(own >= CLEAR * total), self._nulls.p(evidence)
         reason = None
-        if not is_clear:
-            reason, p = "no one arm", 1.0
-        elif p > self._false_alarm:
+        if p > self._false_alarm:
             reason = "too little evidence" if self._nulls.resolves(self._false_alarm) else NO_NULL
+        elif not is_clear:
+            reason = "no one arm"
         elif case.rival and own < CLEAR * (total + case.rival.by_state.sum()):
             reason = "not clearly this maze"
         elif settings.arm not in (None, paths.names[arm]):
@@ -159,13 +164,13 @@ class CalibratedReplay:
             "direction": direction_of(trace.weights[:, :, 0] @ paths.arms[arm])
             if is_clear
             else None,
-            "p": p,
+            "p": p if is_clear else 1.0,
             "log_ratio": evidence,
             "cells": len(trace.cells),
             "decoded": decoded,
         }
         case.verdict = Verdict(reason is None, facts)
-        if (rank := (reason is None, evidence if is_clear else -1e9)) >= case.rank:
+        if (rank := (reason is None, p <= self._false_alarm, is_clear, evidence)) >= case.rank:
             case.rank, case.best, case.reason = rank, facts, reason or ""
 
     def _least_for_rate(self, time: float) -> float:

@@ -1,13 +1,14 @@
 """The keys of `kind = "replay"`, and the arms that they name."""
 
+import re
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 from scipy.sparse import csgraph
 
 from placeloop.core.messages import Array
-from placeloop.core.settings import Fraction, Positive, suggest
+from placeloop.core.settings import Fraction, Positive
 from placeloop.spaces import Space, Track
 from placeloop.triggers.evidence import EvidenceSettings
 from placeloop.triggers.regions import Region, RegionSettings
@@ -29,6 +30,14 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
     sharpness_radius_cm: Positive = 14.0
     shuffles: Annotated[int, Field(ge=0, le=100_000)] = 0
     significance: Fraction = 0.05
+
+    @field_validator("arm")
+    @classmethod
+    def _in_either_order(cls, arm: str | None, info: ValidationInfo) -> str | None:
+        ends = re.fullmatch(r"([0-9]+)-([0-9]+)('*)", arm or "")
+        if not ends or info.data.get("arms"):
+            return arm
+        return "-".join(sorted(ends.groups()[:2], key=int)) + ends[3]
 
     @model_validator(mode="after")
     def _check_one_test(self) -> Self:
@@ -53,7 +62,13 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
         else:
             raise ValueError('an open field has no arms of its own; describe them under "arms"')
         if self.arm is not None and self.arm not in arms:
-            raise ValueError(f'unknown arm "{self.arm}"; {suggest(self.arm, arms)}')
+            # A guess at the nearest name could send the stimuli to the wrong arm.
+            middles = (np.median(space.centers[bins], axis=0) for bins in arms.values())
+            known = (
+                f'"{name}" around {at.round().tolist()} cm'
+                for name, at in zip(arms, middles, strict=True)
+            )
+            raise ValueError(f'unknown arm "{self.arm}"; the arms are {", ".join(known)}')
         return arms
 
 

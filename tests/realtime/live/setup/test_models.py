@@ -58,3 +58,16 @@ def test_the_report_gives_the_share_of_each_misfit_and_spares_old_runs(tmp_path)
     (folder / "estimates.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     add_fit(page, Run(folder))
     assert page.parts[2]["rows"] == [["lstm", "75%", "0.9", "25%", "0.4", "50%"]]
+
+
+def test_a_rest_need_not_fit_the_map_unless_a_zone_rests_on_it(rested, rested_model):
+    replay = {"kind": "replay", "false_alarm": 0.05}
+    zone = {"kind": "zone", "center_cm": [100, 100], "radius_cm": 20}
+    last = structs.replace(FITTING, map_fit=0.1, fits_map=False)
+    heard = Heard(stream_s=60, estimates={"clusterless": last})
+    for triggers, level in (([replay], "ok"), ([replay, zone], "problem")):
+        config = Config.model_validate(
+            {"decoders": [{"model": rested_model}], "triggers": triggers}
+        )
+        (found,) = model_findings(load_assembly(config), heard, rested.spikes)
+        assert found.level == level
