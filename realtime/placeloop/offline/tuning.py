@@ -75,15 +75,15 @@ def _acted(products: list[Decision | Burst]) -> list[Decision]:
     return [each for each in products if isinstance(each, Decision) and each.outcome != "held"]
 
 
-def _null_p_values(
+def _p_values(
     recording: Recording, assembly: Assembly, settings: ReplaySettings, bursts: list[Burst]
-) -> Array:
-    """Those of fresh copies of each burst, on the wanted arm, as (nulls, copies).
+) -> dict[str, list[float]]:
+    """On the wanted arm: those of the real bursts, and of fresh copies under each null.
 
     Each is judged by the nulls of the bursts before it.
     """
     decoder = next(each for each in assembly.decoders if settings.decoder in (None, each.name))
-    nulls, found = Nulls(), [np.zeros((len(NULLS), 0))]
+    nulls, found = Nulls(), {name: list[float]() for name in ("real", *NULLS)}
     if repertoire := decoder.repertoire():
         arms = settings.arms_in(decoder.space)
         wanted = {name: bins for name, bins in arms.items() if settings.arm in (None, name)}
@@ -93,9 +93,11 @@ def _null_p_values(
             for trace in traces:
                 trace.take(recording.spikes.between(burst.start, burst.time))
             if nulls.resolves(0.5):
-                found.append(np.vectorize(nulls.p)(Shuffling(on_wanted, seed).peaks()))
+                peaks = [[on_wanted.peak()], *Shuffling(on_wanted, seed).peaks().tolist()]
+                for own, values in zip(found.values(), peaks, strict=True):
+                    own += map(nulls.p, values)
             nulls.add(Shuffling(on_any, seed))
-    return np.hstack(found)
+    return found
 
 
 def first_hits(times: Array, events: Array) -> tuple[Array, int]:
@@ -132,7 +134,7 @@ def tune(
     ):
         truth = None
     minutes = float(np.diff(spans).sum()) / 60
-    rows, earliest, null_p = [], None, None
+    rows, earliest, p_values = [], None, None
     for value in sorted(values or knob.values, reverse=bool(calibrated)):  # the most lenient first
         settings = _with_threshold(config, trigger, condition, knob, value)
         assembly = load_assembly(settings, lambda: recording.space)
@@ -152,13 +154,13 @@ def tune(
             row.update(hit_rate=float(hit.mean()), false_alarms_per_minute=false_alarms / minutes)
         if calibrated:
             bursts = [each for each in products if isinstance(each, Burst) and "p" in each.evidence]
-            if null_p is None:
-                null_p = _null_p_values(
+            if p_values is None:
+                p_values = _p_values(
                     with_detected_spikes(recording, assembly.config), assembly, calibrated, bursts
                 )
-            row.update(bursts=len(bursts), share_real=len(times) / len(bursts) if bursts else None)
-            for name, own in zip(NULLS, null_p, strict=True):
-                row[f"share_{name}"] = float((own <= value).mean()) if len(own) else None
+            row["bursts"] = len(p_values["real"])
+            for name, own in p_values.items():
+                row[f"share_{name}"] = float(np.mean(np.array(own) <= value)) if own else None
         rows.append(row)
     key = f"{knob.table}.{knob.key}" if knob.table else knob.key
     return {"trigger": trigger.name, "key": key, "ground_truth": truth is not None, "rows": rows}

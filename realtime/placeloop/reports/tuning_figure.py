@@ -42,13 +42,10 @@ def _draw_nulls(axes: Any, column: dict[str, Array]) -> None:
     for name, colour in (("real", BLUE), ("shifted", ORANGE), ("relabelled", GREEN)):
         label = "real bursts, with 95% limits" if name == "real" else f"null: {name} cells"
         axes.plot(allowed, column[f"share_{name}"], "o-", color=colour, label=label)
-    counts = [
-        (int(fired), int(bursts))
-        for fired, bursts in zip(column["triggers"], column["bursts"], strict=True)
-    ]
-    limits = [
-        binomtest(min(fired, n), n).proportion_ci() if n else (np.nan,) * 2 for fired, n in counts
-    ]
-    axes.vlines(allowed, *np.transpose(limits), color=BLUE, alpha=0.5)
-    axes.set(xlabel="false_alarm", ylabel="Share of bursts that fire", ylim=(0, None))
+    if bursts := int(column["bursts"][0]):
+        limits = [
+            binomtest(round(each * bursts), bursts).proportion_ci() for each in column["share_real"]
+        ]
+        axes.vlines(allowed, *np.transpose(limits), color=BLUE, alpha=0.5)
+    axes.set(xlabel="false_alarm", ylabel="Share of bursts that pass", ylim=(0, None))
     axes.legend(frameon=False)

@@ -102,11 +102,12 @@ class Sequences:
         )
 
     def _place_at(self, route: int, point: int, weights: Array) -> Array:
-        """In a field a route is a direction, and the line passes the posterior's mean place."""
+        """In a field a route is a direction, and the line passes the posterior's peak."""
         along, wanted_cm = self._routes[route], point * self._spacing_cm
         if isinstance(self._repertoire.places, Track):
             return self._centers[np.nanargmin(np.abs(along - wanted_cm))]
         direction = np.linalg.lstsq(self._centers - self._centers[0], along - along[0])[0]
+        weights = weights**4 / (weights**4).sum()  # or a flat part would pull it to the middle
         return weights @ self._centers + (wanted_cm - weights @ along) * direction
 
     def _decoded(self, counts: Array, cells: Array, shifts: Array) -> Array:

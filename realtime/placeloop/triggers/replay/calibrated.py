@@ -50,11 +50,8 @@ class _Case:
         self.rival = Trace(rival, start) if rival else None
         self.groups: list[int] = []
         self.verdict, self.excuse = Verdict(False), None if paths else UNTRAINED
-        self.rank, self.best, self.reason = (
-            (False, False, False, -math.inf),
-            dict[str, Any](),
-            "no known cells",
-        )
+        self.rank = False, False, False, -math.inf  # it held; p passed; one arm; the evidence
+        self.best, self.reason = dict[str, Any](), "no known cells"
 
 
 class CalibratedReplay:
@@ -71,10 +68,7 @@ class CalibratedReplay:
         self._rival = _Map(setting.decoders[settings.rival], {}) if settings.rival else None
         self._burst = setting.detectors.thresholds["bursts"]
         self._nulls, self._shufflings = Nulls(), deque[tuple[float, Shuffling]]()
-        self._bar = (
-            0.0,
-            -math.inf,
-        )  # when the evidence that `per_minute` asks for was set, and to what
+        self._bar = 0.0, -math.inf  # when the evidence for `per_minute` was set, and to what
         self._case: _Case | None = None
         self._ended, self._count = -math.inf, 0
         self._is_over, self._moment = False, Moment()
@@ -159,11 +153,10 @@ class CalibratedReplay:
             reason = "the animal's own place"
         elif evidence <= self._least_for_rate(moment.time):
             reason = "beyond the wanted rate"
+        direction = direction_of(trace.weights[:, :, 0] @ paths.arms[arm])
         facts = {
             "arm": paths.names[arm] if is_clear else None,
-            "direction": direction_of(trace.weights[:, :, 0] @ paths.arms[arm])
-            if is_clear
-            else None,
+            "direction": direction if is_clear else None,
             "p": p if is_clear else 1.0,
             "log_ratio": evidence,
             "cells": len(trace.cells),

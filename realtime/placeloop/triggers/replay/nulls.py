@@ -34,8 +34,8 @@ class Shuffling:
 
     def _work(self, trace: Trace, seed: int) -> Iterator[bool]:
         paths, repertoire, random = trace.paths, trace.paths.repertoire, np.random.default_rng(seed)
-        cells, steps = np.array(list(trace.cells.items()), np.int64).reshape(-1, 2).T
-        waits, same = np.diff(steps, prepend=0), np.tile(cells, (_AT_ONCE, 1))
+        cells, waits = trace.sequence()
+        same = np.tile(cells, (_AT_ONCE, 1))
         for batch in range(_BATCHES if len(cells) else 0):
             shifted = same, repertoire.shifts(cells, _AT_ONCE, random)
             others = np.ascontiguousarray(repertoire.relabelled(cells, _AT_ONCE, random))

@@ -42,9 +42,9 @@ class Paths:
         places, states = repertoire.places, repertoire.states
         self.place_of_state = states % len(places.centers)
         self._place_of_bin = places.locate(space.centers)
-        self._bins_of_place = np.bincount(self._place_of_bin, minlength=len(places.centers)).clip(1)
+        bins = np.bincount(self._place_of_bin, minlength=len(places.centers)).clip(1)
         shares = [
-            np.bincount(self._place_of_bin, mask, len(places.centers)) / self._bins_of_place
+            np.bincount(self._place_of_bin, mask, len(places.centers)) / bins
             for mask in arms.values()
         ]
         self.arms = np.array(shares).reshape(-1, len(places.centers))[:, self.place_of_state].copy()
@@ -67,9 +67,10 @@ class Paths:
 
     def over_bins(self, by_state: Array) -> Array:
         """Rows of probabilities, spread over the space's own bins."""
-        by_place = np.zeros((len(by_state), len(self._bins_of_place)), np.float32)
+        by_place = np.zeros((len(by_state), len(self.repertoire.places.centers)), np.float32)
         np.add.at(by_place.T, self.place_of_state, by_state.T)
-        return (by_place / self._bins_of_place.astype(np.float32))[:, self._place_of_bin]
+        by_bin = np.ascontiguousarray(by_place[:, self._place_of_bin])
+        return by_bin / by_bin.sum(axis=1, keepdims=True)
 
 
 def direction_of(by_motion: Array) -> str | None:

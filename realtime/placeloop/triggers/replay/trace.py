@@ -1,5 +1,7 @@
 """One burst, followed as its spikes arrive."""
 
+import math
+
 import numpy as np
 
 from placeloop.core.messages import Array, Spikes
@@ -36,6 +38,17 @@ class Trace:
     def by_state(self) -> Array:
         """B of the paths that end in each state."""
         return self._frames[self._step]
+
+    def peak(self) -> float:
+        """Its highest evidence after any cell, found as that of its nulls is."""
+        cells, waits = self.sequence()
+        peaks = self.paths.follow(self.paths.start(), waits, cells[None].copy(), 0 * cells[None])
+        return math.log(peaks[0] + 1e-30)
+
+    def sequence(self) -> tuple[Array, Array]:
+        """Its cells, and the steps that pass before each."""
+        cells, steps = np.array(list(self.cells.items()), np.int64).reshape(-1, 2).T
+        return cells, np.diff(steps, prepend=0)
 
     def picture(self) -> Array:
         """The posterior over the space's bins at each step, as it was then."""
