@@ -66,6 +66,8 @@ class PoissonDecoder(Decoder):
             self._start()
 
     def learn(self, lesson: Lesson) -> None:
+        if self._curator:
+            self._curator.catch_up()
         model, of_bin = self.model, self._lattice.of_bin
         self.calibration.check(lesson, self.settings.min_speed_cm_s)
         before_s = model.learnt_s
@@ -126,6 +128,8 @@ class PoissonDecoder(Decoder):
     def prepare(self) -> None:
         if self._is_stepping:
             self.inference.prepare()
+        if self._curator:
+            self._curator.catch_up()
 
     def warm_up(self) -> None:
         """A scratch decoder learns and decodes for two seconds, which compiles every kernel."""

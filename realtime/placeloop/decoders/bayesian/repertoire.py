@@ -35,19 +35,29 @@ class Curator:
     def __init__(self, model: EncodingModel, likelihood: Likelihood, space: Space) -> None:
         self._model, self._likelihood, self._places = model, likelihood, places_of(space)
         self.latest: Repertoire | None = None
-        self._work: Iterator[bool] = iter(())
+        self._made: Repertoire | None = None
+        self._work: Iterator[bool] | None = None
+        self._owes = False
         self._unseen_s, self._by_unit = 0.0, model.config.needs.spikes == "units"
 
     def finish(self) -> None:
         for _ in self._build():
             pass
+        self.latest = self._made
 
     def follow(self, running_s: float) -> None:
         """After each lesson, which had so much running."""
         self._unseen_s += running_s
         is_due = self._unseen_s > max(_GROWTH * self._model.learnt_s, _LEAST_GROWTH_S)
-        if not next(self._work, False) and is_due:
+        if self._work is None and is_due:
             self._work, self._unseen_s = self._build(), 0.0
+        self.latest, self._owes = self._made, True
+
+    def catch_up(self) -> None:
+        """Do the piece that follows each lesson. Any time before the next gives the same result."""
+        if self._owes and self._work and not next(self._work, False):
+            self._work = None
+        self._owes = False
 
     def _build(self) -> Iterator[bool]:
         model, running = self._model, self._model.grid.running
@@ -66,7 +76,7 @@ class Curator:
         padded = (each._replace(marks=pad_marks(each.marks, width)) for each in parts)
         joined = _Cells(*map(np.concatenate, zip(*padded, strict=True)))
         if kin:
-            self.latest = Repertoire(self._places, states, *joined, kin, self._by_unit)
+            self._made = Repertoire(self._places, states, *joined, kin, self._by_unit)
 
     def _states(self) -> tuple[Array, sparse.csr_array]:
         """Those that were run through, and a matrix that averages the model's states into them."""
