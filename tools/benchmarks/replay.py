@@ -71,9 +71,13 @@ def released(recording: Recording, span: Span, kind: str, model: Path) -> Heard:
     )
     keys = "decoder", "sharpness", "window_ms"
     triggers = [
-        {**_COMMON, "name": str(each), **dict(zip(keys, each, strict=True))} for each in grid
+        {**_COMMON, "name": _setting(*each), **dict(zip(keys, each, strict=True))} for each in grid
     ]
     return listen(only_positions_in(recording, []), span, decoders, triggers)
+
+
+def _setting(decoder: str, sharpness: float, window_ms: int) -> str:
+    return f"at weight {int(decoder[1:]) / 100:g}, sharpness {sharpness}, {window_ms} ms"
 
 
 def hits(decisions: list[Decision], events: list[Planted]) -> Array:
@@ -124,7 +128,7 @@ def planted_rows(kind: str, session: Session, model: Path) -> Iterator[list[Any]
     ]
     best = max(allowed, key=lambda name: np.nansum(hits(old[name], mixed[1])[:, 2]))
     rows = hits(calibrated(alone[0], span, kind, model)["0.05"], alone[1])
-    yield [kind, "40 alone", len(rows), in_words(rows), f"at {best}"]
+    yield [kind, "40 alone", len(rows), in_words(rows), best]
     new, then = (
         hits(calibrated(mixed[0], span, kind, model)["0.05"], mixed[1]),
         hits(old[best], mixed[1]),
