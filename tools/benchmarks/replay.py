@@ -67,7 +67,7 @@ def released(recording: Recording, span: Span, kind: str, model: Path) -> Heard:
         {**own, "name": f"w{round(100 * each)}", "likelihood_weight": each} for each in (0.5, 1)
     ]
     grid = itertools.product(
-        (each["name"] for each in decoders), (0.2, 0.3, 0.45, 0.6), (20, 30, 50)
+        (str(each["name"]) for each in decoders), (0.2, 0.3, 0.45, 0.6), (20, 30, 50)
     )
     keys = "decoder", "sharpness", "window_ms"
     triggers = [
