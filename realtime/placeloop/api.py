@@ -96,7 +96,8 @@ class Replays:
     the command prints. `running` has the columns of running.csv, and is empty without running.
 
     Example:
-        >>> found = load_model("model").find_replay(open_recording("rat.npz"), shuffles=20)
+        >>> rat = open_recording("rat.npz")
+        >>> found = train(rat, "sorted", position_bandwidth_cm=5).find_replay(rat, shuffles=20)
         >>> sequences = [each for each in found.events if each["significant"]]
         >>> found.posterior(0).posteriors.shape[1]
         100
