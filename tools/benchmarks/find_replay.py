@@ -14,7 +14,7 @@ from placeloop import api
 from placeloop.core.messages import Array
 from placeloop.offline.find_replay.dynamics import MODES, STEP_S, VARIANCE_CM2, class_of
 from tools.benchmarks.common import print_table, run_command
-from tools.benchmarks.replay import SESSIONS, calibrated, trained
+from tools.benchmarks.replay import calibrated, trained_sessions
 from tools.benchmarks.rest import ARMS, PLANTED_S, Session
 
 _SLICE_S, _NEAR_S = 0.05, 0.05
@@ -134,14 +134,7 @@ CLASSES = (
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        cases = [
-            (
-                kind,
-                own := Session(name),
-                trained(own.recording, kind, own.training, Path(scratch, kind)),
-            )
-            for kind, name in SESSIONS.items()
-        ]
+        cases = trained_sessions(Path(scratch))
         header = [
             "Events",
             "Pass: correlation, line fit",

@@ -34,6 +34,15 @@ def trained(recording: Recording, kind: str, spans: list[Span], folder: Path) ->
     return folder
 
 
+def trained_sessions(folder: Path) -> list[tuple[str, Session, Path]]:
+    """Each kind of decoder, with its session and its model."""
+    sessions = {kind: Session(name) for kind, name in SESSIONS.items()}
+    return [
+        (kind, each, trained(each.recording, kind, each.training, folder / kind))
+        for kind, each in sessions.items()
+    ]
+
+
 def listen(recording: Recording, span: Span, decoders: list[Any], triggers: list[Any]) -> Heard:
     engine = api.engine({"decoders": decoders, "triggers": triggers})
     heard: Heard = {name: [] for name in ("bursts", *(each["name"] for each in triggers))}
@@ -171,14 +180,7 @@ def pause_rows(folder: Path) -> Iterator[list[Any]]:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        cases = [
-            (
-                kind,
-                own := Session(name),
-                trained(own.recording, kind, own.training, Path(scratch, kind)),
-            )
-            for kind, name in SESSIONS.items()
-        ]
+        cases = trained_sessions(Path(scratch))
         header = [
             "Planted spikes",
             "Events",
