@@ -216,6 +216,17 @@ class Hold(Struct, frozen=True, tag="hold"):
     reason: str | None
 
 
+class Phase(Struct, frozen=True, tag="phase"):
+    """The phase called `name` begins after `time`, and lasts until the next one does.
+
+    `cause` is "start", "operator", "duration", "stimuli" or "ttl". After the last, `name` is None.
+    """
+
+    time: float
+    name: str | None
+    cause: str = "operator"
+
+
 class Note(Struct, frozen=True, tag="note"):
     time: float
     text: str

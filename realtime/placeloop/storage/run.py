@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Decision, Spikes
+from placeloop.core.messages import Array, Decision, Phase, Spikes
 from placeloop.core.settings import validate
 from placeloop.engine.config import Config
 from placeloop.spaces import build_space
@@ -169,6 +169,14 @@ class Run:
                 yield Spikes.of(
                     *(table[key] for key in ("time", "group", "marks", "unit", "width"))
                 )
+
+    def phases(self) -> list[tuple[str, float, float]]:
+        """Each one's name, start and end, in order. The end is infinite if the run ended first."""
+        begun = self.events(Phase)
+        ends = [*(each.time for each in begun[1:]), np.inf]
+        return [
+            (one.name, one.time, end) for one, end in zip(begun, ends, strict=False) if one.name
+        ]
 
     def journal(self) -> list[Entry]:
         with self.undamaged():
