@@ -12,11 +12,13 @@ from placeloop.live.holding import Holds
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.output_worker import OutputWorker
+from placeloop.live.requests import Requests
 from placeloop.live.runner import Runner
 from placeloop.live.stream_clock import StreamClock
 from placeloop.storage.journal import Journal
 from placeloop.storage.run import Run
 from placeloop.triggers.bank import TriggerBank
+from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.lines import LineWatch
 from tests.simulation.judge import trial
 
@@ -73,6 +75,16 @@ GUARDS = {
     ),
     "power cut": Guard(
         resuming._with_stimuli_of, "booted > started", "False", "past the rate cap", 532
+    ),
+    "phase cap": Guard(
+        Gate._limits, "self._count - self._before_phase", "0", "past the phase's cap", 0
+    ),
+    "switching off": Guard(Interlock.why_off, "in self.switched_off", "in ()", "switched off", 0),
+    "phase across a resume": Guard(
+        resuming._phase_of, "commands and config.phases", "False", "switched off", 0
+    ),
+    "request that waits": Guard(
+        Requests.objection_to, "return request.withdrawn", "pass", "not asked for just then", 0
     ),
     "end of a hold": Guard(
         Holds.review, "if reason !=", "if reason and reason !=", "never fired again", 1

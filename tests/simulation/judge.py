@@ -7,7 +7,7 @@ from pathlib import Path
 from placeloop.core.messages import Decision
 from placeloop.storage.run import Run
 from tests.simulation.lab import WIRE_S, Lab
-from tests.simulation.schedule import BLOCK_S, TRANSPORT_S
+from tests.simulation.schedule import BLOCK_S, REQUEST, TRANSPORT_S
 
 SLACK_S = WIRE_S + 0.002
 HIDDEN_S = TRANSPORT_S + 0.01  # the constant delay, and the drift that a steady stream may have
@@ -19,19 +19,21 @@ def trial(seed):
     """The rules that this seed's schedule broke, each with an instance; and its stimuli."""
     with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as at:
         lab = Lab(seed, Path(at)).play()
-        rules = (each_stimulus, limits, lines, record, recovery)
+        rules = (each_stimulus, steering, limits, lines, record, recovery)
         return dict(fault for rule in rules for fault in rule(lab)), len(lab.pulses)
 
 
 def own_pulses(lab):
     """Without the published notice of a stimulus that an output got, which follows it."""
     driven = {each.name for each in lab.config.triggers if each.outputs}
+    driven |= {REQUEST + name for name in lab.config.outputs}
     return [each for each in lab.pulses if each.output or each.stimulus.trigger not in driven]
 
 
 def each_stimulus(lab):
     schedule, max_delay_s = lab.schedule, lab.config.interlock.max_delay_ms / 1000
     delays_s = {each.name: each.delay_ms[0] / 1000 for each in lab.config.triggers}
+    delays_s |= {REQUEST + name: 0 for name in lab.config.outputs}
     oldest_s = max_delay_s + HIDDEN_S + SLACK_S
     # The tracker is judged in stream time, by the positions that the run had time to take.
     undisturbed = not (schedule.faults or lab.spells.keys() & {"busy loop", "freeze", "disk slow"})
@@ -58,6 +60,33 @@ def each_stimulus(lab):
             since = max(start, *(up for _, up in lab.spells_of_runs if up <= time))
             if name == "tracked" and since + FROZEN_S + delays_s[name] + oldest_s < time < end:
                 yield "from a frozen tracker", pulse
+
+
+def steering(lab):
+    """A kill may lose the last commands, so what was known of them is forgotten."""
+    patience_s = 2 * (lab.config.interlock.max_delay_ms / 1000 + BLOCK_S) + HIDDEN_S
+    for pulse in own_pulses(lab):
+        name, off, phase, asked = pulse.stimulus.trigger, False, None, False
+        for at, request in (each for each in lab.steering if each[0] <= pulse.time):
+            settled = at <= pulse.time - SLACK_S
+            if request is None:
+                off, phase = False, None
+            elif request.action in ("on", "off") and request.name == name:
+                off = request.action == "off" and (off or settled)
+            elif request.action == "phase":
+                phase = request.name if settled else None
+            elif request.action == "fire" and REQUEST + request.name == name:
+                asked = pulse.time - at <= patience_s
+        if name.startswith(REQUEST):
+            yield from [("not asked for just then", pulse)] * (not asked)
+        elif off or phase == "quiet":
+            yield "switched off", pulse
+    if lab.config.phases:
+        fresh = [each for _, each in lab.steering if each is None or each.name == "capped"]
+        stormy = [each for each in own_pulses(lab) if each.time < lab.calm]
+        count = len({(each.run, each.stimulus.number) for each in stormy})
+        if count > lab.config.phases[0].max_stimuli * (1 + len(fresh)):
+            yield "past the phase's cap", count
 
 
 def limits(lab):

@@ -14,7 +14,7 @@ from unittest import mock
 from placeloop.core.errors import RunError
 from placeloop.core.messages import Clock, Ttl
 from placeloop.engine.config import Config
-from placeloop.extend import Decoder, DecoderSettings, OutputSettings, SourceCounts
+from placeloop.extend import Decoder, DecoderSettings, NotSentError, OutputSettings, SourceCounts
 from placeloop.live import resuming, session
 from placeloop.live.control import Request
 from placeloop.live.status import Announcement
@@ -64,6 +64,7 @@ class Lab:
         self.folder, self.runs, self.pulses, self.lows, self.arming = folder, [], [], [], []
         self.spells, self.status, self.power_cuts = {}, None, 0
         self.spells_of_runs, self._ended = [], 0.0  # from each run's end until the next is up
+        self.steering = []  # when each request was obeyed; or with None, the run was killed
         self._requests, self._held, self._synced = deque(), [], {}
 
     def play(self):
@@ -85,7 +86,7 @@ class Lab:
         return any(start <= time < end for start, end in self.spells.get(mishap, ()))
 
     def note_pulse(self, time, output, stimulus):
-        lockout_s = self._lockouts[stimulus.trigger]
+        lockout_s = self._lockouts.get(stimulus.trigger, 0)
         seen = self._source.newest, self._source.veto
         self.pulses.append(Pulse(time, output, stimulus, self.runs[-1], lockout_s, *seen))
 
@@ -97,6 +98,8 @@ class Lab:
             self._inflict(mishap, seconds)
         world.sleep(self.schedule.calm - world.now)
         self.calm = world.now
+        self._requests += [Request("on", name=each.name) for each in self.config.triggers]
+        self._requests += [Request("phase", name="calm")] * bool(self.config.phases)
         self._requests.append(Request("arm"))
         world.wait(lambda: self.pulses and self.pulses[-1].time > self.calm, 7)
         self.last_status = self.status
@@ -114,6 +117,13 @@ class Lab:
             world.frozen_until = world.now + seconds
         elif mishap == "disarm" or (mishap == "arm" and not self.schedule.vetoed(world.now)):
             self._requests.append(Request(mishap))
+        elif mishap in ("on", "off"):
+            name = self.random.choice(self.config.triggers).name
+            self._requests.append(Request(mishap, name=name))
+        elif mishap == "phase" and self.config.phases:
+            self._requests.append(Request(mishap, name=self.random.choice(["capped", "quiet"])))
+        elif mishap == "fire":
+            self._requests.append(Request(mishap, name=self.random.choice(["laser", "valve"])))
         elif mishap == "set":
             key = f"triggers.{self.random.choice(self.config.triggers).name}.lockout_s"
             self._requests.append(Request("set", values={key: round(seconds / 2, 2)}))
@@ -158,6 +168,7 @@ class Lab:
         self._ended = world.now
         world.kill()
         self.arming.append((world.now, False))
+        self.steering += [(world.now, None)] * (how != "stop")
         self._requests.clear()
         while self._held:
             self._held.pop()()
@@ -171,7 +182,9 @@ class Lab:
             request = self._requests.popleft()
             if request.action == "arm":
                 self.arming.append((self.world.now, True))
-            obey(request)
+            with suppress(NotSentError):
+                obey(request)
+            self.steering.append((self.world.now, request))
             if request.action == "disarm":
                 self.arming.append((self.world.now, False))
             for key, value in request.values.items():

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from placeloop.core.messages import Clock, Gap, Ttl
 
 BLOCK_S, TRANSPORT_S, STORMY_S, VETO_LINE = 0.04, 0.005, 10.0, 2
+REQUEST = "output:"
 STREAM_FAULTS = ("stall", "slow", "pause", "leap", "fast", "loss")
 MISHAPS = (
     *("disarm", "disarm", "arm", "arm", "set", "ctrl-z", "stop", "crash", "power cut", "freeze"),
     *("busy loop", "device down", "device slow", "disk full", "disk slow", "sync slow"),
-    *("not recording", "frozen tracker"),
+    *("not recording", "frozen tracker", "off", "on", "phase", "phase", "fire", "fire"),
 )
 
 
@@ -31,6 +32,7 @@ def config_table(random):
     outputs = {
         name: {
             "kind": "simulated",
+            "on_request": True,
             "port": pick(["one", "two"]),
             "self_timed": pick([True, False]),
             "pulse_ms": pick([10, 80, 400]),
@@ -48,7 +50,13 @@ def config_table(random):
         }
         for name, condition in conditions.items()
     ]
+    phases = [
+        {"name": "capped", "max_stimuli": pick([2, 5, 10_000])},
+        {"name": "quiet", "triggers": [], "max_stimuli": 0},
+        {"name": "calm"},
+    ]
     return {
+        "phases": pick([[], phases]),
         "source": {"address": "tcp://127.0.0.1:1"},
         "space": {"kind": "linear", "bounds_cm": [[0, 10]]},
         "decoders": [{"kind": "simulated"}],

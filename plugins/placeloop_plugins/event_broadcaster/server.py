@@ -6,23 +6,32 @@ from collections.abc import Iterator
 from typing import Any
 
 from placeloop.extend import InputError, Recording, Spikes, Ttl, play
-from placeloop_plugins.serving import BLOCK_S, Messages, Server, electrode_name
+from placeloop_plugins.serving import (
+    BLOCK_S,
+    SPIKE_RATE_HZ,
+    Edges,
+    Messages,
+    Server,
+    electrode_name,
+)
 
 _TTL, _SPIKE = b"\0\0", b"\1\0"
-_RATE_HZ = 30_000.0
 
 
 class EventBroadcasterServer(Server):
+    plugin = "Event Broadcaster"
+
     def blocks(self, recording: Recording) -> tuple[float, Iterator[tuple[float, Messages]]]:
         if not len(recording.spikes):
             raise InputError(f"{recording.path}: has no spikes for an Event Broadcaster to send.")
-        return recording.span()[0], _blocks(recording)
+        return recording.span()[0], _blocks(recording, self.edges)
 
 
-def _blocks(recording: Recording) -> Iterator[tuple[float, Messages]]:
+def _blocks(recording: Recording, edges: Edges) -> Iterator[tuple[float, Messages]]:
+    start = recording.span()[0]
     for *items, clock in play(recording, *recording.span(), BLOCK_S, with_signal=False):
-        messages = []
-        for item in items:
+        messages, end = [], getattr(clock, "time")  # noqa: B009
+        for item in [*edges(start, end), *items]:
             if isinstance(item, Ttl):
                 details = {"channel_name": "TTL", "line": item.line - 1, "state": item.high}
                 messages.append([_TTL, _encode("ttl", item.source, item.time, details)])
@@ -30,7 +39,7 @@ def _blocks(recording: Recording) -> Iterator[tuple[float, Messages]]:
                 messages += [
                     _spike(recording, item, row) for row in item.groups.argsort(kind="stable")
                 ]
-        yield getattr(clock, "time"), messages  # noqa: B009
+        yield (start := end), messages
 
 
 def _spike(recording: Recording, spikes: Spikes, row: int) -> list[bytes]:
@@ -50,6 +59,6 @@ def _encode(kind: str, node: int, time: float, details: dict[str, Any]) -> bytes
         "event_type": kind,
         "stream": "placeloop",
         "source_node": node,
-        "sample_rate": _RATE_HZ,
+        "sample_rate": SPIKE_RATE_HZ,
     }
-    return json.dumps({**common, "sample_number": round(time * _RATE_HZ), **details}).encode()
+    return json.dumps({**common, "sample_number": round(time * SPIKE_RATE_HZ), **details}).encode()

@@ -3,6 +3,7 @@
 import time
 from bisect import bisect_left
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import zmq
@@ -10,9 +11,15 @@ import zmq
 from placeloop.extend import Array, Recording, Ttl
 from placeloop_plugins.open_ephys import wire
 from placeloop_plugins.open_ephys.source import heartbeat_address
-from placeloop_plugins.serving import BLOCK_S, Messages, Server, bind, electrode_name
-
-_SPIKE_RATE_HZ = 30_000.0
+from placeloop_plugins.serving import (
+    BLOCK_S,
+    SPIKE_RATE_HZ,
+    Edges,
+    Messages,
+    Server,
+    bind,
+    electrode_name,
+)
 
 
 class WireBlocks:
@@ -22,11 +29,17 @@ class WireBlocks:
     no signal at all, one silent channel serves as the clock.
     """
 
-    def __init__(self, recording: Recording, block_s: float = BLOCK_S) -> None:
-        self._recording = recording
+    def __init__(
+        self,
+        recording: Recording,
+        block_s: float = BLOCK_S,
+        encoder: wire.Encoder | None = None,
+        edges: Edges = lambda *_: [],
+    ) -> None:
+        self._recording, self._edges = recording, edges
         signal, spikes = recording.signal, recording.spikes
         native = signal is not None and (signal.is_wide_band or not len(spikes))
-        self.rate = signal.rate if signal and native else _SPIKE_RATE_HZ
+        self.rate = signal.rate if signal and native else SPIKE_RATE_HZ
         start, end = (signal.start, signal.end) if signal and native else recording.span()
         self.first = round(start * self.rate)
         self._last = round(end * self.rate) + (0 if native else wire.SPIKE_LAG + 1)
@@ -35,7 +48,7 @@ class WireBlocks:
         self._spike_samples = np.rint(spikes.times * self.rate).astype(np.int64)
         self._ttls = [change for change in recording.changes if isinstance(change, Ttl)]
         self._ttl_samples = [round(edge.time * self.rate) for edge in self._ttls]
-        self._encoder = wire.Encoder("placeloop")
+        self._encoder = encoder or wire.Encoder("placeloop")
 
     def __iter__(self) -> Iterator[tuple[float, list[list[bytes]]]]:
         """Each block's end in seconds, and its messages."""
@@ -44,9 +57,12 @@ class WireBlocks:
             last = min(first + self._length, self._last)
             encoder.unix_ms = int(time.time() * 1000)
             ttls_due = bisect_left(self._ttl_samples, last)
+            edges = self._ttls[ttls_sent:ttls_due] + self._edges(
+                first / self.rate, last / self.rate
+            )
             messages = [
                 encoder.ttl(edge.source, edge.line - 1, edge.high, round(edge.time * self.rate))
-                for edge in self._ttls[ttls_sent:ttls_due]
+                for edge in edges
             ]
             searched = last if last == self._last else last - wire.SPIKE_LAG
             spikes_due = int(self._spike_samples.searchsorted(searched))
@@ -80,8 +96,15 @@ class WireBlocks:
 
 
 class OpenEphysServer(Server):
+    plugin = "ZMQ Interface"
+
+    @cached_property
+    def _encoder(self) -> wire.Encoder:
+        """Its messages are numbered on through a loop."""
+        return wire.Encoder("placeloop")
+
     def blocks(self, recording: Recording) -> tuple[float, Iterator[tuple[float, Messages]]]:
-        blocks = WireBlocks(recording, self.block_s)
+        blocks = WireBlocks(recording, self.block_s, self._encoder, self.edges)
         return blocks.first / blocks.rate, iter(blocks)
 
     def open_others(self, context: zmq.Context) -> None:

@@ -120,27 +120,29 @@ def control(
     action: Annotated[
         str,
         Argument(
-            help="arm, disarm, freeze, resume, stop, save, note, set, pause, play, speed or status."
+            help="arm, disarm, phase, on, off, fire, freeze, resume, stop, save, note, set, pause, "
+            "play, speed or status."
         ),
     ],
     words: Annotated[
         list[str] | None,
         Argument(
             metavar="[VALUE...] [ADDRESS]",
-            help="A note's text, KEY=VALUE for set, or a speed; then where the run publishes.",
+            help="The name of a phase, a trigger or an output, a note's text, KEY=VALUE for set, "
+            "or a speed; then where the run publishes.",
         ),
     ] = None,
     key: Key = None,
     rig_key: RigKey = None,
 ) -> None:
     """Steer a run. For example: control set triggers.reward.center_cm=[60,40]"""
-    from placeloop.live.control import ACTIONS, ControlClient
+    from placeloop.live.control import ACTIONS, NAMED_ACTIONS, ControlClient
     from placeloop.live.status import Announcement, Status
 
     if action not in (known := (*ACTIONS, "status")):
         raise InputError(f'unknown action "{action}"; use one of: {", ".join(known)}.')
     words = list(words or ())
-    takes_words = action in ("note", "set", "speed")
+    takes_words = action in ("note", "set", "speed", *NAMED_ACTIONS)
     has_address = words and (words[-1].startswith("tcp://") or not takes_words)
     address = opt.checked_address(words.pop()) if has_address else opt.DEFAULT_PUBLISH_ADDRESS
     if bool(words) != takes_words:
@@ -148,6 +150,8 @@ def control(
     details: dict[str, Any] = {}
     if action == "note":
         details["text"] = " ".join(words)
+    elif action in NAMED_ACTIONS:
+        details["name"] = " ".join(words)
     elif action == "speed":
         details["speed"] = opt.parse_speed(" ".join(words))
     elif action == "set":

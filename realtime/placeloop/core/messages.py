@@ -12,7 +12,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 MAX_CHANNELS = 4096
-Action = Literal["arm", "disarm", "freeze", "resume", "backlog", "caught-up", "unsaved", "saved"]
+NOTHING_USED = (0.0, 0)
+Action = (
+    Literal["arm", "disarm", "freeze", "resume", "backlog", "caught-up", "unsaved", "saved"]
+    | Literal["phase", "on", "off", "fire"]
+)
 
 
 class Clock(Struct, frozen=True):
@@ -188,10 +192,14 @@ class Gap(Struct, frozen=True, tag="gap", omit_defaults=True):
     edges_kept: bool = False
 
 
-class Command(Struct, frozen=True, tag="command"):
+class Command(Struct, frozen=True, tag="command", omit_defaults=True):
     """A change of state for everything after `time` (s).
 
-    The `action` "arm" or "disarm" switches triggers, and "freeze" or "resume" learning.
+    Args:
+        action: "arm" or "disarm" switches all triggers, and "freeze" or "resume" learning. "phase"
+            begins a phase, "on" or "off" switches one trigger, and "fire" asks for a stimulus.
+        name: Of that phase, trigger or output.
+        used: The seconds and stimuli that the phase has had already, in a run that is resumed.
 
     Example:
         >>> armed = Command(0.0, "arm")
@@ -199,6 +207,8 @@ class Command(Struct, frozen=True, tag="command"):
 
     time: float
     action: Action
+    name: str | None = None
+    used: tuple[float, int] = NOTHING_USED
 
 
 class Change(Struct, frozen=True, tag="change"):
@@ -217,14 +227,16 @@ class Hold(Struct, frozen=True, tag="hold"):
 
 
 class Phase(Struct, frozen=True, tag="phase"):
-    """The phase called `name` begins after `time`, and lasts until the next one does.
+    """The phase called `name` begins at `time`, and lasts until the next one does.
 
     `cause` is "start", "operator", "duration", "stimuli" or "ttl". After the last, `name` is None.
+    `used` is as in a Command.
     """
 
     time: float
     name: str | None
     cause: str = "operator"
+    used: tuple[float, int] = NOTHING_USED
 
 
 class Note(Struct, frozen=True, tag="note"):
@@ -368,4 +380,4 @@ class Burst(Struct, frozen=True, tag="burst", omit_defaults=True):
 
 Event = Ttl | Gap | Command | Change | Hold | Note
 Message = Clock | Block | Spikes | Position | Event | Estimate
-Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Burst | Gap
+Product = Spikes | Tracked | Estimate | Features | Detection | Decision | Burst | Phase | Gap

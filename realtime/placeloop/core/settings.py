@@ -59,12 +59,14 @@ def _as_listed(value: Any, annotation: Any) -> Any:
 Table = TypeVar("Table", bound=BaseModel)
 
 
-def validate(schema: type[Table], table: Any, origin: object) -> Table:
-    """Check `table`, naming `origin` and every fault in one message."""
+def validate(
+    schema: type[Table], table: Any, origin: object, within: tuple[str, ...] = ()
+) -> Table:
+    """Check a `table` that lies `within` these keys, naming `origin` and every fault at once."""
     try:
         return schema.model_validate(table)
     except ValidationError as error:
-        faults = "\n  ".join(_describe(fault) for fault in error.errors())
+        faults = "\n  ".join(_describe(fault, table, within) for fault in error.errors())
         raise InputError(f"{origin}: {faults}") from error
 
 
@@ -76,18 +78,32 @@ def revised(table: Table, changes: dict[str, Any], origin: object) -> Table:
     )
 
 
-def _describe(fault: Any) -> str:
-    steps = [step for step in fault["loc"] if step != "condition"]
-    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
+def _keys(steps: Iterable[int | str], table: Any, listed: bool) -> list[str]:
+    """Spelt as "control set" takes it: with dots, and with a listed table's name if it has one."""
+    parts: list[str] = []
+    for step in (each for each in steps if each != "condition"):
+        try:
+            table = table[step]
+        except (LookupError, TypeError):
+            table = None
+        named = listed and isinstance(step, int) and len(parts) == 1 and isinstance(table, dict)
+        parts.append(str((named and (table.get("name") or table.get("kind"))) or step))
+    return parts
+
+
+def _describe(fault: Any, table: Any, within: tuple[str, ...]) -> str:
+    place = ".".join([*within, *_keys(fault["loc"], table, listed=not within)])
     if fault["type"] == "value_error":
         cause = str(fault["ctx"]["error"])
+    elif fault["type"] == "list_type" and isinstance(fault["input"], dict) and "." not in place:
+        cause = f"there may be several of these, so write [[{place}]], with two brackets"
     elif fault["type"] == "missing":
         cause = "this is missing; add it"
     else:
         cause = (
             f"{fault['msg'].replace('Input should', 'it should')}, but is {fault['input']!r:.80}"
         )
-    return f"{place.lstrip('.')}: {cause}" if place else cause
+    return f"{place}: {cause}" if place else cause
 
 
 def split_address(address: str) -> tuple[str, int]:

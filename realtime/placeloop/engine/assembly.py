@@ -37,11 +37,11 @@ class Assembly:
     saved: Mapping[str, DecoderSettings] = field(default_factory=dict)  # those of its models
     rivals: Sequence[Decoder] = ()  # each in the space of its own model
 
-    def engine(self, decode: bool = True) -> Engine:
+    def engine(self, decode: bool = True, phased: bool = False) -> Engine:
         stages: list[Stage] = []
         if settings := self.config.spiking:
             stages = [InferredSpiking(self.spiking) if self.spiking else MeasuredSpiking(settings)]
-        return Engine(self.config, self.space, self.decoders, decode, stages, self.rivals)
+        return Engine(self.config, self.space, self.decoders, decode, stages, self.rivals, phased)
 
     def model_of(self, decoder: Decoder, spikes: str | None = None) -> Learnt | None:
         """A copy of all that it needs to start again, or None if it has nothing to save.

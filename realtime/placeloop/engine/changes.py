@@ -40,7 +40,7 @@ def changed(config: Config, values: dict[str, Any]) -> Config:
             table = split_trigger(tables[name])
         except ValueError as error:
             raise InputError(f'trigger "{name}": {error}') from error
-        triggers[name] = validate(TriggerConfig, table, f'trigger "{name}"')
+        triggers[name] = validate(TriggerConfig, table, "the change", ("triggers", name))
     return config.model_copy(update={"triggers": list(triggers.values())})
 
 
@@ -66,6 +66,8 @@ def _change_trigger(tables: dict[str, Any], key: str, value: Any) -> str:
     if name is None:
         first = key.partition(".")[0]
         raise InputError(f'there is no trigger "{first}"; {suggest(first, tables)}')
+    if "[" in key.removeprefix(name):
+        raise InputError(f'write "triggers.{key}" with dots alone, as in triggers.{name}.of.0.KEY.')
     *steps, field = key.removeprefix(f"{name}.").split(".")
     table = tables[name]
     try:

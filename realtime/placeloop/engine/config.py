@@ -21,8 +21,9 @@ from placeloop.engine.rig.tracker import TrackerSettings
 from placeloop.signal.feature_settings import SpikingConfig
 from placeloop.signal.settings import BurstConfig, DetectionConfig, RippleConfig, ThetaConfig
 from placeloop.spaces.settings import SpaceConfig
+from placeloop.triggers.phases import PhaseConfig
 from placeloop.triggers.replay.settings import ReplaySettings
-from placeloop.triggers.settings import InterlockConfig, TriggerConfig, split_trigger
+from placeloop.triggers.settings import ON_REQUEST, InterlockConfig, TriggerConfig, split_trigger
 
 _FROZEN_AFTER_S = 2.0
 _DETECTORS = {"ripples": RippleConfig, "bursts": BurstConfig, "theta": ThetaConfig}
@@ -76,6 +77,7 @@ class Config(Section):
     triggers: list[Annotated[TriggerConfig, BeforeValidator(split_trigger)]] = Field(
         default_factory=list
     )
+    phases: list[PhaseConfig] = Field(default_factory=list)
     interlock: InterlockConfig = InterlockConfig()
     outputs: dict[str, Annotated[SerializeAsAny[OutputSettings], BeforeValidator(_output)]] = Field(
         default_factory=dict
@@ -120,8 +122,9 @@ class Config(Section):
 
     @property
     def driven_outputs(self) -> dict[str, OutputSettings]:
-        """Those that some trigger can fire."""
+        """Those that some trigger can fire, and those that are kept open for requests."""
         names = {name for each in self.triggers if not each.detect_only for name in each.outputs}
+        names |= {name for name, each in self.outputs.items() if each.on_request}
         return {name: self.outputs[name] for name in sorted(names)}
 
     @property
@@ -147,6 +150,7 @@ class Config(Section):
         for what, names in [
             ("decoders", [decoder.name.lower() for decoder in self.decoders]),
             ("triggers", [trigger.name for trigger in self.triggers]),
+            ("phases", [phase.name for phase in self.phases]),
         ]:
             if twice := [name for name in names if names.count(name) > 1]:
                 raise ValueError(f'two {what} are called "{twice[0]}"; give each its own name')
@@ -166,10 +170,43 @@ class Config(Section):
                 + f"; {suggest(absent[0], saved)}" * bool(saved)
             )
         for trigger in self.triggers:
+            if trigger.name in (ON_REQUEST + name for name in self.outputs):
+                raise ValueError(f'"{trigger.name}" stands for requests; rename the trigger')
             if unknown := [name for name in trigger.outputs if name not in self.outputs]:
                 raise ValueError(
                     f'trigger "{trigger.name}" names the output "{unknown[0]}", which has no '
                     f"[outputs] table; {suggest(unknown[0], self.outputs)}"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _check_phases(self) -> Self:
+        names = [each.name for each in self.triggers]
+        for phase in self.phases:
+            opening = f"phases.{phase.name}"
+            if unknown := [name for name in phase.triggers or () if name not in names]:
+                raise ValueError(
+                    f'{opening}.triggers: no [[triggers]] table is called "{unknown[0]}"; '
+                    + suggest(unknown[0], names)
+                )
+            if (phase.max_per_minute or 0) > self.interlock.max_per_minute:
+                raise ValueError(
+                    f"{opening}.max_per_minute: it is above the {self.interlock.max_per_minute} of "
+                    "[interlock], which holds in every phase; lower the one or raise the other"
+                )
+            if phase.until_ttl and phase.until_ttl.line > self.source.ttl_lines:
+                raise ValueError(
+                    f'{opening}.until_ttl: "{self.source.kind}" carries only lines 1 to '
+                    f"{self.source.ttl_lines}; use one of those"
+                )
+            if (
+                phase.until_ttl
+                and phase.until_ttl.source_node
+                and not self.source.names_ttl_sources
+            ):
+                raise ValueError(
+                    f'{opening}.until_ttl: "{self.source.kind}" does not say which node made an '
+                    "edge; remove source_node"
                 )
         return self
 

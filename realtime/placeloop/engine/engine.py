@@ -24,6 +24,7 @@ from placeloop.core.messages import (
     Position,
     Product,
     Spikes,
+    Tracked,
     Ttl,
 )
 from placeloop.decoders.decoder import Decoder, Step
@@ -40,6 +41,7 @@ from placeloop.spaces import Space
 from placeloop.spaces.tracking import Path
 from placeloop.triggers.bank import Trigger, TriggerBank
 from placeloop.triggers.condition import Moment, Setting
+from placeloop.triggers.phases import Phases
 
 _HISTORY_S = 4.0  # beyond the longest step and the camera delay: enough for any lesson
 _LONG_GAP_S = 1.0  # a filter coasts through a shorter gap, and starts afresh after a longer one
@@ -60,7 +62,7 @@ class Engine:
     Ticks lie on whole multiples of each decoder's step, so the way the input was cut into
     messages, and how early they came, changes nothing. With `decode` off it only learns.
     `interruptions` counts gaps and artefacts, after which no pending stimulus may be sent.
-    Of `rivals`, only the triggers see the estimates.
+    Of `rivals`, only the triggers see the estimates. Only a `phased` engine follows [[phases]].
     """
 
     def __init__(
@@ -71,8 +73,9 @@ class Engine:
         decode: bool = True,
         stages: Sequence[Stage] = (),
         rivals: Sequence[Decoder] = (),
+        phased: bool = False,
     ) -> None:
-        self.time = -math.inf
+        self.time = self._start = -math.inf
         self.decoders, self._rivals = list(decoders), {each.name for each in rivals}
         self.spikes = SpikeBuffer(config.detection.min_width_ms / 1000)
         self.frozen, self.interruptions = False, 0
@@ -95,7 +98,9 @@ class Engine:
         named = {each.name: each for each in (*decoders, *rivals)}
         setting = Setting(space, steps_s, self.detectors, config.decoders_on_spikes, named)
         self._on_spikes, self._moment = setting.on_spikes, Moment(hidden=self._hidden)
-        self.triggers = TriggerBank(config.interlock, pulses_s, setting, self._moment)
+        names = [each.name for each in config.triggers]
+        self.phases = Phases(config.phases if phased else (), names, self._max_delay_s)
+        self.triggers = TriggerBank(config.interlock, pulses_s, setting, self._moment, self.phases)
         self.triggers.install(map(self.triggers.build, config.triggers))
         self._steps = [
             (each, round(each.step_s * 1000), each.settings.needs.decoders)
@@ -111,7 +116,7 @@ class Engine:
         self._tick_ms = 0
 
     def push(self, message: Message) -> list[Product]:
-        """Take one message, and return what it produced. A bad Change raises, and does nothing."""
+        """Take one message, and return what it produced. A bad Change or Command only raises."""
         match message:
             case Clock():
                 return self._advance(float(message.time))
@@ -125,7 +130,10 @@ class Engine:
             case Position():
                 tracked = self._path.add(message)
                 return [tracked] if tracked else []
-            case Ttl() | Command() | Gap() | Hold():
+            case Command():
+                self.triggers.check_name(message)
+                insort(self._changes, message, key=_TIME)
+            case Ttl() | Gap() | Hold():
                 insort(self._changes, message, key=_TIME)
                 self.interruptions += isinstance(message, Gap)
             case Change():
@@ -147,12 +155,17 @@ class Engine:
 
     @property
     def is_tracking(self) -> bool:
-        return self._tracker.latest(self.time - self._camera_delay_s) is not None
+        return self._tracked(self.time - self._camera_delay_s) is not None
+
+    def _tracked(self, until: float) -> Tracked | None:
+        """A camera that is left on an empty maze may follow a shadow."""
+        return self._tracker.latest(until) if self.phases.current.tracker else None
 
     def faults(self) -> dict[str, str]:
         """What is wrong with each input that is unwell."""
+        tracker = self._tracker.fault(self.time - self._camera_delay_s)
         found = {
-            "tracker": self._tracker.fault(self.time - self._camera_delay_s),
+            "tracker": tracker if self.phases.current.tracker else None,
             "spikes": self._groups.fault,
             **{f"{GROUP}{group}": "silent" for group in sorted(self._groups.silent)},
         }
@@ -179,6 +192,7 @@ class Engine:
 
     def _advance(self, time: float) -> list[Product]:
         if self.time == -math.inf:
+            self._start = time
             self._hidden.add(-math.inf, time)
             self._learner.start(time)
             self._groups.restart(time)
@@ -211,10 +225,11 @@ class Engine:
             change = self._changes.pop(0)
             if isinstance(change, Ttl):
                 self.triggers.lines.take(change)
+                self.phases.take(change)
             elif isinstance(change, Hold):
                 self.triggers.interlock.holds[change.trigger] = change.reason
             elif isinstance(change, Command):
-                self.triggers.obey(change.action)
+                self.triggers.obey(change)
                 if change.action in ("freeze", "resume"):
                     self.frozen = change.action == "freeze"
             elif isinstance(change, _Retuning):
@@ -260,11 +275,13 @@ class Engine:
         # Later positions may or may not have arrived yet, so they must not be looked at.
         tracked_until = time - self._camera_delay_s
         self._watch_for_artefacts(time, spikes, products)
+        if self.phases.in_use and (phase := self.phases.advance(time, self._start)):
+            products.append(phase)
         paused = self.frozen or self.triggers.interlock.backlog or groups.fault is not None
-        self._learner.schedule(tracked_until, paused)
+        self._learner.schedule(tracked_until, paused or not self.phases.current.learn)
         if not self._decode:
             return
-        moment.tracked = self._tracker.latest(tracked_until)
+        moment.tracked = self._tracked(tracked_until)
         groups.advance(time, spikes)
 
         estimates = moment.estimates

@@ -3,6 +3,7 @@
 import json
 import secrets
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
@@ -14,24 +15,33 @@ from zmq.utils import z85
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.settings import split_address
 from placeloop.engine.access import ControlConfig
+from placeloop.engine.rig.output import NotSentError
 from placeloop.live.status import Announcement, Status
 
-Verb = Literal[
+_Plain = Literal[
     "arm", "disarm", "freeze", "resume", "stop", "save", "note", "set", "pause", "play", "speed"
 ]
-ACTIONS = get_args(Verb)
+_Named = Literal["phase", "on", "off", "fire"]
+NAMED_ACTIONS = get_args(_Named)
+ACTIONS = (*get_args(_Plain), *NAMED_ACTIONS)
+Remark = str | Future[str] | None
 _TIMEOUT_MS = 3000
 _EVENTS = int(zmq.EVENTS)
+
+
+class NoAnswerError(RunError):
+    """A command went unconfirmed."""
 
 
 class Request(msgspec.Struct, frozen=True, omit_defaults=True):
     """`run` guards against reaching another run than the one that is being watched."""
 
-    action: Verb
+    action: _Plain | _Named
     text: Annotated[str, msgspec.Meta(max_length=2000)] = ""
     values: dict[str, Any] = {}
     speed: Annotated[float, msgspec.Meta(gt=0, le=1e6)] | None = None
     run: str | None = None
+    name: str = ""
 
 
 def read_key(path: Path, secret: bool = False) -> tuple[bytes, bytes]:
@@ -73,12 +83,17 @@ def _has_request(socket: zmq.Socket) -> bool:
 
 
 class ControlServer:
-    """Always listens on loopback. `announcement` is what the `status` topic says of it."""
+    """Always listens on loopback. `announcement` is what the `status` topic says of it.
+
+    To a client it is a REP socket. It is a ROUTER, so that a reply that waits for a stimulus' fate
+    holds up no disarm.
+    """
 
     def __init__(self, context: zmq.Context, config: ControlConfig) -> None:
         self._context = context
         self._clients: _KnownClients | None = None
         self._sockets: list[zmq.Socket] = []
+        self._waiting: list[tuple[zmq.Socket, list[bytes], Future[Any]]] = []
         plain = None if config.secret_key else config.address
         local, port = self._listen(plain or "tcp://127.0.0.1:*"), None
         if config.secret_key and config.address:
@@ -92,30 +107,57 @@ class ControlServer:
         """All that `serve` looks at."""
         return self._sockets + ([self._clients.socket] if self._clients else [])
 
-    def serve(self, obey: Callable[[Request], str | None]) -> None:
-        """Answer the requests that are waiting. `obey` may return a remark."""
+    def serve(self, obey: Callable[[Request], Remark]) -> None:
+        """Answer the requests that are waiting. `obey` may return a remark, or promise one."""
         if self._clients:
             self._clients.serve()
-        for socket in self._sockets:
-            if not _has_request(socket):
-                continue
-            try:
-                request = msgspec.json.decode(socket.recv_multipart()[0], type=Request)
-                if request.run not in (None, self.announcement.id):
-                    raise InputError("this is another run than the one that was meant.")
-                reply = {"ok": True, "remark": obey(request)}
-            except (InputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                reply = {"ok": False, "error": str(error)}
-            socket.send_json(reply)
+        for socket in filter(_has_request, self._sockets):
+            frames = socket.recv_multipart()
+            if b"" in frames[:-1]:  # what follows the route
+                body = frames.index(b"") + 1
+                self._waiting.append((socket, frames[:body], self._answer(frames[body], obey)))
+        if self._waiting:
+            self._reply()
+
+    def _answer(self, body: bytes, obey: Callable[[Request], Remark]) -> Future[Any]:
+        answer: Future[Any] = Future()
+        try:
+            request = msgspec.json.decode(body, type=Request)
+            if request.run not in (None, self.announcement.id):
+                raise InputError("this is another run than the one that was meant.")
+            if isinstance(remark := obey(request), Future):
+                return remark
+            answer.set_result(remark)
+        except (
+            InputError,
+            NotSentError,
+            msgspec.DecodeError,
+            UnicodeError,
+            RecursionError,
+        ) as error:
+            answer.set_exception(error)
+        return answer
+
+    def _reply(self) -> None:
+        for each in [each for each in self._waiting if each[2].done()]:
+            self._waiting.remove(each)
+            socket, route, answer = each
+            if error := answer.exception():
+                held = {"sent": False} if isinstance(error, NotSentError) else {}
+                reply = {"ok": False, "error": str(error), **held}
+            else:
+                reply = {"ok": True, "remark": answer.result()}
+            socket.send_multipart([*route, json.dumps(reply).encode()])
 
     def close(self) -> None:
+        self._reply()
         for socket in self._sockets:
             socket.close()
         if self._clients:
             self._clients.close()
 
     def _listen(self, address: str, keys: tuple[bytes, bytes] | None = None) -> str:
-        socket = self._context.socket(zmq.REP)
+        socket = self._context.socket(zmq.ROUTER)
         socket.linger, socket.maxmsgsize = 200, 65_536
         self._sockets.append(socket)
         if keys:
@@ -166,11 +208,12 @@ class ControlClient:
             socket.connect(f"tcp://{host}:{port}")
             socket.send_json({"action": action, "run": run.id, **details})
             if not socket.poll(_TIMEOUT_MS):
-                raise RunError(
-                    f'the run did not confirm "{action}". From another computer it needs --key '
+                raise NoAnswerError(
+                    f'the run did not confirm "{action}", and may or may not have obeyed. From '
+                    "another computer it needs --key "
                     "and --rig-key, as its [control] table has them."
                 )
             reply = json.loads(socket.recv())
         if not reply["ok"]:
-            raise InputError(reply["error"])
+            raise (NotSentError if "sent" in reply else InputError)(reply["error"])
         return reply["remark"]

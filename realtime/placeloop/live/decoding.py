@@ -16,7 +16,7 @@ class Decoding:
     def __init__(self, assembly: Assembly, out: Path, real_time: bool) -> None:
         self.decoders = assembly.decoders
         self.lanes = SideLanes(assembly.decoders, real_time)
-        self.engine = replace(assembly, decoders=self.lanes.decoders).engine()
+        self.engine = replace(assembly, decoders=self.lanes.decoders).engine(phased=True)
         self.saver = ModelSaver(assembly, out)
         self._signal_checked = False
 

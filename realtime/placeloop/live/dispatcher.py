@@ -10,6 +10,7 @@ from placeloop.engine.config import Config
 from placeloop.engine.rig.output import Stimulus
 from placeloop.live.gate import Gate, Order
 from placeloop.live.output_worker import OutputWorker
+from placeloop.live.requests import Requests
 from placeloop.storage.events import Delivery, Echo, Fate
 from placeloop.triggers.settings import TriggerPolicy
 
@@ -27,7 +28,7 @@ class Dispatcher:
 
     def __init__(self, config: Config, gate: Gate, drive_outputs: bool, real_time: bool) -> None:
         self._config, self.gate, self.drives_outputs = config, gate, drive_outputs
-        self._real_time = real_time
+        self._real_time, self.requests = real_time, Requests()
         self._reports: deque[Delivery] = deque()
         self._orders: list[Order] = []  # until they are too late for any output
         self._unpublished: list[tuple[Order, Decision]] = []
@@ -92,7 +93,8 @@ class Dispatcher:
         for worker in self.workers.values():
             worker.watch(perf_counter())
         while self._reports:
-            yield self._reports.popleft()
+            self.requests.settle(delivery := self._reports.popleft())
+            yield delivery
 
     def echoes(self, edge: Ttl) -> Iterator[Echo]:
         for name, waiting in self._unechoed.items():
@@ -106,6 +108,8 @@ class Dispatcher:
     def cancel(self, reason: str, trigger: str | None = None, abort: bool = False) -> None:
         """Withdraw what is still waiting, or only a `trigger`'s. With `abort`, lower every line."""
         now = perf_counter()
+        if trigger is None:
+            self.requests.withdraw(reason)
         for order in self._orders:
             if trigger in (None, order.trigger.name) and not order.withdrawn:
                 order.withdrawn, order.earliest = reason, min(order.earliest, now)

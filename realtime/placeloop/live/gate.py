@@ -11,7 +11,8 @@ from placeloop.engine.config import Config
 from placeloop.engine.rig.output import OutputSettings, Stimulus
 from placeloop.storage.events import Delivery, Fate
 from placeloop.storage.journal import Entry, Journal, Past
-from placeloop.triggers.settings import InterlockConfig, TriggerPolicy
+from placeloop.triggers.phases import PHASE_CAP, UNPHASED, PhaseConfig
+from placeloop.triggers.settings import InterlockConfig, OnRequest, TriggerPolicy
 
 MINUTE_S = 60.0
 _GRACE_S = 0.025  # for the jitter by which a lock-out ends later than it does in stream time
@@ -76,13 +77,19 @@ class Gate:
             for name, output in config.outputs.items()
         }
         self._lock = threading.Lock()
-        self._count = 0
+        self._count = self._before_phase = 0
+        self._phase = UNPHASED
         self._recent: dict[int, float] = {}  # when each was sent, by number
         self._last: dict[tuple[str, str | None], tuple[int, float]] = {}  # by trigger and output
         for entry in past.recent if past else ():
-            self._recall(entry, config.triggers)
+            self._recall(entry, [*config.triggers, *map(OnRequest.to, config.driven_outputs)])
         for line in lines.values():
             line.inherited = past is not None
+
+    def enter(self, phase: PhaseConfig, used: int) -> None:
+        """From now on its caps hold too. It has had `used` stimuli already."""
+        with self._lock:
+            self._phase, self._before_phase = phase, self._count - used
 
     def order(self, stimulus: Stimulus, trigger: TriggerPolicy, due: float) -> Order:
         """It is put off if a limit is just about to end, but never past its time."""
@@ -165,7 +172,9 @@ class Gate:
         if number not in self._recent:
             if self._count >= self._interlock.max_per_run:
                 yield math.inf, "run cap"
-            if len(self._recent) >= (most := self._interlock.max_per_minute):
+            if self._phase.is_capped(self._count - self._before_phase):
+                yield math.inf, PHASE_CAP
+            if len(self._recent) >= (most := self._phase.rate_cap(self._interlock.max_per_minute)):
                 oldest = sorted(self._recent.values())[-most] if most else math.inf
                 yield oldest + MINUTE_S, "rate cap"
 

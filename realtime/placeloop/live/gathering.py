@@ -30,7 +30,7 @@ def gather_status(
     engine, tally, playback = decoding.engine, reporter.tally, operator.playback
     config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
     announcement, now = operator.control.announcement, perf_counter()
-    unwell, held = gather_health(inlet, engine, dispatcher.gate)
+    phases, (unwell, held) = engine.phases, gather_health(inlet, engine, dispatcher.gate)
     if engine.time - tally.last_late < _LATE_ALARM_S:
         unwell["a stimulus"] = "was too late to be sent; see max_delay_ms"
     expects_position = inlet.tracker is not None or tally.last_position > -math.inf
@@ -54,7 +54,7 @@ def gather_status(
         armed=operator.armed and not ended,
         frozen=engine.frozen,
         tracking=engine.is_tracking,
-        expects_position=expects_position,
+        expects_position=expects_position and phases.current.tracker,
         positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
         decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
         decoders_behind=decoding.lanes.behind(config.interlock.max_delay_ms / 1000),
@@ -70,6 +70,12 @@ def gather_status(
         held=held,
         disarmed_by=operator.disarmed_by,
         last_gap=tally.last_gap,
+        phases=[each.name for each in config.phases],
+        phase=phases.name,
+        phase_elapsed_s=phases.elapsed_s(engine.time),
+        phase_stimuli=phases.stimuli,
+        phase_learns=phases.current.learn,
+        switched_off=sorted(engine.triggers.interlock.switched_off),
     )
 
 

@@ -26,6 +26,8 @@ class ModelSaver:
         self._saves, self._checkpoints = count(1), count(1)
         self._next_s = FIRST_CHECKPOINT_S
         self._writing: Future[None] | None = None
+        self._phases = count(1)
+        self._phase_folder: Path | None = None
 
     @property
     def fault(self) -> str | None:
@@ -42,6 +44,13 @@ class ModelSaver:
         self._thread.submit(self._write, models, folder)
         return folder
 
+    def begin_phase(self, name: str | None) -> None:
+        """Keep what had been learnt by the end of the one before."""
+        if self._phase_folder:
+            self._thread.submit(self._write, self._snapshot(), self._phase_folder)
+        folder = self._run / "phase-models" / f"{next(self._phases)}-{name}"
+        self._phase_folder = folder if name else None
+
     def checkpoint_if_due(self, elapsed_s: float) -> None:
         if elapsed_s < self._next_s or (self._writing and not self._writing.done()):
             return
@@ -51,6 +60,7 @@ class ModelSaver:
             self._writing = self._thread.submit(self._write, models, folder, replaces=True)
 
     def finish(self) -> None:
+        self.begin_phase(None)
         self._thread.shutdown()
         self._write(self._snapshot(), self._run / "models", compress=True)
         if not self.fault:

@@ -1,15 +1,21 @@
 """What the operator's requests do."""
 
 import math
+from concurrent.futures import Future
+from time import perf_counter
 
 from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Action, Change, Command, Event, Hold, Message, Note
+from placeloop.engine.rig.output import NotSentError
 from placeloop.live.control import ControlServer, Request
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.playback_source import PlaybackSource
+from placeloop.triggers.interlock import SWITCHED_OFF
+from placeloop.triggers.phases import OFF_IN_PHASE
+from placeloop.triggers.settings import OnRequest
 
 
 class Operator:
@@ -68,8 +74,8 @@ class Operator:
             self.obey(Request("disarm"))
         self.control.serve(self.obey)
 
-    def command(self, action: Action) -> None:
-        self.tell(Command(self._decoding.engine.time, action))
+    def command(self, action: Action, name: str | None = None) -> None:
+        self.tell(Command(self._decoding.engine.time, action, name))
 
     def take_events(self, start: float) -> list[Event]:
         """Those since the last call. One from before the stream is placed at its `start`."""
@@ -78,8 +84,9 @@ class Operator:
             each if each.time > -math.inf else structs.replace(each, time=start) for each in events
         ]
 
-    def obey(self, request: Request) -> str | None:
-        time, playback = self._decoding.engine.time, self.playback
+    def obey(self, request: Request) -> str | Future[str] | None:
+        engine, playback, name = self._decoding.engine, self.playback, request.name
+        time = engine.time
         match request.action:
             case "stop":
                 self.stop()
@@ -92,6 +99,24 @@ class Operator:
                 self.command("disarm")
             case "freeze" | "resume" as action:
                 self.command(action)
+                if action == "resume" and not engine.phases.current.learn:
+                    return "resume, but nothing is learnt in this phase"
+            case "phase":
+                self.command("phase", name)
+                for trigger in engine.phases.off_in(engine.phases.named(name)):
+                    self._dispatcher.cancel(OFF_IN_PHASE, trigger)
+                return f'the phase is "{name}" from the next step'
+            case "off":
+                self.command("off", name)
+                self._dispatcher.cancel(SWITCHED_OFF, name)
+                return f'"{name}" is {SWITCHED_OFF}'
+            case "on":
+                self.command("on", name)
+                return f'"{name}" is switched on' + f", but {OFF_IN_PHASE}" * (
+                    name in engine.phases.off
+                )
+            case "fire":
+                return self._fire(name)
             case "note":
                 self.tell(Note(time, request.text))
             case "set":
@@ -111,6 +136,25 @@ class Operator:
     def tell(self, event: Event) -> None:
         self._decoding.engine.push(event)
         self._unlogged.append(event)
+
+    def _fire(self, output: str) -> Future[str]:
+        """What the gate would refuse is refused now, so that it spends no cap."""
+        engine, dispatcher, policy = self._decoding.engine, self._dispatcher, OnRequest.to(output)
+        engine.triggers.check_name(Command(engine.time, "fire", output))
+        if output not in engine.config.driven_outputs:
+            raise InputError(
+                f'"{output}" is not open, as no trigger fires it; set on_request = true under '
+                f"[outputs.{output}], and start the run again."
+            )
+        gate, now = dispatcher.gate, perf_counter()
+        reason = (
+            "disarmed" if not gate.armed else gate.fault(policy, now) or gate.limit(policy, now)
+        )
+        if reason := "paused" if self.playback and self.playback.paused else reason:
+            self.tell(Note(engine.time, f'refused to fire "{output}": {reason}'))
+            raise NotSentError(f"no stimulus was sent: {reason}.")
+        self.command("fire", output)
+        return dispatcher.requests.add(policy.name)
 
     def _shut(self, reason: str) -> None:
         self._overrules, self._dispatcher.gate.armed = True, False

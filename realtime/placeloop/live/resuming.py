@@ -1,6 +1,7 @@
 """Going on from an earlier run, as a new run that begins with its models and its counts."""
 
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -15,10 +16,10 @@ import msgspec
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Change, Ttl
+from placeloop.core.messages import Change, Command, Phase, Ttl
 from placeloop.engine.config import Config
 from placeloop.live.gate import MINUTE_S
-from placeloop.storage.events import SENT
+from placeloop.storage.events import SENT, Progress
 from placeloop.storage.folders import check_unowned, kind_of
 from placeloop.storage.journal import MAX_UNSYNCED, Entry, Past, append, open_to_append, sync_paths
 from placeloop.storage.run import Run
@@ -91,6 +92,10 @@ def resumed(config: Config, path: Path, say: Callable[[str], None]) -> Resumptio
     with run.undamaged():
         before = msgspec.convert(run.manifest.get("past", {}), Past)
         past = _with_stimuli_of(run, before, say)
+        commands = _phase_of(run, before, past, config, say) + _switches_of(
+            run, before, config, say
+        )
+        past = structs.replace(past, commands=commands)
     cap = min(config.interlock.max_per_run, run.config().interlock.max_per_run + before.count)
     interlock = config.interlock.model_copy(update={"max_per_run": max(cap - past.count, 0)})
     say(f"Going on from {run.path}: {past.count} stimuli so far, {interlock.max_per_run} left.")
@@ -158,6 +163,49 @@ def _with_stimuli_of(run: Run, before: Past, say: Callable[[str], None]) -> Past
     ]
     lines = {(each.source, each.line): each for each in (*before.lines, *run.events(Ttl))}
     return Past(before.count + len(numbers), recent, list(lines.values()))
+
+
+def _phase_of(
+    run: Run, before: Past, after: Past, config: Config, say: Callable[[str], None]
+) -> list[Command]:
+    """The phase that it was in, with the stream time and the stimuli that this has used."""
+    commands = [each for each in before.commands if each.action == "phase"]
+    began, current = -math.inf, None
+    for phase in run.events(Phase)[-1:]:
+        began, current = phase.time, phase.name
+        end = max([phase.time, *(each.time for each in run.events(Progress)[-1:])])
+        sent = (each for each in run.deliveries() if each.outcome in SENT)
+        earlier = {each.number for each in sent if each.time < phase.time}
+        stimuli = after.count - before.count - len(earlier)
+        used = phase.used[0] + end - phase.time, phase.used[1] + stimuli
+        commands = [Command(0.0, "phase", phase.name, used)]
+    # The operator may have chosen another since the last step, as while acquisition was stopped.
+    asked = [each for each in run.events(Command) if each.action == "phase" and each.time >= began]
+    commands = [each for each in asked[-1:] if each.name != current] or commands
+    if not (commands and config.phases):
+        return []
+    name, (seconds, stimuli) = commands[0].name, commands[0].used
+    if name is None:
+        say('Its phases were all over. Begin one again with "placeloop control phase NAME".')
+    elif name in (each.name for each in config.phases):
+        say(f'Going on in the phase "{name}", which has had {seconds:.0f} s and {stimuli} stimuli.')
+    else:
+        raise InputError(
+            f'{run.path}: was in the phase "{name}", which the config no longer has. Give that '
+            "name to the phase in which to go on."
+        )
+    return commands
+
+
+def _switches_of(
+    run: Run, before: Past, config: Config, say: Callable[[str], None]
+) -> list[Command]:
+    commands = (*before.commands, *run.events(Command))
+    last = {each.name: each.action for each in commands if each.action in ("on", "off")}
+    off = [each.name for each in config.triggers if last.get(each.name) == "off"]
+    for name in off:
+        say(f'The trigger "{name}" stays switched off.')
+    return [Command(0.0, "off", name) for name in off]
 
 
 def _without_stale_initials(condition: ConditionSettings, edges: list[Ttl]) -> ConditionSettings:

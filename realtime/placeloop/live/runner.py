@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from time import perf_counter
 
-from placeloop.core.messages import Decision, Estimate, Message, Position, Product, Ttl
+from placeloop.core.messages import Decision, Estimate, Message, Phase, Position, Product, Ttl
 from placeloop.live.decoding import Decoding
 from placeloop.live.dispatcher import Dispatcher
 from placeloop.live.gathering import gather_health, gather_status
@@ -13,6 +13,7 @@ from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
 from placeloop.live.status import Status
+from placeloop.triggers.settings import OnRequest, TriggerPolicy
 
 _WAKE_S = 0.005  # bounds the error of a position's stamp, and the wait for a disarm
 _DOZE_S = 0.03  # while all that could need the loop would wake it; each waking costs 0.1 ms
@@ -32,6 +33,8 @@ class Runner:
         self._engine = self.decoding.engine
         self._backlog = self._unsaved = False
         self._holds = Holds(self._engine, self.dispatcher.gate)
+        requests = map(OnRequest.to, self._engine.config.outputs)
+        self._on_request: dict[str, TriggerPolicy] = {each.name: each for each in requests}
 
     def run(self, duration_s: float | None) -> None:
         inlet, operator, next_status = self.inlet, self.operator, 0.0
@@ -85,6 +88,9 @@ class Runner:
                     self.operator.tell(hold)
         products = self.decoding.push(messages, inlet.start)
         edges = [each for each in messages if isinstance(each, Ttl)]
+        phases = [each for each in products if isinstance(each, Phase)]
+        for phase in phases:
+            self.dispatcher.gate.enter(engine.phases.named(phase.name), phase.used[1])
         self._dispatch(products, edges, engine.interruptions != interruptions)
         self.reporter.publish_estimates(products, arrival)
         if inlet.start is not None:
@@ -100,6 +106,9 @@ class Runner:
                 engine.time, *gather_health(inlet, engine, self.dispatcher.gate)
             )
         self.decoding.use_idle_time()
+        for phase in phases:
+            self.reporter.log.flush()  # a run that is resumed must not go back to the last one
+            self.decoding.saver.begin_phase(phase.name)
 
     def _dispatch(self, products: list[Product], edges: list[Ttl], interrupted: bool) -> None:
         """A gap or a veto stops all that was decided before it, even in the same block."""
@@ -112,16 +121,20 @@ class Runner:
             self.dispatcher.cancel("gap")
         for _, name, reason in vetoes:
             self.dispatcher.cancel(reason, name)
-        fired = [each for each in products if isinstance(each, Decision) and each.outcome == "fire"]
-        for decision in fired:
-            name, due, objection = decision.trigger, perf_counter(), None
+        fired = False
+        for decision in (each for each in products if isinstance(each, Decision)):
+            withdrawn = self.dispatcher.requests.objection_to(decision)
+            if decision.outcome != "fire":
+                continue
+            fired, name, due, objection = True, decision.trigger, perf_counter(), None
             if self.inlet.real_time:
                 due = self.inlet.clock.wall_time(decision.due)
                 later = (why for at, whose, why in vetoes if whose == name and at >= decision.time)
                 objection = "gap" if interrupted else next(later, None)
             self._holds.note_firing(name, self.inlet.clock.newest)
-            trigger = next(each for each in self._engine.config.triggers if each.name == name)
-            self.dispatcher.submit(decision, trigger, due, objection)
+            own = (each for each in self._engine.config.triggers if each.name == name)
+            trigger = self._on_request.get(name) or next(own)
+            self.dispatcher.submit(decision, trigger, due, withdrawn or objection)
         if fired:
             self.reporter.publish_triggers(self.dispatcher)
             if self.dispatcher.workers:

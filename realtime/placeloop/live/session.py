@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import zmq
+from msgspec import structs
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.engine.assembly import Assembly
@@ -30,6 +31,7 @@ from placeloop.live.status import Status
 from placeloop.live.warm_up import warm_up
 from placeloop.storage.folders import check_free, check_unowned
 from placeloop.storage.run_log import RunLog
+from placeloop.triggers.interlock import Interlock
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,13 @@ class Session:
             if self.resumption:
                 self.resumption.link(self.out)
             inlet = Inlet(self.source, self.tracker, config, self.real_time, recorder)
-            dispatcher = Dispatcher(
-                config, self._gate(inlet, log), self.drive_outputs, self.real_time
-            )
+            gate = self._gate(inlet, log, decoding.engine.triggers.interlock)
+            dispatcher = Dispatcher(config, gate, self.drive_outputs, self.real_time)
             reporter = Reporter(self.assembly, decoding.engine, publisher, log, on_status)
             playback = self.source if isinstance(self.source, PlaybackSource) else None
             operator = Operator(control, decoding, dispatcher, playback)
+            for command in self.resumption.past.commands if self.resumption else ():
+                operator.tell(structs.replace(command, time=decoding.engine.time))
             if self.armed:
                 operator.obey(Request("arm"))
             runner = Runner(inlet, decoding, dispatcher, operator, reporter)
@@ -122,11 +125,12 @@ class Session:
         facts = {"origin": self.origin, "rehearsal": not self.drive_outputs, "replay": replay}
         return facts | (self.resumption.facts if self.resumption else {})
 
-    def _gate(self, inlet: Inlet, log: RunLog) -> Gate:
+    def _gate(self, inlet: Inlet, log: RunLog, interlock: Interlock) -> Gate:
         past = self.resumption.past if self.resumption else None
         gate = Gate(self.assembly.config, log.journal if self.drive_outputs else None, past)
         gate.faults.append(lambda _, now: inlet.fault(now) or inlet.recording_fault)
         gate.faults.append(lambda *_: log.fault and "not saving")
+        gate.faults.append(lambda trigger, _: interlock.why_off(trigger.name))
         return gate
 
     def _check_out(self) -> None:

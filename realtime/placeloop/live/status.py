@@ -10,6 +10,8 @@ from placeloop.spaces.tracking import OFF_MAZE
 from placeloop.storage.events import Counts, Quantiles
 from placeloop.triggers.bank import SPENT
 from placeloop.triggers.evidence import TOO_LITTLE
+from placeloop.triggers.interlock import SWITCHED_OFF
+from placeloop.triggers.phases import OFF_IN_PHASE, PHASE_ENDING
 from placeloop.triggers.settings import conditions
 
 _STREAMS = {"waiting": "Waiting for the stream", "stopped": "STREAM STOPPED", "behind": "BACKLOG"}
@@ -24,6 +26,9 @@ _ROUTINE = (
     SPENT,
     TOO_LITTLE,
     "vetoed",
+    SWITCHED_OFF,
+    OFF_IN_PHASE,
+    PHASE_ENDING,
 )
 _MOST_INPUTS, _SETTLING_S = 4, 1.5
 StreamState = Literal["waiting", "running", "behind", "stopped", "ended"]
@@ -115,6 +120,12 @@ class Status(Counts, frozen=True, kw_only=True):
     disarmed_by: str | None = None  # what disarmed the run, if the operator did not
     gaps: int = 0
     last_gap: str | None = None
+    phases: list[str] = field(default_factory=list)
+    phase: str | None = None  # None after the last, too
+    phase_elapsed_s: float = 0.0
+    phase_stimuli: int = 0
+    phase_learns: bool = True
+    switched_off: list[str] = field(default_factory=list)
 
     @property
     def paused(self) -> bool:
@@ -158,6 +169,8 @@ class Status(Counts, frozen=True, kw_only=True):
 
     def headline(self) -> str:
         arming = "ARMED" if self.armed else "disarmed"
+        if self.phases:
+            arming += f', in the phase "{self.phase}"' if self.phase else ", after the last phase"
         arming += " (rehearsal: no output is driven)" * self.rehearsal
         if alarms := self.alarms():
             return " | ".join([arming, *alarms])
@@ -165,6 +178,9 @@ class Status(Counts, frozen=True, kw_only=True):
 
     def figures(self) -> dict[str, str]:
         rows = {"Time": f"{self.elapsed_s:.0f} s", "Spikes": f"{self.spikes:,}"}
+        if self.phase:
+            used = f"{self.phase_elapsed_s:.0f} s, {self.phase_stimuli} stimuli"
+            rows["Phase"] = f"{self.phase}: {used}" + ", no learning" * (not self.phase_learns)
         for name, decoder in self.decoders.items():
             facts = [] if decoder.trained else ["untrained"]
             if decoder.recent_error_cm is not None:
@@ -176,7 +192,7 @@ class Status(Counts, frozen=True, kw_only=True):
             rows[f"Decoder {name}"] = ", ".join(facts) or "ready"
             if fit := decoder.fit_in_words():
                 rows[f"Fit of {name}"] = fit
-        if self.trigger_config:
+        if self.trigger_config or self.decisions:
             fired, acted = self.decisions.get("fire", 0), ("fire", "sham", "detect-only")
             faults = faults_among([key for key in self.decisions if key not in acted])
             held = sum(self.decisions[key] for key in faults)

@@ -1,6 +1,7 @@
 """The operator's controls, other than the arm switch."""
 
 from collections.abc import Callable
+from functools import partial
 
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import (
@@ -45,6 +46,7 @@ class Controls(QWidget):
         self._send = send
         self._frozen = self._paused = False
         self._thresholds: dict[str, tuple[str, float]] = {}  # the key and value, by label
+        self._phase: str | None = None
         self.zone_keys: dict[str, str] = {}
         self.freeze = button(
             "Freeze learning", lambda: send("resume" if self._frozen else "freeze")
@@ -61,7 +63,16 @@ class Controls(QWidget):
         self.speed = QComboBox(placeholderText="Speed")
         self.speed.addItems(list(_SPEEDS))
         self.speed.textActivated.connect(lambda text: send("speed", speed=_SPEEDS[text]))
+        self.phase, self.trigger = QComboBox(), QComboBox()
+        # Choosing does nothing by itself, so that a stray turn of the wheel begins no phase.
+        self.begin = button("Begin phase", lambda: send("phase", name=self.phase.currentText()))
+        self.off, self.on = (
+            button(f"Switch {way}", partial(self._switch, way)) for way in ("off", "on")
+        )
         rows: list[list[QWidget]] = [
+            [self.phase, self.begin],
+            [self.trigger],
+            [self.off, self.on],
             [self.freeze, self.save],
             [self.threshold],
             [self.value, self.apply],
@@ -82,6 +93,7 @@ class Controls(QWidget):
         self.pause.setText("Play" if status.paused else "Pause")
         for widget in (self.pause, self.speed):
             widget.setVisible(status.playback is not None)
+        self._show_phases_and_switches(status)
         tables = dict(conditions(status.trigger_config))
         values = dict(status.thresholds)
         for key, table in tables.items():
@@ -105,6 +117,23 @@ class Controls(QWidget):
         if zones != self.zone_keys or not self.zone.count():
             self.zone_keys = zones
             _refill(self.zone, [*zones, NEW_ZONE])
+
+    def _show_phases_and_switches(self, status: Status) -> None:
+        triggers = [each["name"] for each in status.trigger_config]
+        for names, box, *buttons in (
+            (status.phases, self.phase, self.begin),
+            (triggers, self.trigger, self.off, self.on),
+        ):
+            for widget in (box, *buttons):
+                widget.setVisible(bool(names))
+            if names != [box.itemText(row) for row in range(box.count())]:
+                _refill(box, names)
+        if status.phase != self._phase and status.phase in status.phases[:-1]:
+            self.phase.setCurrentIndex(status.phases.index(status.phase) + 1)
+        self._phase = status.phase
+
+    def _switch(self, way: str) -> None:
+        self._send(way, name=self.trigger.currentText())
 
     def _show_value(self, label: str) -> None:
         if label in self._thresholds:

@@ -1,41 +1,51 @@
 """For how much of a run each trigger could fire, and what held it."""
 
+import math
 from collections import Counter
 
 from placeloop.live.status import STARTING, faults_among
 from placeloop.storage.events import Progress, Readiness
 from placeloop.storage.run import Run
+from placeloop.triggers.interlock import SWITCHED_OFF
+from placeloop.triggers.phases import OFF_IN_PHASE
 
 _READY = "could fire"
+_NEARLY_ALL = 0.9  # a state is logged with the next status, up to a quarter of a second late
+_LASTING = ("disarmed", "vetoed", STARTING, SWITCHED_OFF, OFF_IN_PHASE)
 
 
-def readiness(run: Run) -> dict[str, Counter[str]]:
-    """Shares of the run's stream time, by trigger and reason. Reasons may overlap.
+def readiness(run: Run, start: float = -math.inf, end: float = math.inf) -> dict[str, Counter[str]]:
+    """Shares of the run's stream time from `start` to `end`, by trigger and reason.
 
-    The pauses that follow a trigger's own stimuli count as time in which it could fire.
+    Reasons may overlap. The pauses that follow a trigger's own stimuli count as time in which it
+    could fire.
     """
     progress, shares = run.events(Progress), dict[str, Counter[str]]()
-    if not progress or (seconds := progress[-1].time - progress[0].time) <= 0:
+    if progress:
+        start, end = max(start, progress[0].time), min(end, progress[-1].time)
+    if not progress or end <= start:
         return shares
     until: dict[str, float] = {}
     for event in reversed(run.events(Readiness)):
-        share = (until.get(event.trigger, progress[-1].time) - event.time) / seconds
-        until[event.trigger] = event.time
-        lasting = [
-            each for each in event.reasons if each.startswith(("disarmed", "vetoed", STARTING))
-        ]
+        since = min(max(event.time, start), end)
+        share, until[event.trigger] = (until.get(event.trigger, end) - since) / (end - start), since
+        lasting = [each for each in event.reasons if each.startswith(_LASTING)]
         for reason in [*lasting, *faults_among(event.reasons)] or [_READY]:
             shares.setdefault(event.trigger, Counter())[reason] += share  # type: ignore[assignment]
     return dict(sorted(shares.items()))
 
 
-def in_words(shares: Counter[str]) -> str:
+def in_words(shares: Counter[str], whole: str = "run") -> str:
+    if whole == "phase" and shares[OFF_IN_PHASE] > _NEARLY_ALL:
+        return OFF_IN_PHASE
     held = [
         f"{why} {share:.0%}"
         for why, share in shares.most_common()
         if why != _READY and share >= 0.005
     ]
     ready = (
-        f"{_READY} for {shares[_READY]:.0%} of the run" if shares[_READY] else "could NEVER fire"
+        f"{_READY} for {shares[_READY]:.0%} of the {whole}"
+        if shares[_READY]
+        else "could NEVER fire"
     )
     return ready + f"; held by: {', '.join(held)}" * bool(held)

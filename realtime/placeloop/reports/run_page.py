@@ -15,6 +15,7 @@ from placeloop.reports.accuracy import Scored, add_accuracy
 from placeloop.reports.figures import panels
 from placeloop.reports.fit import add_fit
 from placeloop.reports.page import Page
+from placeloop.reports.phases import add_phases
 from placeloop.reports.triggers import add_triggers
 from placeloop.spaces import Space, build_space
 from placeloop.spaces.scoring import enclosing_masses, errors_cm, true_positions
@@ -40,8 +41,10 @@ def run_page(run: Run) -> Page:
     facts = {name.replace("_", " ").capitalize(): counts[name] for name in names}
     page.table([{"Duration (s)": float(seconds), **facts, "Stimuli sent": counts["triggers"]}])
     space = build_space(run.space) if run.space else None
-    if space and run.decoder_names:
-        _add_decoding(page, run, space)
+    scored = {name: _scored(run, name, space) for name in run.decoder_names} if space else {}
+    add_phases(page, run, scored)
+    if space and scored:
+        _add_decoding(page, run, space, scored)
         add_fit(page, run)
     _add_timing(page, run)
     add_triggers(page, run, space)
@@ -54,20 +57,23 @@ def run_page(run: Run) -> Page:
     return page
 
 
-def _add_decoding(page: Page, run: Run, space: Space) -> None:
-    track, scored, rows = run.positions(), {}, []
-    for name in run.decoder_names:
-        times, positions = run.estimates(name)
-        times, positions = _thinned(times, _MAX_ESTIMATES), _thinned(positions, _MAX_ESTIMATES)
-        truth = true_positions(track, times, RUNNING_CM_S, space)
-        kept = run.posterior_times(name)
-        # Those around triggers are kept more densely, and must not count for more.
-        _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
-        most = _MAX_POSTERIOR_VALUES // len(space.centers)
-        kept, posteriors = run.posteriors(name, _thinned(kept[sampled], most))
-        about = true_positions(track, kept - run.lag_s(name), RUNNING_CM_S, space)
-        masses = enclosing_masses(space, posteriors, about)
-        scored[name] = Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
+def _scored(run: Run, name: str, space: Space) -> Scored:
+    track, (times, positions) = run.positions(), run.estimates(name)
+    times, positions = _thinned(times, _MAX_ESTIMATES), _thinned(positions, _MAX_ESTIMATES)
+    truth = true_positions(track, times, RUNNING_CM_S, space)
+    kept = run.posterior_times(name)
+    # Those around triggers are kept more densely, and must not count for more.
+    _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
+    most = _MAX_POSTERIOR_VALUES // len(space.centers)
+    kept, posteriors = run.posteriors(name, _thinned(kept[sampled], most))
+    about = true_positions(track, kept - run.lag_s(name), RUNNING_CM_S, space)
+    masses = enclosing_masses(space, posteriors, about)
+    return Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
+
+
+def _add_decoding(page: Page, run: Run, space: Space, scored: dict[str, Scored]) -> None:
+    rows = []
+    for name in scored:
         if len(errors := scored[name].counted().errors_cm):
             rows.append(
                 {
@@ -152,7 +158,9 @@ def _control(event: Command | Change | Note) -> dict[str, Any]:
     if isinstance(event, Change):
         what = ", ".join(f"{key} = {json.dumps(value)}" for key, value in event.values.items())
     else:
-        what = event.text if isinstance(event, Note) else event.action
+        what = (
+            event.text if isinstance(event, Note) else f"{event.action} {event.name or ''}".strip()
+        )
     return {"Time (s)": event.time, "Kind": event.__struct_config__.tag, "What": what}
 
 

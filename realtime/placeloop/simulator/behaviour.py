@@ -1,12 +1,14 @@
 """Where the simulated rat goes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from placeloop.core.messages import Array
+from placeloop.spaces import Track, build_space
 from placeloop.spaces.settings import SpaceConfig
 
 STEP_S = 0.01
@@ -58,6 +60,48 @@ MAZES = {
 }
 
 
+def maze_in(config: SpaceConfig) -> Maze:
+    """On a track the rat runs every edge out and back, depth first; or laps, if it is one loop."""
+    track = build_space(config)
+    if not isinstance(track, Track):
+        (left, right), (low, high) = np.array(config.bounds_cm)
+        corners = np.array([[left, low], [right, high], [left, high], [right, low]])
+        return Maze(config, [], {"rising": corners[:2], "falling": corners[2:]})
+    degrees, steps = np.bincount(track.edges.ravel()), list(_tour(track))
+    if (degrees[degrees > 0] == 2).all():
+        steps = steps[: len(track.edges)]
+    routes: list[list[Array]] = []
+    arms: list[list[Array]] = []
+    for (before, _), (edge, end) in pairwise([(-1, 0), *steps]):
+        start, finish = track.ends[edge, 1 - end], track.ends[edge, end]
+        if before in (-1, edge):
+            routes.append([start])
+        routes[-1].append(finish)
+        if steps.index((edge, end)) == min(
+            row for row, step in enumerate(steps) if step[0] == edge
+        ):
+            if before == -1 or degrees[track.edges[edge, 1 - end]] != 2:
+                arms.append([start])
+            arms[-1].append(finish)
+    named = {str(number): np.array(arm) for number, arm in enumerate(arms)}
+    return Maze(config, list(map(np.array, routes)), named)
+
+
+def _tour(track: Track) -> Iterator[tuple[int, int]]:
+    """Each edge that is run, and at which of its two ends that finishes."""
+    waiting, trail, node = list(range(len(track.edges))), list[tuple[int, int]](), track.edges[0, 0]
+    while waiting or trail:
+        edge = next((each for each in waiting if node in track.edges[each]), None)
+        if edge is None:
+            edge, end = trail.pop()
+        else:
+            waiting.remove(edge)
+            end = int(track.edges[edge, 0] == node)
+            trail.append((edge, 1 - end))
+        node = track.edges[edge, end]
+        yield edge, end
+
+
 def length_of(path: Array) -> float:
     return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
 
@@ -76,7 +120,11 @@ def smooth_noise(random: np.random.Generator, count: int, seconds: float) -> Arr
 
 def walk(maze: Maze, count: int, random: np.random.Generator) -> Array:
     """`count` positions, STEP_S apart."""
-    points = _run_laps(maze, count, random) if maze.routes else _forage(count, random)
+    space = maze.space
+    points = _run_laps(maze, count, random) if maze.routes else _forage(space, count, random)
+    if space.kind == "circular" and space.bounds_cm:  # a belt, whose position wraps
+        low, unwrapped = space.bounds_cm[0][0], np.unwrap(points, axis=0, period=space.size)
+        return low + (gaussian_filter1d(unwrapped, 0.1 / STEP_S, axis=0) - low) % space.size
     return gaussian_filter1d(points, 0.1 / STEP_S, axis=0)
 
 
@@ -84,7 +132,7 @@ def _run_laps(maze: Maze, count: int, random: np.random.Generator) -> Array:
     pieces, steps = [], 0
     for route in cycle(maze.routes):
         length = length_of(route)
-        moving = round(length / random.uniform(35, 55) / STEP_S)
+        moving = max(round(length / random.uniform(35, 55) / STEP_S), 3)
         pace = np.sin(np.linspace(0, np.pi, moving)).clip(0) ** 0.5
         pace *= np.exp(0.25 * smooth_noise(random, moving, 0.4))
         resting = round(random.uniform(1.5, 4) / STEP_S)
@@ -97,11 +145,13 @@ def _run_laps(maze: Maze, count: int, random: np.random.Generator) -> Array:
     return np.concatenate(pieces)[:count]
 
 
-def _forage(count: int, random: np.random.Generator) -> Array:
+def _forage(space: SpaceConfig, count: int, random: np.random.Generator) -> Array:
     speed = 25 * np.exp(0.4 * smooth_noise(random, count, 0.7))
     speed[smooth_noise(random, count, 1.5) > 0.8] = 0
     heading = (1.5 * STEP_S * smooth_noise(random, count, 0.3)).cumsum()
     steps = speed[:, None] * STEP_S * np.column_stack([np.cos(heading), np.sin(heading)])
     # An unbounded path, folded back at the walls.
-    inner = _FIELD_CM - 4
-    return 2 + inner - np.abs((steps.cumsum(axis=0) + inner / 2) % (2 * inner) - inner)
+    low, high = np.array(space.bounds_cm).T
+    margin = np.minimum(2, (high - low) / 4)
+    inner = high - low - 2 * margin
+    return low + margin + inner - np.abs((steps.cumsum(axis=0) + inner / 2) % (2 * inner) - inner)

@@ -6,11 +6,12 @@ import numpy as np
 
 from placeloop.core.messages import Spikes
 from placeloop.recordings.recording import Recording, Signal
-from placeloop.simulator.behaviour import MAZES, STEP_S, walk
+from placeloop.simulator.behaviour import MAZES, STEP_S, maze_in, walk
 from placeloop.simulator.brain import Brain
 from placeloop.simulator.probe import CHANNELS_A_TETRODE, on_probe, probe_geometry
 from placeloop.simulator.rest import rest
 from placeloop.simulator.wide_band import GAIN_UV, RATE_HZ, WideBand
+from placeloop.spaces.settings import SpaceConfig
 
 _CAMERA_HZ = 30.0
 _TRACKING_NOISE_CM = 0.4
@@ -19,7 +20,7 @@ _BOX_CM = 60.0  # from the maze
 
 
 def simulate(
-    space: str,
+    space: str | SpaceConfig,
     tetrodes: int,
     duration_s: float,
     seed: int,
@@ -32,7 +33,8 @@ def simulate(
     With `probe`, the same cells lie along a dense probe, and their spikes are left to be detected.
     After `duration_s` on the maze, the rat spends `rest_s` in a box beside it.
     """
-    maze, random = MAZES[space], np.random.default_rng(seed)
+    maze = MAZES[space] if isinstance(space, str) else maze_in(space)
+    random = np.random.default_rng(seed)
     points = walk(maze, round(duration_s / STEP_S) + 2, random)
     brain = Brain(maze, points, random)
     spikes = Spikes.join([brain.tetrode(group) for group in range(tetrodes)]).in_order()
@@ -69,7 +71,7 @@ def simulate(
         wide_band = Signal(samples, RATE_HZ, 0.0, gains, tuple(range(channels)))
     stored = Spikes.of(spikes.times, spikes.groups, spikes.marks + noise, spikes.units)
     return Recording(
-        Path(f"simulated {space}"),
+        Path(f"simulated {space if isinstance(space, str) else space.kind}"),
         signal=wide_band,
         spikes=Spikes.of() if probe else stored,
         geometry=probe_geometry(channels) if probe else None,

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from placeloop.core.messages import Ttl
+from placeloop.core.messages import Command, Ttl
 
 # Waiting for the disk would make every stimulus late. So this many may be ahead of it, and a run
 # that is resumed after a power cut takes that many more to have been sent.
@@ -29,12 +29,13 @@ class Entry(Struct, frozen=True):
 class Past(Struct, frozen=True):
     """The stimuli of all the runs that a run resumes: their count, and those that still matter.
 
-    `lines` has each TTL line's last edge.
+    `lines` has each TTL line's last edge. `commands` restore the phase, and what was switched off.
     """
 
     count: int = 0
     recent: list[Entry] = []
     lines: list[Ttl] = []
+    commands: list[Command] = []
 
 
 class Journal:

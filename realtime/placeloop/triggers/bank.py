@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Action, Burst, Decision, Ttl
+from placeloop.core.messages import Burst, Command, Decision, Ttl
 from placeloop.triggers.condition import (
     Condition,
     Moment,
@@ -19,7 +19,8 @@ from placeloop.triggers.condition import (
 )
 from placeloop.triggers.interlock import Interlock
 from placeloop.triggers.lines import LineWatch, Veto, vetoes_of
-from placeloop.triggers.settings import InterlockConfig, TriggerConfig
+from placeloop.triggers.phases import Phases
+from placeloop.triggers.settings import InterlockConfig, OnRequest, TriggerConfig
 
 SPENT = "has fired for this visit"
 
@@ -45,12 +46,15 @@ class TriggerBank:
         pulses_s: Mapping[str, float],
         setting: Setting,
         moment: Moment,
+        phases: Phases | None = None,
     ) -> None:
         self._moment, self.lines = moment, LineWatch(moment)
         self._setting, self._output_pulses_s = setting, pulses_s
         self._triggers: dict[str, Trigger] = {}
-        self._pulses_s: dict[str, float] = {}
-        self.interlock = Interlock(config, self._pulses_s, moment.hidden)
+        self._on_request = {name: OnRequest.to(name) for name in pulses_s}
+        self._pulses_s = {each.name: pulses_s[name] for name, each in self._on_request.items()}
+        self.interlock = Interlock(config, self._pulses_s, moment.hidden, phases)
+        self._requests: list[tuple[OnRequest, float]] = []
         self._decisions = 0
 
     def build(self, config: TriggerConfig) -> Trigger:
@@ -78,9 +82,25 @@ class TriggerBank:
             self._triggers[name] = trigger
             self._pulses_s[name] = max((self._output_pulses_s[each] for each in outputs), default=0)
 
-    def obey(self, action: Action) -> None:
-        self.interlock.obey(action)
-        self.lines.missed &= action != "arm"
+    def check_name(self, command: Command) -> None:
+        """No nearest name is offered, since a guess could send stimuli to the wrong place."""
+        if command.action == "phase":
+            self.interlock.phases.named(command.name)
+        elif command.action in ("on", "off", "fire"):
+            fires = command.action == "fire"
+            what, known = ("output", self._on_request) if fires else ("trigger", self._triggers)
+            if command.name not in known:
+                remedy = f"use one of: {', '.join(known)}" if known else "this run has none"
+                raise InputError(f'there is no {what} "{command.name}"; {remedy}.')
+
+    def obey(self, command: Command) -> None:
+        if command.action == "phase":
+            self.interlock.phases.ask(command)
+        elif command.action == "fire" and command.name:
+            self._requests.append((self._on_request[command.name], command.time))
+        else:
+            self.interlock.obey(command.action, command.name)
+            self.lines.missed &= command.action != "arm"
 
     def vetoed_by(self, edge: Ttl) -> dict[str, str]:
         """The triggers that this edge forbids, each with the reason."""
@@ -139,7 +159,14 @@ class TriggerBank:
             else:
                 trigger.acted = decision
         self.lines.note_seen()
+        while self._requests:
+            decisions.append(self._grant(*self._requests.pop(0)))
         return decisions
+
+    def _grant(self, policy: OnRequest, asked: float) -> Decision:
+        time, self._decisions = self._moment.time, self._decisions + 1
+        answer = self.interlock.request(policy, time, 0.0, None)
+        return Decision(time, self._decisions, policy.name, *answer, {"asked": asked})
 
     def _unseen_veto(self, trigger: Trigger) -> str | None:
         """A veto's first edge may be the very message that was lost, so `initial` ends there."""

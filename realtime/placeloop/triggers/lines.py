@@ -85,9 +85,11 @@ def vetoes_of(condition: ConditionSettings, negated: bool = False) -> list[Veto]
     """Lines under "not", and those that "all" wants low."""
     if isinstance(condition, TtlSettings):
         return [Veto(condition, condition.state)] if negated else []
-    parts, kind = getattr(condition, "of", ()), condition.kind
+    parts, kind = getattr(condition, "of", []), condition.kind
     if kind == ("any" if negated else "not"):
         return [veto for part in parts for veto in vetoes_of(part, negated=True)]
+    if kind == "then" and not negated:  # only its second part must hold at the stimulus
+        return vetoes_of(parts[-1])
     if kind == "all" and not negated:
         low = [part for part in parts if isinstance(part, TtlSettings) and part.state == "low"]
         nested = [veto for part in parts for veto in vetoes_of(part)]

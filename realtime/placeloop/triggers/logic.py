@@ -1,10 +1,12 @@
-"""all, any and not. Doubt passes through them, so that "not unknown" never fires."""
+"""all, any, not and then. Doubt passes through them, so that "not unknown" never fires."""
 
+import math
 from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator
 
+from placeloop.core.settings import Positive
 from placeloop.triggers.condition import (
     Moment,
     Setting,
@@ -30,8 +32,13 @@ class LogicSettings(ConditionSettings):
             yield from part.walk()
 
 
+class ThenSettings(LogicSettings):
+    of: Annotated[list[AnyCondition], Field(min_length=2, max_length=2)]
+    within_ms: Positive
+
+
 class _Combination:
-    Settings = LogicSettings
+    Settings: type[LogicSettings] = LogicSettings
 
     def __init__(self, settings: LogicSettings, setting: Setting) -> None:
         self._parts = [build_condition(part, setting) for part in settings.of]
@@ -90,3 +97,45 @@ class Not(_Combination):
     def check(self, moment: Moment) -> Verdict:
         verdict = _settle(self._check_parts(moment), deciding=True)
         return Verdict(not verdict.holds or bool(verdict.doubt), verdict.evidence, verdict.doubt)
+
+
+class Then(_Combination):
+    """Holds while its second part does, if that began after the first part had held, and the first
+    last held at most `within_ms` ago. A part that was in doubt may have held, and is never sure to.
+    """
+
+    Settings = ThenSettings
+
+    def __init__(self, settings: ThenSettings, setting: Setting) -> None:
+        super().__init__(settings, setting)
+        self._within_s = settings.within_ms / 1000 + 1e-9
+        self._sure = self._unsure = (-math.inf, Verdict(False))  # the first part's latest, and when
+        self._second_held = self._in_order = False
+
+    def inherit(self, earlier: Self) -> None:
+        """What a part did under its old settings begins no sequence under its new ones."""
+        super().inherit(earlier)
+        if self._settings.of == earlier._settings.of:
+            self._sure, self._unsure = earlier._sure, earlier._unsure
+            self._in_order, self._second_held = earlier._in_order, earlier._second_held
+
+    def check(self, moment: Moment) -> Verdict:
+        (first, second), time = self._check_parts(moment), moment.time
+        (held_at, held), (doubted_at, doubted) = self._sure, self._unsure
+        recent = time - held_at <= self._within_s
+        if not self._second_held:
+            self._in_order = recent
+        self._in_order &= recent
+        if not second.doubt:
+            self._second_held = second.holds
+        if first.doubt:
+            self._unsure = time, first
+        elif first.holds:
+            self._sure = time, Verdict(True, first.evidence)
+        if self._in_order:
+            verdict = _join(second.holds, [held, second])
+            verdict.evidence["after_ms"] = (time - held_at) * 1000
+            return verdict
+        if time - doubted_at <= self._within_s and (second.holds or second.doubt):
+            return _join(second.holds, [doubted, second])
+        return Verdict(False)

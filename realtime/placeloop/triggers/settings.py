@@ -9,6 +9,8 @@ from placeloop.core.plugins import plugin_settings, settings_class
 from placeloop.core.settings import Fraction, NonNegative, Section, suggest
 
 Table = dict[str, Any]
+ON_REQUEST = "output:"
+_COMBINATIONS = ("all", "any", "not", "then")
 
 
 class ConditionSettings(Section):
@@ -58,6 +60,16 @@ class TriggerPolicy(Section):
         return self
 
 
+class OnRequest(TriggerPolicy):
+    """Stands for a trigger when the operator or a script asks an output for a stimulus."""
+
+    lockout_s: NonNegative = 0.0
+
+    @classmethod
+    def to(cls, output: str) -> Self:
+        return cls(name=f"{ON_REQUEST}{output}", outputs=[output])
+
+
 def split_trigger(table: Any) -> Any:
     """A trigger's table holds its own keys beside those of its condition."""
     if not isinstance(table, dict):
@@ -94,9 +106,7 @@ def conditions(triggers: Sequence[Table]) -> Iterator[tuple[str, Table]]:
 
     def within(key: str, table: Table) -> Iterator[tuple[str, Table]]:
         yield key, table
-        for number, part in enumerate(
-            table["of"] if table["kind"] in ("all", "any", "not") else ()
-        ):
+        for number, part in enumerate(table["of"] if table["kind"] in _COMBINATIONS else ()):
             yield from within(f"{key}.of.{number}", part)
 
     for trigger in triggers:

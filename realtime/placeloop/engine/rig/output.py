@@ -17,6 +17,7 @@ class OutputSettings(Section):
         loopback_line: The TTL line that it is wired back to, counted from 1.
         min_gap_ms: The least time from one pulse's end to the next; by default `blank_after_ms`.
         max_duty: The largest share of the time for which it may be on.
+        on_request: Open it for "control fire" and scripts, though no trigger names it.
 
     Example:
         >>> class Mine(OutputSettings):
@@ -28,6 +29,7 @@ class OutputSettings(Section):
     loopback_line: Line | None = None
     min_gap_ms: NonNegative | None = None
     max_duty: Annotated[float, Field(gt=0, le=1)] | None = None
+    on_request: bool = False
 
     @property
     def device_name(self) -> str | None:
