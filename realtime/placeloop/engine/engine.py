@@ -268,6 +268,14 @@ class Engine:
         for decoder, _, _ in self._steps:
             decoder.reset()
 
+    def _follow_phases(self, time: float, products: list[Product]) -> None:
+        before = self.phases.current
+        if phase := self.phases.advance(time, self._start):
+            products.append(phase)
+            after = self.phases.current
+            if (before.learn, before.tracker) != (after.learn, after.tracker):
+                self.detectors.start_afresh()
+
     def _tick(self, tick_ms: int, products: list[Product]) -> None:
         moment, groups = self._moment, self._groups
         moment.spikes = spikes = self.spikes.in_order()
@@ -275,8 +283,8 @@ class Engine:
         # Later positions may or may not have arrived yet, so they must not be looked at.
         tracked_until = time - self._camera_delay_s
         self._watch_for_artefacts(time, spikes, products)
-        if self.phases.in_use and (phase := self.phases.advance(time, self._start)):
-            products.append(phase)
+        if self.phases.in_use:
+            self._follow_phases(time, products)
         paused = self.frozen or self.triggers.interlock.backlog or groups.fault is not None
         self._learner.schedule(tracked_until, paused or not self.phases.current.learn)
         if not self._decode:

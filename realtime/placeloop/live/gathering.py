@@ -102,6 +102,8 @@ def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, 
             if real_time:
                 reasons += *(fault(trigger, now) for fault in gate.faults), gate.limit(trigger, now)
             reasons.append("every stimulus is a sham" if trigger.sham_fraction == 1 else None)
+        if off := engine.triggers.interlock.why_off(trigger.name):
+            reasons = [off]  # it is not meant to fire, so nothing else is a fault
         held[trigger.name] = [each for each in dict.fromkeys(reasons) if each]
     return held
 

@@ -17,6 +17,7 @@ class Detectors:
         self.ripples = RippleDetector(tables["ripples"]) if "ripples" in tables else None
         self.bursts = BurstDetector(tables["bursts"]) if "bursts" in tables else None
         self.theta = ThetaTracker(tables["theta"]) if "theta" in tables else None
+        self.fresh_starts = 0
         self._faults: Mapping[int, str] = {}
         self._changes: deque[Health] = deque()
 
@@ -38,6 +39,12 @@ class Detectors:
             threshold.config = tables[name]
         if self.theta:
             self.theta.config = tables["theta"]
+
+    def start_afresh(self) -> None:
+        """Learn new baselines. Against that of running, a rest box may never show a burst."""
+        self.fresh_starts += 1
+        for detector in filter(None, (self.ripples, self.bursts)):
+            detector.forget()
 
     def choose_channels(self, offered: Sequence[int]) -> list[int]:
         """Those that they use. The working channels `offered` serve where a table names none."""

@@ -130,6 +130,9 @@ class RippleDetector:
         )
         return self.threshold.decide(time, level, self._baseline.doubt, may_start, tracked)
 
+    def forget(self) -> None:
+        self._begin(len(self._used))
+
     def _begin(self, lanes: int) -> None:
         self._baseline = Baseline(lanes + 1, self._config, _RIPPLE_SHIFT)
         self._envelopes, self._used = np.zeros(lanes + 1), np.zeros(lanes, bool)
@@ -169,8 +172,11 @@ class BurstDetector:
     def __init__(self, config: BurstConfig) -> None:
         self._smoothing = -math.expm1(-TICK_S / (config.smoothing_ms / 1000))
         self._rate_hz, self._last_spike = np.zeros(1), -math.inf
-        self._baseline = Baseline(1, config, _BURST_SHIFT)
         self.threshold = Threshold("burst", config)
+        self.forget()
+
+    def forget(self) -> None:
+        self._baseline = Baseline(1, self.threshold.config, _BURST_SHIFT)
 
     def tick(
         self, time: float, spikes: int, doubt: str | None, tracked: Tracked | None

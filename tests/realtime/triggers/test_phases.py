@@ -3,9 +3,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Change, Clock, Command, Decision, Phase, Position, Ttl
+from placeloop.core.messages import (
+    Change,
+    Clock,
+    Command,
+    Decision,
+    Detection,
+    Phase,
+    Position,
+    Ttl,
+)
 from placeloop.core.settings import validate
 from placeloop.engine.config import Config
+from placeloop.recordings.playback import play
 from placeloop.storage.model import load_assembly
 from tests.helpers import of_type
 
@@ -120,6 +130,18 @@ def test_a_phase_learns_only_if_it_says_so_and_without_a_tracker_heeds_none():
         if step in (95, 195, 399):
             seen.append((engine.is_tracking, round(engine.decoders[0].knowledge()[0])))
     assert seen == [(True, 0), (False, 0), (True, 3)]
+
+
+def test_a_rest_box_gets_a_baseline_of_its_own(rested):
+    def bursts_at_rest(**keys):
+        phases = [{"name": "run", "duration_s": 30}, {"name": "rest", **keys}]
+        engine = engine_for(phases, [], bursts={})
+        blocks = play(rested, 170, 260, 1.0, False)
+        products = (each for block in blocks for item in block for each in engine.push(item))
+        return sum(each.time > 200 for each in of_type(Detection, products))
+
+    planted = ((rested.truth["ripples"][:, 0] > 205) & (rested.truth["ripples"][:, 0] < 260)).sum()
+    assert bursts_at_rest(tracker=False) >= 0.9 * planted > 2 * bursts_at_rest()
 
 
 def test_a_request_counts_and_blanks_like_a_trigger_but_is_not_held_by_blanking():

@@ -66,7 +66,8 @@ class CalibratedReplay:
         self._decoder = setting.decoder(settings.decoder)
         self._map = _Map(setting.decoders[self._decoder], settings.arms_in(setting.need_space()))
         self._rival = _Map(setting.decoders[settings.rival], {}) if settings.rival else None
-        self._burst = setting.detectors.thresholds["bursts"]
+        self._detectors, self._burst = setting.detectors, setting.detectors.thresholds["bursts"]
+        self._fresh_starts = 0
         self._nulls, self._shufflings = Nulls(), deque[tuple[float, Shuffling]]()
         self._bar = 0.0, -math.inf  # when the evidence for `per_minute` was set, and to what
         self._case: _Case | None = None
@@ -79,7 +80,7 @@ class CalibratedReplay:
         if old.false_alarm and (old.decoder, old.arms) == (new.decoder, new.arms):
             self._nulls, self._shufflings = earlier._nulls, earlier._shufflings
             self._count, self._case, self._is_over = earlier._count, earlier._case, earlier._is_over
-            self._bar = earlier._bar
+            self._bar, self._fresh_starts = earlier._bar, earlier._fresh_starts
             if self._case:
                 self._case.verdict = Verdict(False)
 
@@ -88,6 +89,9 @@ class CalibratedReplay:
 
     def check(self, moment: Moment) -> Verdict:
         self._moment, time, case = moment, moment.time, self._case
+        if self._fresh_starts != self._detectors.fresh_starts:  # other bursts need other nulls
+            self._fresh_starts, self._nulls = self._detectors.fresh_starts, Nulls()
+            self._shufflings.clear()
         while self._shufflings and self._shufflings[0][0] <= time:
             self._nulls.add(self._shufflings.popleft()[1])
         if case and not (self._burst.active and time - case.start <= _LONGEST_S):
