@@ -11,7 +11,7 @@ from placeloop.storage.run import Run
 from tests.helpers import ROOT, Processes, Subscriber, eventually, finish, tcp, write_config
 
 EXAMPLES = {
-    "disrupt_replay": {"duration_s = 600": "duration_s = 42", "= 1800": "= 200"},
+    "disrupt_replay": {"duration_s = 600": "duration_s = 35.5", "= 1800": "= 200"},
     "remote_reward": {
         "duration_s = 600": "duration_s = 40",
         "A_BLOCK = 10": "A_BLOCK = 1",

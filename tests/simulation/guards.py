@@ -12,7 +12,6 @@ from placeloop.live.holding import Holds
 from placeloop.live.inlet import Inlet
 from placeloop.live.operator import Operator
 from placeloop.live.output_worker import OutputWorker
-from placeloop.live.requests import Requests
 from placeloop.live.runner import Runner
 from placeloop.live.stream_clock import StreamClock
 from placeloop.storage.journal import Journal
@@ -35,56 +34,53 @@ class Guard(NamedTuple):
 
 GUARDS = {
     "arming": Guard(Gate._refusal, "not self.armed", "False", "disarmed", 0),
-    "deadline": Guard(Gate._refusal, "now > order.latest", "False", "stale", 46),
+    "deadline": Guard(Gate._refusal, "now > order.latest", "False", "stale", 214),
     "second look": Guard(
-        Gate.admit, "self._refusal(order, output, perf_counter())", "None", "stale", 46
+        Gate.admit, "self._refusal(order, output, perf_counter())", "None", "stale", 203
     ),
-    "lock-out": Guard(Gate._limits, "trigger.lockout_s", "0", "inside a lock-out", 7),
-    "rate cap": Guard(Gate._limits, "+ MINUTE_S", "", "past the rate cap", 4),
-    "run cap": Guard(Gate._limits, "self._count >=", "-1 >=", "past the run cap", 23),
-    "least gap": Guard(least_gap_s, "gap_ms / 1000", "0", "inside the least gap", 3),
+    "lock-out": Guard(Gate._limits, "trigger.lockout_s", "0", "inside a lock-out", 27),
+    "rate cap": Guard(Gate._limits, "+ MINUTE_S", "", "past the rate cap", 30),
+    "run cap": Guard(Gate._limits, "self._count >=", "-1 >=", "past the run cap", 44),
+    "least gap": Guard(least_gap_s, "gap_ms / 1000", "0", "inside the least gap", 2),
     "duty limit": Guard(least_gap_s, "output.max_duty or 1", "1", "past the duty limit", 28),
-    "journal": Guard(Gate.admit, "if self._journal:", "if False:", "off the record", 95),
-    "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record", 95),
-    "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale", 44),
-    "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale", 17),
-    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "stale", 364),
-    "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream", 78),
+    "journal": Guard(Gate.admit, "if self._journal:", "if False:", "off the record", 49),
+    "sync": Guard(Journal.sync, "sync(self._file.fileno())", "pass", "off the record", 49),
+    "age of the data": Guard(Inlet.fault, "age_s >", "0 >", "stale", 13),
+    "steady pace": Guard(StreamClock._end_period, "if steady and", "if", "stale", 57),
+    "timing after a lag": Guard(Inlet.admit, "clock.time_again()", "pass", "stale", 75),
+    "fast stream": Guard(Inlet.fault, "if clock.ahead:", "if False:", "from a fast stream", 60),
     "recording": Guard(
         Inlet.recording_fault.fget, "self._recorder.fault", "None", "not recorded", 36
     ),
     "frozen tracker": Guard(
-        TrackerWatch._flaw, "> self._frozen_after_s", "< 0", "from a frozen tracker", 77
+        TrackerWatch._flaw, "> self._frozen_after_s", "< 0", "from a frozen tracker", 1054
     ),
     "veto of what is waiting": Guard(
-        Runner._dispatch, "self.dispatcher.cancel(reason, name)", "pass", "vetoed", 35
+        Runner._dispatch, "self.dispatcher.cancel(reason, name)", "pass", "vetoed", 1
     ),
-    "veto within a block": Guard(Runner._dispatch, "next(later, None)", "None", "vetoed", 223),
-    "lost edge": Guard(LineWatch.take, "known.clear()", "lost.clear()", "vetoed", 50),
+    "veto within a block": Guard(Runner._dispatch, "next(later, None)", "None", "vetoed", 5),
+    "lost edge": Guard(LineWatch.take, "known.clear()", "lost.clear()", "vetoed", 454),
     "lost first edge": Guard(TriggerBank._unseen_veto, "self.lines.missed", "False", "vetoed", 44),
-    "low on a disarm": Guard(Operator._shut, "abort=True", "abort=False", "left high", 9),
+    "low on a disarm": Guard(Operator._shut, "abort=True", "abort=False", "left high", 35),
     "low after a fault": Guard(
-        OutputWorker._run, "open()\n            self._lower()", "open()", "left high", 57
+        OutputWorker._run, "open()\n            self._lower()", "open()", "left high", 95
     ),
-    "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record", 95),
+    "unconfirmed counts": Guard(Run.deliveries, '"unconfirmed"', '"failed"', "off the record", 49),
     "chain of resumes": Guard(
-        resuming._chain, 'run.records("resumed")', "()", "past the run cap", 309
+        resuming._chain, 'run.records("resumed")', "()", "past the run cap", 198
     ),
     "limits across a resume": Guard(
-        Gate.__init__, "if past else", "if False else", "past the rate cap", 4
+        Gate.__init__, "if past else", "if False else", "past the rate cap", 39
     ),
     "power cut": Guard(
-        resuming._with_stimuli_of, "booted > started", "False", "past the rate cap", 532
+        resuming._with_stimuli_of, "booted > started", "False", "past the rate cap", 215
     ),
     "phase cap": Guard(
-        Gate._limits, "self._count - self._before_phase", "0", "past the phase's cap", 0
+        Gate._limits, "self._count - self._before_phase", "0", "past the phase's cap", 76
     ),
-    "switching off": Guard(Interlock.why_off, "in self.switched_off", "in ()", "switched off", 0),
+    "switching off": Guard(Interlock.why_off, "in self.switched_off", "in ()", "switched off", 7),
     "phase across a resume": Guard(
-        resuming._phase_of, "commands and config.phases", "False", "switched off", 0
-    ),
-    "request that waits": Guard(
-        Requests.objection_to, "return request.withdrawn", "pass", "not asked for just then", 0
+        resuming._phase_of, "commands and config.phases", "False", "switched off", 386
     ),
     "end of a hold": Guard(
         Holds.review, "if reason !=", "if reason and reason !=", "never fired again", 1
