@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -70,9 +70,6 @@ def evaluate(
     as_json: opt.AsJson = False,
 ) -> None:
     """Cross-validate a decoder. Each fold is fitted and tuned on the other folds alone."""
-    import numpy as np
-
-    from placeloop.offline.evaluation import in_words, summarise
     from placeloop.storage.folders import check_file_free, check_free
     from placeloop.storage.tables import write_estimates
 
@@ -93,24 +90,12 @@ def evaluate(
         for name, each in zip(decoder, prepared, strict=True)
     }
     results = {name: _test_folds(study, out, force) for name, study in studies.items()}
-    summaries = {
-        name: {
-            **summarise(folds, recording),
-            "lag_s": testing.lag,
-            "looks_ahead": smooth,
-            **_chosen(folds),
-        }
-        for name, folds in results.items()
-    }
-    if smooth:
-        opt.note("Note: --smooth looks ahead, so no live run can reach these figures.")
-    for name, summary in summaries.items():
-        if summary["left_out"]["off_maze"] or summary["left_out"]["no_neural_data"]:
-            opt.note(f"Note: left out of the score of {name}: {in_words(summary['left_out'])}.")
+    notes = (each for name in studies for each in studies[name].caveats(results[name], name))
+    for note in dict.fromkeys(notes):
+        opt.note(note)
+    summaries = {name: study.findings(results[name]) for name, study in studies.items()}
     if predictions:
-        folds = results[decoder[0]]
-        times = np.concatenate([fold.times for fold in folds])
-        write_estimates(predictions, times, np.concatenate([fold.positions for fold in folds]))
+        write_estimates(predictions, [studies[decoder[0]].table(results[decoder[0]])])
     if report:
         from placeloop.reports.evaluation_page import evaluation_page
 
@@ -139,19 +124,7 @@ def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResu
             save_decoder(assembly, decoder, out, force, study.config.source.spikes)
         return result
 
-    results = share_folds(study, test, announce)
-    for number, result in zip(study.tested, results, strict=True):
-        if len(result.times) and not result.ever_trained:
-            opt.note(
-                f"WARNING: {name} gave no trained estimate in fold {number}, so it could fire "
-                "nothing."
-            )
-    return results
-
-
-def _chosen(folds: list["FoldResult"]) -> dict[str, Any]:
-    chosen = [fold.config.decoders[0] for fold in folds]
-    return {key: [getattr(each, key) for each in chosen] for key in chosen[0].candidates}
+    return share_folds(study, test, announce)
 
 
 def analyse(

@@ -15,34 +15,39 @@ def export(
     decoder: Annotated[
         str | None, Option(help="For CSV: whose estimates [default: the first].")
     ] = None,
+    subject: Annotated[str | None, Option(help="For NWB: the animal's name or number.")] = None,
+    species: Annotated[str | None, Option(help='For NWB: as in "Rattus norvegicus".')] = None,
+    sex: Annotated[str | None, Option(help="For NWB: M, F, O (other) or U (unknown).")] = None,
+    age: Annotated[str | None, Option(help="For NWB: as in P120D, for 120 days.")] = None,
     force: opt.Force = False,
 ) -> None:
-    """Write a run's estimates as a table of time, x and y, or all of the run as NWB."""
-    from placeloop.core.settings import suggest
+    """Write a run's estimates as a CSV table, or all of the run as NWB."""
     from placeloop.storage.folders import check_file_free
     from placeloop.storage.run import Run
+    from placeloop.storage.run_tables import Tables
     from placeloop.storage.tables import write_estimates
 
     if out.suffix.lower() not in (".csv", ".nwb"):
         raise InputError(f"{out}: end the name with .csv or .nwb.")
-    stored = Run(run)
+    stored, animal = Run(run), {"subject": subject, "species": species, "sex": sex, "age": age}
     if out.suffix.lower() == ".nwb":
-        from placeloop.storage.nwb_export import write_nwb
+        from placeloop.storage.nwb_export import subject_of, write_nwb
 
         check_file_free(out, force)
         with stored.undamaged():
-            write_nwb(stored, out)
+            write_nwb(stored, out, subject_of(subject, species, sex, age))
+        if unknown := [f"--{key}" for key, each in animal.items() if not each]:
+            opt.note(
+                f"Note: the file says what is unknown of the animal; add {', '.join(unknown)}."
+            )
         print(f"Wrote {out}")
         return
-    names = stored.decoder_names
-    if not names:
-        raise InputError(f"{run}: this run had no decoder, so it has no estimates to export.")
-    if decoder is not None and decoder not in names:
-        raise InputError(f'{run}: has no decoder "{decoder}"; {suggest(decoder, names)}')
+    if given := [key for key, each in animal.items() if each]:
+        raise InputError(f"--{given[0]} is for NWB; leave it out, or end the name with .nwb.")
+    name = stored.choose_decoder(decoder)
     check_file_free(out, force)
-    times, positions = stored.estimates(decoder or names[0])
-    write_estimates(out, times, positions)
-    print(f"Wrote {len(times)} estimates of {decoder or names[0]} to {out}")
+    count = write_estimates(out, Tables(stored).estimates(name))
+    print(f"Wrote {count} estimates of {name} to {out}")
 
 
 def report(

@@ -18,6 +18,7 @@ from placeloop.offline.targets import chance_scores, scores, true_targets
 from placeloop.offline.training import Span, decode, only_positions_in, require_learnt
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import distance_name, enclosing_masses, errors_cm, too_slow
+from placeloop.storage.places import is_valid
 
 _SAMPLE_S = 0.5
 _AT_ONCE = 512  # estimates; an hour of posteriors would fill a gigabyte
@@ -71,6 +72,7 @@ class FoldResult:
     config: Config
     decoded: dict[str, Array]  # every target, position among them
     true: dict[str, Array]  # NaN where the estimate is not scored
+    valid: Array
     ever_trained: bool
     left_out: dict[str, int]
     distance: str  # how errors are measured
@@ -118,6 +120,7 @@ def score_span(
     every = max(round(_SAMPLE_S / decoder.step_s), 1)
     none = np.zeros(0)
     columns = [(none, np.zeros((0, dims)), recording.position[:0], none.astype(bool), none)]
+    valid: list[bool] = []
     others: list[dict[str, float]] = []
     trained = False
     for start, end in recording.within(*span):
@@ -139,6 +142,7 @@ def score_span(
             positions = np.array([each.position for each in batch])
             columns.append((times, positions, truth, covered, masses))
             others += [each.targets for each in batch]
+            valid += [is_valid(each.summary()) for each in batch]
             trained = trained or any(each.trained for each in batch)
     times, positions, truth, covered, masses = map(np.concatenate, zip(*columns, strict=True))
     errors, decoded = errors_cm(space, positions, truth), {"position": positions}
@@ -150,9 +154,8 @@ def score_span(
         for name, values in decoded.items()
     }
     scored = times, positions, truth, errors, covered, masses
-    return FoldResult(
-        *scored, assembly.config, decoded, true, trained, dict(left_out), distance_name(space)
-    )
+    facts = np.array(valid, bool), trained, dict(left_out), distance_name(space)
+    return FoldResult(*scored, assembly.config, decoded, true, *facts)
 
 
 def batches(recording: Recording, estimates: Iterator[Estimate]) -> Iterator[list[Estimate]]:
@@ -166,7 +169,7 @@ def batches(recording: Recording, estimates: Iterator[Estimate]) -> Iterator[lis
 def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
     errors = np.concatenate([result.errors_cm for result in results])
     scored = np.isfinite(errors)
-    left_out = {key: sum(result.left_out[key] for result in results) for key in LEFT_OUT}
+    left_out = total_left_out(results)
     require_scored(int(scored.sum()), origin, left_out)
     figures = mean_and_median(errors[scored], origin)
     decoded = joined([each.decoded for each in results])
@@ -183,6 +186,10 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
         "r2_chance": chance_scores(decoded, true, decoder),
         **({"r2_linear": scores(joined(linear), true, decoder)} if linear else {}),
     }
+
+
+def total_left_out(results: Sequence[FoldResult]) -> dict[str, int]:
+    return {key: sum(result.left_out[key] for result in results) for key in LEFT_OUT}
 
 
 def in_words(left_out: dict[str, int]) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from msgspec import structs
@@ -15,17 +15,25 @@ from placeloop.engine.config import Config
 from placeloop.offline.evaluation import (
     FoldResult,
     Scoring,
+    in_words,
     mean_and_median,
     score_span,
     split,
     summarise,
     teachable,
+    total_left_out,
     train,
 )
 from placeloop.offline.networks import trainer_for
 from placeloop.offline.training import Span, only_positions_in
 from placeloop.offline.workers import Job, Workers
+from placeloop.recordings.playback import space_of
 from placeloop.recordings.recording import Recording
+from placeloop.spaces import Space, build_space
+from placeloop.storage.places import Layout, by_axis
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,50 @@ class Study:
 
     def summary(self, results: list[FoldResult]) -> dict[str, Any]:
         return summarise(results, self.recording.path)
+
+    def findings(self, results: list[FoldResult]) -> dict[str, Any]:
+        """What `evaluate` reports: the summary, how it was scored, and what each fold chose."""
+        chosen = [fold.config.decoders[0] for fold in results]
+        return {
+            **self.summary(results),
+            "lag_s": self.scoring.lag_s,
+            "looks_ahead": self.scoring.smooth,
+            **{key: [getattr(each, key) for each in chosen] for key in chosen[0].candidates},
+        }
+
+    def caveats(self, results: list[FoldResult], name: str) -> Iterator[str]:
+        """What a reader of the findings about the decoder `name` should be told."""
+        for fold, result in zip(self.tested, results, strict=True):
+            if len(result.times) and not result.ever_trained:
+                yield (
+                    f"WARNING: {name} gave no trained estimate in fold {fold}, so it could fire "
+                    "nothing."
+                )
+        if self.scoring.smooth:
+            yield "Note: --smooth looks ahead, so no live run can reach these figures."
+        left_out = total_left_out(results)
+        if left_out["off_maze"] or left_out["no_neural_data"]:
+            yield f"Note: left out of the score of {name}: {in_words(left_out)}."
+
+    def space_of(self, result: FoldResult) -> Space:
+        return build_space(result.config.space or space_of(self.recording))
+
+    def table(self, results: list[FoldResult]) -> "DataFrame":
+        """Every test estimate. Its truth and error are NaN unless it was scored."""
+        import pandas as pd
+
+        def part(fold: int, result: FoldResult) -> "DataFrame":
+            layout = Layout(self.space_of(result))
+            columns = {
+                "time": result.times,
+                **layout.columns(result.positions),
+                "valid": result.valid,
+                **by_axis(result.truth[:, : result.positions.shape[1]], "true_"),
+                "error_cm": result.errors_cm,
+            }
+            return pd.DataFrame(columns).assign(fold=fold)
+
+        return pd.concat(map(part, self.tested, results), ignore_index=True)
 
     def without_last_fold(self) -> "Study":
         earlier = split(self.recording, self.folds, self.folds - 1)[0]

@@ -48,7 +48,7 @@ def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> 
     if reading.units:
         with _reading(reading.units):
             recording = with_phy_units(recording, Path(reading.units))
-    recording = _with_gaps(recording)
+    recording = with_gaps(recording)
     table = reading.position or (path / "position.csv" if kind_of(path) is None else None)
     with _reading(table or path):
         if table and (reading.position or table.is_file()):
@@ -99,7 +99,8 @@ def _read_markers(path: Path, reading: Reading) -> Markers:
     return table.read_position_table(path, reading.columns)
 
 
-def _with_gaps(recording: Recording) -> Recording:
+def with_gaps(recording: Recording) -> Recording:
+    """With the holes in its signal among its changes, and those in order."""
     signal = recording.signal
     gaps = signal.gaps() if signal else []
     changes = sorted([*recording.changes, *gaps], key=lambda change: change.time)

@@ -1,6 +1,7 @@
 """What every reader returns."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -156,6 +157,20 @@ class Recording:
     notes: tuple[str, ...] = ()
     markers: Markers | None = None
     spans: tuple[tuple[float, float], ...] = ()
+
+    def __repr__(self) -> str:
+        counts, spikes = self.counts(), self.spikes
+        facts = [f"{count:,} {name.replace('_', ' ')}" for name, count in counts.items() if count]
+        if len(spikes):
+            marks, is_sorted = spikes.marks.shape[1], bool((spikes.units >= 0).any())
+            facts += [f"{len(np.unique(spikes.groups))} group(s)", f"{marks or 'no'} marks"]
+            facts.append("sorted" if is_sorted else "unsorted")
+        with suppress(InputError):
+            facts.insert(0, "{:.1f} to {:.1f} s".format(*self.span()))
+        facts += [f"{self.space.kind} space"] if self.space else []
+        facts += [f"{len(self.gaps)} gap(s)"] if self.gaps else []
+        notes = "".join(f"\n  Note: {each}" for each in self.notes)
+        return f"<Recording {self.path}: {', '.join(facts) or 'empty'}{notes}>"
 
     @property
     def tracked(self) -> Array:

@@ -19,6 +19,7 @@ from placeloop.core.messages import Array
 from placeloop.storage.npy import read_npy_header
 
 MAX_BREAKS = 10_000
+_TIMES_AT_ONCE = 1 << 20
 _EARLY = 200  # samples by which a spike may precede its stretch
 MAX_ARRAY_BYTES = 2_000_000_000  # of anything that is read whole
 
@@ -113,6 +114,13 @@ class Stitched:
                 waiting += [((first + last) // 2, last), (first, (first + last) // 2)]
         return cls(source, stored, rows, [number_of(row) for row in rows])
 
+    @classmethod
+    def timed(cls, source: Any, stamps: Any) -> tuple[Self, float, float]:
+        """From each row's time. Also gives the rate, and the first time."""
+        (rows, rate), start = _stretches(stamps, len(source)), float(stamps[0])
+        numbers = [round((stamps[row] - start) * rate) for row in rows]
+        return cls(source, len(source), rows, numbers), rate, start
+
     def holes(self) -> list[tuple[int, int]]:
         spans = zip(pairwise(self._starts), self._lengths, strict=False)
         return [(start + length, end) for (start, end), length in spans if start + length < end]
@@ -158,3 +166,16 @@ class Stitched:
 
     def _blank(self, count: int) -> Array:
         return np.full((count, self._source[0:1].shape[1]), np.nan, np.float32)
+
+
+def _stretches(stamps: Any, count: int) -> tuple[list[int], float]:
+    """The rows at which unbroken stretches begin, and the rate of the longest."""
+    rows, usual = [0], np.median(np.diff(stamps[:1000]))
+    for first in range(0, count, _TIMES_AT_ONCE):
+        steps = np.diff(stamps[first : first + _TIMES_AT_ONCE + 1])
+        rows += (first + 1 + np.flatnonzero(~(np.abs(steps - usual) < 0.75 * usual))).tolist()
+        if len(rows) > MAX_BREAKS:
+            raise ValueError("its timestamps are not evenly spaced")
+    lengths = np.diff([*rows, count])
+    first, length = rows[lengths.argmax()], int(lengths.max())
+    return rows, (length - 1) / float(stamps[first + length - 1] - stamps[first])

@@ -1,7 +1,7 @@
 """The part of a page that says how well decoders did."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from itertools import cycle
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.stats import binned_statistic, binned_statistic_2d
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
+from placeloop.offline.evaluation import FoldResult
 from placeloop.reports.figures import panels
 from placeloop.reports.page import Page
 from placeloop.spaces import OpenField, Space, along, along_axis
@@ -29,6 +30,11 @@ class Scored:
     errors_cm: Array
     masses: Array
 
+    @classmethod
+    def of(cls, folds: Sequence[FoldResult]) -> "Scored":
+        names = (each.name for each in fields(cls))
+        return cls(*(np.concatenate([getattr(fold, name) for fold in folds]) for name in names))
+
     def counted(self) -> "Scored":
         rows = np.isfinite(self.errors_cm)
         truth = self.truth[rows, : self.positions.shape[1]]
@@ -44,12 +50,16 @@ def add_accuracy(page: Page, space: Space, decoders: Mapping[str, Scored]) -> No
     if not scored:
         page.text("No estimate could be scored, as the animal was never tracked while it ran.")
         return
+    figure, axes = panels(1, width=10, height=3)
+    _over_time(axes[0], scored)
     page.figure(
-        _over_time(scored),
+        figure,
         "Error over time: the median of each stretch, and the band between its quartiles.",
     )
+    figure, axes = panels(2, width=5)
+    _distributions(axes[0], axes[1], scored)
     page.figure(
-        _distributions(scored),
+        figure,
         f"Left: the distribution of errors, measured {distance_name(space)}. Right: calibration. "
         "A decoder below the diagonal is too sure of itself.",
     )
@@ -62,8 +72,19 @@ def add_accuracy(page: Page, space: Space, decoders: Mapping[str, Scored]) -> No
     page.figure(figure, f"{where} Grey: nothing was scored there.")
 
 
-def _over_time(scored: Mapping[str, Scored]) -> Figure:
-    figure, (axes,) = panels(1, width=10, height=3)
+def overview(space: Space, name: str, estimates: Scored) -> Figure:
+    """The same for one decoder, in one figure."""
+    scored = {name: estimates.counted()}
+    figure, axes = panels(2, 2, width=5.2, height=3.8)
+    _over_time(axes[0], scored)
+    (_error_map if isinstance(space, OpenField) else _confusion)(
+        figure, axes[1], space, scored[name]
+    )
+    _distributions(axes[2], axes[3], scored)
+    return figure
+
+
+def _over_time(axes: Any, scored: Mapping[str, Scored]) -> None:
     for (name, each), colour in zip(scored.items(), cycle(palette.DECODERS)):
         bins = int(np.clip(len(each.times) // 100, 1, _TIME_BINS))
         quartiles = (lambda e, q=q: np.percentile(e, q) if len(e) else np.nan for q in (25, 50, 75))
@@ -75,11 +96,9 @@ def _over_time(scored: Mapping[str, Scored]) -> Figure:
         axes.plot(centres, middle.statistic, ".-", color=colour, label=name)
     axes.set(xlabel="Stream time (s)", ylabel="Error (cm)", ylim=(0, None))
     axes.legend(frameon=False)
-    return figure
 
 
-def _distributions(scored: Mapping[str, Scored]) -> Figure:
-    figure, (errors, calibration) = panels(2, width=5)
+def _distributions(errors: Any, calibration: Any, scored: Mapping[str, Scored]) -> None:
     levels = np.linspace(0.02, 0.98, 49)
     for (name, each), colour in zip(scored.items(), cycle(palette.DECODERS)):
         errors.plot(np.quantile(each.errors_cm, levels), 100 * levels, color=colour, label=name)
@@ -91,7 +110,6 @@ def _distributions(scored: Mapping[str, Scored]) -> Figure:
     calibration.plot([0, 100], [0, 100], "--", color=palette.GREY, linewidth=1)
     calibration.set(xlabel="Credible region (%)", ylabel="True positions inside (%)")
     calibration.set(xlim=(0, 100), ylim=(0, 100))
-    return figure
 
 
 def _error_map(figure: Figure, axes: Any, space: Space, each: Scored) -> None:

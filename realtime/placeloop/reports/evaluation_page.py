@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from placeloop.offline.evaluation import FoldResult, in_words
 from placeloop.offline.study import Study
 from placeloop.recordings.playback import space_of
@@ -39,12 +37,6 @@ def evaluation_page(
         }
         for name, summary in summaries.items()
     )
-    fields = ("times", "positions", "truth", "errors_cm", "masses")
-    scored = {
-        name: Scored(
-            *(np.concatenate([getattr(fold, field) for fold in folds]) for field in fields)
-        )
-        for name, folds in results.items()
-    }
+    scored = {name: Scored.of(folds) for name, folds in results.items()}
     add_accuracy(page, build_space(study.config.space or space_of(study.recording)), scored)
     return page

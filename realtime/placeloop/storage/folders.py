@@ -7,21 +7,23 @@ import struct
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
+from uuid import uuid4
 
 import numpy as np
 from filelock import BaseFileLock, FileLock, Timeout
 
 from placeloop.core.errors import InputError
 from placeloop.core.learnt import MAX_MANIFEST_BYTES
+from placeloop.core.renaming import rename_patiently
 
 Kind = Literal["run", "model"]
-FORMAT_VERSIONS: dict[Kind, int] = {"run": 1, "model": 2}
+FORMAT_VERSIONS: dict[Kind, int] = {"run": 2, "model": 2}
 _LOCK = "run.lock"
 _MODEL_FILES = ("arrays.npz", "network.onnx", "model.json")
 _RUN_FILES = (
@@ -83,6 +85,21 @@ def check_file_free(path: Path, force: bool) -> None:
         raise InputError(f"{path}: this file exists; choose another name, or add --force.")
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to write a file that gets the name `path` only once it is whole."""
+    if path.exists() and not path.is_file():  # such as /dev/stdout
+        yield path
+        return
+    path = path.resolve()
+    partial = path.with_name(f"{path.stem}.{uuid4().hex[:8]}.partial{path.suffix}")
+    try:
+        yield partial
+        rename_patiently(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def check_results_free(folder: Path, force: bool) -> None:
     """A folder of tables and a page."""
     if folder.exists() and not (folder.is_dir() and (force or not any(folder.iterdir()))):
@@ -109,7 +126,7 @@ def _remove_own(path: Path, kind: Kind) -> None:
     if kind == "run":
         decoders = dict(manifest.get("config") or {}).get("decoders", ())
         names = {f"{each.get('name')}{end}" for each in decoders for end in ("", ".partial")}
-        for pattern in ("models/*", "saved-models/*/*", "checkpoints/*/*"):
+        for pattern in ("models/*", "saved-models/*/*", "phase-models/*/*", "checkpoints/*/*"):
             for model in [each for each in path.glob(pattern) if each.name in names]:
                 _remove_files(path, [model / name for name in _MODEL_FILES])
         if (copies := path / "initial-models").is_dir() and not copies.is_symlink():

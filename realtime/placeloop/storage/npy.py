@@ -2,6 +2,8 @@
 
 import io
 import math
+import mmap
+import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +14,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from placeloop.core.messages import Array
+
+# numpy.load would give a file's first table as if it were all. So a file begins with this line,
+# which numpy.load takes for a header that it cannot use, and quotes in its error.
+_ADVICE = b'"This file holds many tables. Read them all with placeloop.api.open_run(FOLDER)."'
+FIRST_LINE = npy.magic(1, 0) + (118).to_bytes(2, "little") + _ADVICE.ljust(117) + b"\n"
 
 
 def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -49,15 +56,31 @@ def _parsed(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 def tables_in(path: Path) -> Iterator[Array]:
     """The whole tables of a file. A kill may have cut the last short."""
-    if not path.exists():
+    return (table for _, table in placed_tables_in(path))
+
+
+def placed_tables_in(path: Path) -> Iterator[tuple[int, Array]]:
+    """Each with the byte at which its rows begin."""
+    if not path.exists() or not (size := path.stat().st_size):
         return
-    size = path.stat().st_size
     with path.open("rb") as file:
-        while True:
+        if file.read(len(FIRST_LINE)) != FIRST_LINE:  # format version 1 lacks it
+            file.seek(0)
+        while (start := file.tell()) < size:
             try:
                 shape, _, dtype = _header_at(file)
+                length = math.prod(shape) * dtype.itemsize
             except (EOFError, ValueError, SyntaxError, TokenError):
+                length = -1
+            if 0 <= length <= size - file.tell() and dtype.itemsize:
+                if length:
+                    yield file.tell(), np.frombuffer(bytearray(file.read(length)), dtype)
+                continue
+            with mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) as whole:
+                following = whole.find(npy.magic(1, 0), start + 1)
+            if following < 0:
                 return
-            if not 0 < (length := math.prod(shape) * dtype.itemsize) <= size - file.tell():
-                return
-            yield np.frombuffer(bytearray(file.read(length)), dtype)
+            warnings.warn(
+                f"{path}: bytes {start} to {following} are damaged, and are left out.", stacklevel=1
+            )
+            file.seek(following)

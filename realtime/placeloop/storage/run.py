@@ -1,18 +1,20 @@
 """Reading a run, finished or not."""
 
+from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import IO, Any, NamedTuple, TypeVar, get_args
 
 import msgspec
 import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Decision, Phase, Spikes
-from placeloop.core.settings import validate
+from placeloop.core.settings import suggest, validate
 from placeloop.engine.config import Config
 from placeloop.spaces import build_space
 from placeloop.spaces.settings import SpaceConfig
@@ -20,13 +22,25 @@ from placeloop.spaces.space import Space
 from placeloop.storage.events import SENT, Counts, Delivery, Progress, Provider, Watched
 from placeloop.storage.folders import inside, read_manifest
 from placeloop.storage.journal import Entry
-from placeloop.storage.npy import tables_in
-from placeloop.storage.run_log import SPIKING_MODEL
+from placeloop.storage.npy import placed_tables_in, tables_in
+from placeloop.storage.run_log import SPIKING_MODEL, Began
 from placeloop.triggers.settings import conditions
 
 Record = dict[str, Any]
+Span = tuple[float, float]
 Logged = TypeVar("Logged", bound=msgspec.Struct)
 _MAX_LINE_BYTES = 1_000_000
+_DISORDER_S = 10.0  # no record is logged after one that is so much newer
+_SPIKES_AT_ONCE = 200_000
+_OUTER_PROGRESS = object()
+_decode = msgspec.json.Decoder(dict).decode
+
+
+class _PosteriorIndex(NamedTuple):
+    file: Path
+    times: Array
+    offsets: Array  # the byte at which each begins
+    bins: int
 
 
 class Run:
@@ -35,21 +49,32 @@ class Run:
         self.manifest = read_manifest(path, "run")
         if not isinstance(self.manifest.get("config"), dict):
             raise InputError(f"{path}: run.json has lost its config; copy the run again.")
+        self._indices: dict[str, _PosteriorIndex] = {}
 
-    def records(self, table: str) -> Iterator[Record]:
-        """The rows of "estimates", "positions" or "events". A kill may have cut the last short."""
+    def records(self, table: str, span: Span | None = None) -> Iterator[Record]:
+        """The rows of "estimates", "positions" or "events". A kill may have cut the last short.
+
+        With a `span`, only that part of the file is read.
+        """
         file = inside(self.path, f"{table}.jsonl")
         if not file.exists():
             return
         with file.open("rb") as lines:
+            skipped = _seek_time(lines, span[0] - _DISORDER_S) if span else 0
             for number, line in enumerate(iter(lambda: lines.readline(_MAX_LINE_BYTES), b""), 1):
                 try:
-                    yield msgspec.json.decode(line, type=dict)
+                    record = _decode(line)
                 except msgspec.DecodeError as error:
-                    if line.endswith(b"\n") or len(line) == _MAX_LINE_BYTES:
-                        raise InputError(
-                            f"{file}, line {number}: damaged ({error}); remove that line."
-                        ) from error
+                    if not line.endswith(b"\n") and len(line) < _MAX_LINE_BYTES:
+                        return  # if it is still being written, its rest must not pass for a line
+                    where = f"line {number}" + f" after byte {skipped}" * bool(skipped)
+                    raise InputError(
+                        f"{file}, {where}: damaged ({error}); remove that line."
+                    ) from error
+                if not span or span[0] <= record["time"] <= span[1]:
+                    yield record
+                elif record["time"] > span[1] + _DISORDER_S:
+                    return
 
     def events(self, kind: type[Logged]) -> list[Logged]:
         """Those of one struct, in the order in which they were logged."""
@@ -63,12 +88,43 @@ class Run:
         return list(self._logged(types))
 
     def _logged(self, types: Sequence[object]) -> Iterator[Record]:
-        return (msgspec.json.decode(line) for kind, line in self._events if kind in types)
+        if "progress" in types:
+            return (each for each in self.records("events") if each.get("type") in types)
+        return (_decode(line) for kind, line in self._events if kind in types)
 
     @cached_property
     def _events(self) -> list[tuple[object, bytes]]:
-        """Each one's type and its JSON, which takes a fifth of the memory that a dict does."""
-        return [(each.get("type"), msgspec.json.encode(each)) for each in self.records("events")]
+        """Each one's type and its JSON, which takes a fifth of the memory that a dict does.
+
+        Progress is most of a log, so only the first and the last are kept.
+        """
+        kept, progress = [], list[Record]()
+        for each in self.records("events"):
+            if each.get("type") == "progress":
+                progress[1:] = [each]
+            else:
+                kept.append((each.get("type"), msgspec.json.encode(each)))
+        return kept + [(_OUTER_PROGRESS, msgspec.json.encode(each)) for each in progress]
+
+    @cached_property
+    def _outer_progress(self) -> list[Progress]:
+        with self.undamaged():
+            return msgspec.convert(self.logged(_OUTER_PROGRESS), list[Progress])
+
+    @property
+    def span(self) -> Span | None:
+        """Its first and last stream time, or None if it received no data."""
+        progress = self._outer_progress
+        return (progress[0].time, progress[-1].time) if progress else None
+
+    @property
+    def epoch(self) -> datetime:
+        """When stream time was 0. Format version 1 has only the second in which the run began."""
+        with self.undamaged():
+            started = datetime.fromisoformat(self.manifest["started"])
+            assumed = Began(self.span[0] if self.span else 0.0, started.timestamp())
+            began = next(iter(self.events(Began)), assumed)
+            return started + timedelta(seconds=began.unix_time - began.time - started.timestamp())
 
     @property
     def rehearsal(self) -> bool:
@@ -113,6 +169,19 @@ class Run:
         models = (inside(self.path, f"{folder}/{decoder}") for folder in folders)
         return next((model for model in models if model.is_dir()), None)
 
+    def phase_models(self, number: int) -> Path | None:
+        """The folder of what each decoder had learnt by the end of a phase, counted from 1."""
+        folders = sorted(self.path.glob(f"phase-models/{number}-*/"))
+        return inside(self.path, f"phase-models/{folders[0].name}") if folders else None
+
+    def choose_decoder(self, name: str | None) -> str:
+        """The one that a user named, or else the first."""
+        if not (names := self.decoder_names):
+            raise InputError(f"{self.path}: this run had no decoder, so it has no estimates.")
+        if name is not None and name not in names:
+            raise InputError(f'{self.path}: has no decoder "{name}"; {suggest(name, names)}')
+        return name or names[0]
+
     def estimates(self, decoder: str) -> tuple[Array, Array]:
         """One decoder's times and positions."""
         rows = (
@@ -130,33 +199,44 @@ class Run:
 
     def posterior_times(self, decoder: str) -> Array:
         """The times of those that were kept, in order."""
-        with self.undamaged():
-            times = [table["time"].copy() for table in self._posterior_tables(decoder)]
-            return np.unique(np.concatenate([np.zeros(0), *times]))
+        return self._posterior_index(decoder).times
 
     def posteriors(self, decoder: str, times: Array | None = None) -> tuple[Array, Array]:
         """Their times, and each as a share of its peak.
 
         A long run's fill gigabytes, so give the `times` that are needed, from `posterior_times`.
         """
-        times = self.posterior_times(decoder) if times is None else np.unique(times)
-        shares = np.zeros((0, 0), np.float16)
-        with self.undamaged():
-            for table in self._posterior_tables(decoder) if len(times) else ():
-                if not len(shares):
-                    shares = np.zeros((len(times), table["share"].shape[1]), np.float16)
-                rows = times.searchsorted(table["time"]).clip(max=len(times) - 1)
-                wanted = times[rows] == table["time"]
-                shares[rows[wanted]] = table["share"][wanted]
-        return times, shares
+        index = self._posterior_index(decoder)
+        wanted = slice(None) if times is None else np.isin(index.times, times)
+        offsets = index.offsets[wanted].tolist()
+        shares = np.zeros((len(offsets), index.bins), "<f2")
+        if offsets:
+            with index.file.open("rb", buffering=0) as file:
+                for row, offset in zip(shares, offsets, strict=True):
+                    file.seek(offset)
+                    file.readinto(row.data)
+        return index.times[wanted], shares
 
-    def _posterior_tables(self, decoder: str) -> Iterator[Array]:
-        return tables_in(inside(self.path, f"posteriors-{decoder}.npys"))
+    def _posterior_index(self, decoder: str) -> _PosteriorIndex:
+        if decoder not in self._indices:
+            file, bins = inside(self.path, f"posteriors-{decoder}.npys"), 0
+            times, offsets = array("d"), array("q")
+            with self.undamaged():
+                for start, table in placed_tables_in(file):
+                    bins = bins or table["share"].shape[1]
+                    if table.dtype != [("time", "<f8"), ("share", "<f2", (bins,))]:
+                        raise ValueError(f"{file.name} has a table of {table.dtype}")
+                    times.extend(table["time"].tolist())
+                    offsets.extend(range(start + 8, start + table.nbytes, table.itemsize))
+            ordered, rows = np.unique(times, return_index=True)
+            self._indices[decoder] = _PosteriorIndex(file, ordered, np.asarray(offsets)[rows], bins)
+        return self._indices[decoder]
 
-    def positions(self) -> tuple[Array, Array]:
+    def positions(self, span: Span | None = None) -> tuple[Array, Array]:
         lost = (np.nan, np.nan)
         rows = (
-            (row["time"], *(row["position"] or ()), *lost)[:3] for row in self.records("positions")
+            (row["time"], *(row["position"] or ()), *lost)[:3]
+            for row in self.records("positions", span)
         )
         with self.undamaged():
             table = np.fromiter(rows, np.dtype((float, 3)))
@@ -169,6 +249,23 @@ class Run:
                 yield Spikes.of(
                     *(table[key] for key in ("time", "group", "marks", "unit", "width"))
                 )
+
+    def ordered_spikes(self, most: float = np.inf) -> Iterator[Spikes]:
+        """The same in order of time, in large batches.
+
+        With the count of an earlier pass as `most`, a run that is growing gives the same again.
+        """
+        waiting, count = list[Spikes](), 0
+        for batch in self.spikes():
+            if (most := most - len(batch)) < 0:
+                break
+            waiting.append(batch)
+            if (count := count + len(batch)) >= _SPIKES_AT_ONCE:
+                spikes = Spikes.join(waiting).in_order()
+                settled = spikes.times.searchsorted(spikes.times[-1] - _DISORDER_S)
+                waiting, count = [spikes[settled:]], 0
+                yield spikes[:settled]
+        yield Spikes.join(waiting).in_order()
 
     def phases(self) -> list[tuple[str, float, float]]:
         """Each one's name, start and end, in order. The end is infinite if the run ended first."""
@@ -197,7 +294,7 @@ class Run:
             return self._counts()
 
     def _counts(self) -> dict[str, Any]:
-        last, deliveries = [Counts(), *self.events(Progress)][-1], self.deliveries()
+        last, deliveries = [Counts(), *self._outer_progress][-1], self.deliveries()
         return {
             **{key: getattr(last, key) for key in Counts.__struct_fields__},
             "spikes": sum(map(len, self.spikes())),
@@ -225,3 +322,17 @@ class Run:
     @property
     def _dims(self) -> int:
         return self.space.dims if self.space else 2
+
+
+def _seek_time(lines: IO[bytes], time: float) -> int:
+    """Go to the start of a line a little before `time`, by bisection."""
+    low, high = 0, lines.seek(0, 2)
+    while high - low > 4096:
+        lines.seek(middle := (low + high) // 2)
+        start = middle + len(lines.readline(_MAX_LINE_BYTES))
+        try:
+            is_early = _decode(lines.readline(_MAX_LINE_BYTES))["time"] < time
+        except msgspec.DecodeError:
+            is_early = False
+        low, high = (start, high) if is_early else (low, middle)
+    return lines.seek(low)

@@ -14,15 +14,23 @@ import numpy as np
 
 from placeloop.core.messages import Estimate, Spikes
 from placeloop.engine.config import Config
+from placeloop.storage.events import Progress
 from placeloop.storage.folders import as_plain, create, own_folder
 from placeloop.storage.journal import Journal, append, open_to_append, sync_paths
-from placeloop.storage.npy import packed
+from placeloop.storage.npy import FIRST_LINE, packed
 
 SPIKING_MODEL = "spiking.stage"  # no decoder's name has a dot
 _RETRY_S = 0.25
 _SYNC_EVERY = 20  # flushes, or about five seconds
 _MAX_WAITING = 240  # a minute of flushes
 encode_json = msgspec.json.Encoder(enc_hook=as_plain).encode
+
+
+class Began(msgspec.Struct, frozen=True, tag="began"):
+    """The first data, from stream time `time`, arrived when the computer's was `unix_time`."""
+
+    time: float
+    unix_time: float
 
 
 class RunLog:
@@ -39,7 +47,7 @@ class RunLog:
         self.path = path
         self.fault: str | None = None
         self.dropped = 0
-        self._patient = patient
+        self._patient, self._has_begun = patient, False
         stored = config.model_dump(mode="json", exclude_none=True)
         tables = {each["name"]: each for each in stored["decoders"]}
         tables[SPIKING_MODEL] = stored.get("spiking", {})
@@ -63,6 +71,9 @@ class RunLog:
 
     def add(self, table: str, record: Any) -> None:
         self._lines[f"{table}.jsonl"].append(encode_json(record))
+        if not self._has_begun and isinstance(record, Progress):
+            self._has_begun = True
+            self.add("events", Began(record.time, datetime.now().timestamp()))
 
     def add_spikes(self, spikes: Spikes) -> None:
         self._spikes.append(spikes)
@@ -115,7 +126,8 @@ class RunLog:
             self.journal.sync()
             for name in list(chunks):
                 with open_to_append(self.path / name) as file:
-                    append(file, chunks[name])
+                    begins = name.endswith(".npys") and not file.tell()
+                    append(file, FIRST_LINE + chunks[name] if begins else chunks[name])
                 del chunks[name]
             self.fault = None
         except OSError as error:

@@ -1,19 +1,37 @@
 """Results as CSV tables for other programs."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from placeloop.storage.folders import replacing
 
-from placeloop.core.messages import Array
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_ESTIMATE_COLUMNS = (
+    *("time", "x", "y", "valid", "true_x", "true_y", "error_cm", "linear_cm"),
+    *("speed_cm_s", "fold", "phase"),
+)
 
 
-def write_estimates(path: Path, times: Array, positions: Array) -> None:
-    header = ",".join(["time", "x", "y"][: 1 + positions.shape[1]])
-    formats = ["%.6f", *["%.4f"] * positions.shape[1]]
-    np.savetxt(path, np.column_stack([times, positions]), formats, ",", header=header, comments="")
+def write_estimates(path: Path, tables: Iterable["DataFrame"]) -> int:
+    """The parts of a table of estimates, end to end. Returns the number of rows.
+
+    Each cell but a phase's name is a number, with nan for none, so that numpy.loadtxt reads it.
+    """
+    count = 0
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        for number, table in enumerate(tables):
+            cells = table[[name for name in _ESTIMATE_COLUMNS if name in table]]
+            cells = cells.assign(time=cells.time.map("{:.6f}".format), valid=cells.valid * 1)
+            if "phase" in cells:
+                cells["phase"] = cells.phase.astype(object).map(_as_text)
+            options = {"float_format": "%.4f", "na_rep": "nan", "lineterminator": "\n"}
+            cells.to_csv(file, header=not number, index=False, **options)
+            count += len(cells)
+    return count
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]], first: Sequence[str] = ()) -> None:

@@ -3,22 +3,25 @@
 Objects are found by their type, wherever they are, so files with extensions read too.
 """
 
+import json
 from collections import defaultdict
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
+from placeloop.core.messages import MAX_CHANNELS, Array, Gap, Spikes, Ttl
+from placeloop.core.settings import validate
 from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
 from placeloop.recordings.hdf5 import open_hdf5, text, whole
 from placeloop.recordings.position.markers import CM_PER_UNIT
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording, Signal
-from placeloop.recordings.rows import MAX_BREAKS, Rows, Stitched
-
-_TIMES_AT_ONCE = 1 << 20
+from placeloop.recordings.rows import Rows, Stitched
+from placeloop.spaces.settings import SpaceConfig
 
 
 def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
@@ -28,14 +31,20 @@ def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
         lambda name, item: found[text(item.attrs.get("neurodata_type"))].update({name: item})
     )
     fields: dict[str, Any] = {}
+    about = text(whole(file["session_description"])) if "session_description" in file else ""
+    exported = about.startswith("placeloop ") and "processing/decoding" in file
     if streams := found["ElectricalSeries"]:
         series = streams[choose_stream(path, streams, reading.stream)]
         fields.update(signal=_signal(series), geometry=_geometry(file, series))
     if "units/spike_times" in file:
-        fields["spikes"] = _units(file["units"])
+        fields["spikes"] = (
+            _exported_spikes(file) if exported else _units(file["units"])
+        ).in_order()
     elif events := found["SpikeEventSeries"]:
         rate = fields["signal"].rate if streams else np.nan
         fields.update(spike_fields([_events(name, each, rate) for name, each in events.items()]))
+    if exported:
+        fields.update(_exported(path, file))
     tracks = {
         name.rpartition("/")[2]: each
         for name, each in found["SpatialSeries"].items()
@@ -67,28 +76,11 @@ def _signal(series: Any) -> Signal:
         raise ValueError(f"{series.name} is not samples × channels, at most {MAX_CHANNELS} of them")
     samples: Any = Rows(lambda first, last: data[first:last].reshape(-1, channels), count)
     if "timestamps" in series:
-        stamps = series["timestamps"]
-        rows, rate = _stretches(stamps, count)
-        start = float(stamps[0])
-        numbers = [round((stamps[row] - start) * rate) for row in rows]
-        samples = Stitched(samples, count, rows, numbers)
+        samples, rate, start = Stitched.timed(samples, series["timestamps"])
     else:
         start = float(series["starting_time"][()])
         rate = float(series["starting_time"].attrs["rate"])
     return Signal(samples, rate, start, _gains(series, channels), tuple(range(channels)))
-
-
-def _stretches(stamps: Any, count: int) -> tuple[list[int], float]:
-    """The rows at which unbroken stretches begin, and the rate of the longest."""
-    rows, usual = [0], np.median(np.diff(stamps[:1000]))
-    for first in range(0, count, _TIMES_AT_ONCE):
-        steps = np.diff(stamps[first : first + _TIMES_AT_ONCE + 1])
-        rows += (first + 1 + np.flatnonzero(~(np.abs(steps - usual) < 0.75 * usual))).tolist()
-        if len(rows) > MAX_BREAKS:
-            raise ValueError("its timestamps are not evenly spaced")
-    lengths = np.diff([*rows, count])
-    first, length = rows[lengths.argmax()], int(lengths.max())
-    return rows, (length - 1) / float(stamps[first + length - 1] - stamps[first])
 
 
 def _geometry(file: Any, series: Any) -> Array | None:
@@ -104,7 +96,41 @@ def _units(table: Any) -> Spikes:
     times = whole(table["spike_times"])
     if counts.sum() != len(times) or (counts < 0).any():
         raise ValueError("the index of its units' spike times is damaged")
-    return Spikes.of(times, units=np.repeat(whole(table["id"]), counts)).in_order()
+    return Spikes.of(times, units=np.repeat(whole(table["id"]), counts))
+
+
+def _exported_spikes(file: Any) -> Spikes:
+    """With the groups, units, marks and widths that `placeloop export` writes."""
+    table, series = file["units"], file.get("processing/ecephys", {})
+    spikes, parts = _units(table), []
+    rows = whole(table["id"]).searchsorted(spikes.units)
+    groups, units = whole(table["group_number"])[rows], whole(table["sorted_unit"])[rows]
+    for group in np.unique(groups).tolist():
+        own = np.flatnonzero(groups == group)
+        own = own[np.lexsort((units[own], spikes.times[own]))]
+        names = (f"{kind}_{group}/data" for kind in ("marks", "widths"))
+        marks, widths = (whole(series[name]) if name in series else None for name in names)
+        if any(each is not None and len(each) != len(own) for each in (marks, widths)):
+            raise ValueError(f"the marks of group {group} do not match its units' spikes")
+        parts.append(Spikes.of(spikes.times[own], groups[own], marks, units[own], widths))
+    return Spikes.join(parts)
+
+
+def _exported(path: Path, file: Any) -> dict[str, Any]:
+    """The space, TTL edges and gaps of a run."""
+
+    def columns(table: str, *names: str) -> list[list[Any]]:
+        found = file.get(f"intervals/{table}", {})
+        return [whole(found[name]).tolist() if name in found else [] for name in names]
+
+    records = zip(*columns("logged_events", "type", "record"), strict=True)
+    changes: list[Ttl | Gap] = [
+        msgspec.json.decode(record, type=Ttl) for kind, record in records if text(kind) == "ttl"
+    ]
+    gaps = zip_longest(*columns("gaps", "start_time", "stop_time", "reason", "edges_kept"))
+    changes += [Gap(start, end, text(reason), bool(kept)) for start, end, reason, kept in gaps]
+    space = json.loads(text(whole(file["general/data_collection"]))).get("space")
+    return {"changes": changes, "space": space and validate(SpaceConfig, space, path)}
 
 
 def _events(name: str, series: Any, rate: float) -> StoredSpikes:

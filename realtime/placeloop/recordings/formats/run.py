@@ -5,13 +5,12 @@ import msgspec
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Event, Spikes
 from placeloop.recordings.recording import Recording
-from placeloop.storage.events import Progress
 from placeloop.storage.run import Run
 
 
 def recording_of(run: Run) -> Recording:
     """The logged input, which gives the same estimates again."""
-    if not (progress := run.events(Progress)):
+    if not run.span:
         raise InputError(f"{run.path}: this run received no data, so there is none to use.")
     logged = run.logged("ttl", "gap", "command", "change", "hold", "note")
     changes = msgspec.convert(logged, list[Event])
@@ -23,5 +22,5 @@ def recording_of(run: Run) -> Recording:
         position=points,
         changes=sorted(changes, key=lambda change: change.time),
         space=run.space,
-        stated_span=(progress[0].time, progress[-1].time),
+        stated_span=run.span,
     )

@@ -1,92 +1,30 @@
-"""placeloop from Python. This module and `placeloop.extend` are public; all others may change."""
+"""Training a model, and using it on a recording."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
-from placeloop.core.messages import (
-    Array,
-    Block,
-    Clock,
-    Command,
-    Decision,
-    Estimate,
-    Position,
-    Spikes,
-)
+from placeloop.api.decoded import Decoded, Span
 from placeloop.core.settings import validate
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config, load_config
-from placeloop.engine.engine import Engine
 from placeloop.offline import evaluation, replaying, training
 from placeloop.offline.find_replay.analysis import Analysis
 from placeloop.offline.find_replay.dynamics import STEP_S
 from placeloop.offline.preparation import choose_decoder, prepare
-from placeloop.recordings.formats.npz import from_arrays
-from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording
 from placeloop.storage.model import load_assembly, save_decoder
+from placeloop.storage.places import Layout, is_valid
 
-__all__ = [
-    "Block",
-    "Clock",
-    "Command",
-    "Decision",
-    "Decoded",
-    "Estimate",
-    "InputError",
-    "Model",
-    "Position",
-    "Replays",
-    "Spikes",
-    "engine",
-    "load_model",
-    "open_recording",
-    "recording",
-    "train",
-]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Settings = Mapping[str, Any] | str | PathLike[str]
-Span = tuple[float, float]
 _EDGE_S = 0.25  # a recording of spikes began a little before its first, and ended after its last
-
-
-def recording(**arrays: Any) -> Recording:
-    """A recording from `arrays` with the keys of an .npz file, in s, cm and µV.
-
-    Example:
-        >>> recording(spike_times=[0.1, 0.4], spike_units=[0, 1]).counts()["spikes"]
-        2
-    """
-    try:
-        return from_arrays(Path("the arrays"), arrays)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"the arrays are no recording: {error}.") from error
-
-
-@dataclass(frozen=True)
-class Decoded:
-    """What `Model.decode` returns, with a row for each estimate.
-
-    Args:
-        times: The moment that each describes, in s.
-        positions: In cm, as (estimates, dimensions).
-        posteriors: As (estimates, bins).
-        bins: The centre of each bin in cm, as (bins, dimensions).
-
-    Example:
-        >>> decoded = load_model("model").decode(open_recording("rat.npz"), (40, 41))
-        >>> peaks_cm = decoded.bins[decoded.posteriors.argmax(axis=1)]
-    """
-
-    times: Array
-    positions: Array
-    posteriors: Array
-    bins: Array
 
 
 class Replays:
@@ -108,14 +46,34 @@ class Replays:
         self.events, self.summary = analysis.rows, analysis.summary()
         self.running = analysis.look_ahead.columns() if analysis.look_ahead else {}
 
+    def __repr__(self) -> str:
+        summary = self.summary
+        warnings = "".join(f"\n  WARNING: {each}" for each in summary.get("warnings", ()))
+        return (
+            f"<Replays: {summary['events']:,} events in {summary['seconds']:,.0f} s, of which "
+            f"{summary['significant']:,} are significant{warnings}\n"
+            "  events, summary, running, posterior(), plot(), save()>"
+        )
+
     def posterior(self, event: int) -> Decoded:
         """The smoothed posterior of `events[event]`, in steps of 2 ms."""
         start, end = self.events[event]["start_s"], self.events[event]["end_s"]
         posteriors = self._analysis.paths.over_bins(self._analysis.smoothed(start, end)[0])
         times, space = start + (np.arange(len(posteriors)) + 0.5) * STEP_S, self._analysis.space
-        return Decoded(
-            times, np.array(list(map(space.median, posteriors))), posteriors, space.centers
-        )
+        points = np.array(list(map(space.median, posteriors)))
+        valid = np.full(len(times), not self._analysis.warnings)
+        layout, truth = Layout(space), self._analysis.recording.position_at(times)
+        layout.arms = self._analysis.arms
+        return Decoded._within(layout, times, points, posteriors, valid, truth)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the twelve clearest events. `posterior(n).plot()` draws any."""
+        from placeloop.reports.figures import notice
+        from placeloop.reports.replay_gallery import gallery
+
+        if not self.events:
+            return notice("No candidate event was found.")
+        return gallery(self._analysis, self.events)
 
     def save(self, folder: str | PathLike[str], force: bool = False) -> None:
         """Write the tables and the page. `force` allows a `folder` that is not empty."""
@@ -131,11 +89,24 @@ class Model:
         >>> model = load_model("model")
         >>> model.decode(open_recording("rat.npz"), span=(40, 41)).positions.shape
         (50, 1)
+        >>> model.plot().savefig("fields.png")
         >>> model.save("copy")
     """
 
     def __init__(self, assembly: Assembly, spikes: str) -> None:
         self._assembly, self._spikes = assembly, spikes
+
+    def __repr__(self) -> str:
+        decoder, space = self._assembly.decoders[0], self._assembly.config.space
+        facts = [
+            f"{space and space.kind} space of {len(decoder.space.centers):,} bins",
+            f"steps of {decoder.step_s * 1000:g} ms",
+        ]
+        if known := decoder.knowledge():
+            facts += [f"{len(known.groups)} group(s)", f"{known.seconds:,.0f} s of running learnt"]
+            facts += [f"{known.share:.0%} of the space visited"]
+        methods = "decode(), find_replay(), plot(), save()"
+        return f"<Model {decoder.settings.kind}: {', '.join(facts)}\n  {methods}>"
 
     def decode(
         self, recording: Recording, span: Span | None = None, smooth: bool = False
@@ -153,13 +124,37 @@ class Model:
         start, end = max(start, first - _EDGE_S), min(end, last + _EDGE_S)
         decoded = training.decode(recording, assembly, (start, max(start, end)), smooth)
         estimates = [each for batch in evaluation.batches(recording, decoded) for each in batch]
-        bins = assembly.decoders[0].space.centers
-        return Decoded(
-            np.array([each.time - each.lag_s for each in estimates]),
-            np.array([each.position for each in estimates]).reshape(-1, bins.shape[1]),
-            np.array([each.posterior for each in estimates]).reshape(-1, len(bins)),
-            bins,
+        layout = Layout(assembly.decoders[0].space)
+        bins, dims = layout.space.centers.shape
+        times = np.array([each.time - each.lag_s for each in estimates])
+        return Decoded._within(
+            layout,
+            times,
+            np.array([each.position for each in estimates]).reshape(-1, dims),
+            np.array([each.posterior for each in estimates]).reshape(-1, bins),
+            np.array([is_valid(each.summary()) for each in estimates], bool),
+            recording.position_at(times),
         )
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of its place fields. A network has none, and its figure says so.
+
+        Each shows where a cell takes the largest share of all spikes, while the animal runs.
+        Without sorting, a cell is a cluster of one group's marks.
+        """
+        from placeloop.reports.figures import notice
+        from placeloop.reports.place_fields import place_fields
+
+        decoder = self._assembly.decoders[0]
+        if repertoire := decoder.repertoire():
+            return place_fields(repertoire, decoder.name)
+        instead = "To see what it decodes, use model.decode(recording).plot()."
+        if "train" in decoder.settings.can:
+            instead = (
+                f"It is a network, which holds only weights from its input to position. {instead} "
+                'To see what it relies on, run "placeloop analyse" with sensitivity or influence.'
+            )
+        return notice(f'"{decoder.name}" has no place fields. {instead}')
 
     def find_replay(
         self,
@@ -175,7 +170,7 @@ class Model:
         bursts of spikes. `config` gives [ripples], [theta], and the arms of a replay trigger.
         """
         recording = replaying.suited_to(self._assembly, self._spikes, recording)
-        settings, decoder = _config(config) if config else None, self._assembly.decoders[0]
+        settings, decoder = config_from(config) if config else None, self._assembly.decoders[0]
         return Replays(
             Analysis(recording, decoder, settings, [span] if span else [], shuffles, ripples)
         )
@@ -204,7 +199,7 @@ def train(
     Example:
         >>> model = train(open_recording("rat.npz"), "sorted", (0, 20), position_bandwidth_cm=5)
     """
-    base = _config(config or {})
+    base = config_from(config or {})
     ((recording, chosen),) = prepare(recording, base, [choose_decoder(base, decoder, settings, [])])
     assembly, _ = evaluation.train(recording, chosen, [span or recording.span()])
     return Model(assembly, chosen.source.spikes)
@@ -224,21 +219,7 @@ def load_model(path: str | PathLike[str], **settings: Any) -> Model:
     return Model(streamed, config.source.spikes)
 
 
-def engine(config: Settings) -> Engine:
-    """The live engine, for a `config` file or a dict of its tables.
-
-    `push(message)` returns the estimates and decisions that the message completed. It drives no
-    output: a Decision whose outcome is "fire" is for the caller to act on.
-
-    Example:
-        >>> live = engine({"space": {"kind": "linear", "bounds_cm": [[0, 200]]}})
-        >>> [each.time for clock in (0.0, 0.05) for each in live.push(Clock(clock))]
-        [0.02, 0.04]
-    """
-    return load_assembly(_config(config)).engine()
-
-
-def _config(config: Settings) -> Config:
+def config_from(config: Settings) -> Config:
     if isinstance(config, Mapping):
         return validate(Config, dict(config), "the config")
     return load_config(Path(config))

@@ -1,0 +1,78 @@
+"""Estimates with their posteriors."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from placeloop.core.messages import Array
+from placeloop.storage.places import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True, repr=False)
+class Decoded:
+    """What `Model.decode` and `Run.posteriors` return, with a row for each estimate.
+
+    Args:
+        times: The moment that each describes, in s.
+        positions: In cm, as (estimates, dimensions).
+        posteriors: As (estimates, bins).
+        bins: The centre of each bin in cm, as (bins, dimensions).
+        linear_positions: Along a track in cm, edge after edge; NaN in an open field.
+        arms: The name of each position's arm, or "" where there is none.
+        valid: Whether it may be relied on: the model was trained and fits, and its input was whole.
+        truth: Where the tracker saw the animal, like `positions`; NaN where it did not.
+
+    Example:
+        >>> decoded = load_model("model").decode(open_recording("rat.npz"), (40, 41))
+        >>> peaks_cm = decoded.bins[decoded.posteriors.argmax(axis=1)]
+        >>> reliable_cm = decoded.linear_positions[decoded.valid]
+        >>> decoded.plot().savefig("decoded.png")
+    """
+
+    times: Array
+    positions: Array
+    posteriors: Array
+    bins: Array
+    linear_positions: Array | None = None
+    arms: Array | None = None
+    valid: Array | None = None
+    truth: Array | None = None
+    _layout: Layout | None = field(default=None, compare=False)
+
+    @classmethod
+    def _within(
+        cls, layout: Layout, times: Array, points: Array, posteriors: Array, valid: Array, at: Array
+    ) -> Self:
+        """`at` is where the animal was."""
+        places = layout.linear(points), layout.arm_names(points)
+        bins, truth = layout.space.centers, layout.own_axes(at)
+        return cls(times, points, posteriors, bins, *places, valid, truth, layout)
+
+    def __repr__(self) -> str:
+        facts = f"{len(self.times):,} estimates over {len(self.bins):,} bins"
+        if len(self.times):
+            facts += f", {self.times[0]:.2f} to {self.times[-1]:.2f} s"
+            facts += "" if self.valid is None else f", {self.valid.mean():.0%} valid"
+        held = [key for key, each in vars(self).items() if each is not None and key[0] != "_"]
+        return f"<Decoded: {facts}\n  {', '.join(held)}, plot()>"
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the posterior, and the decoded and tracked position, over time."""
+        from placeloop.reports.figures import notice
+        from placeloop.reports.timeline import Timeline
+
+        if not len(times := self.times):
+            return notice("There are no estimates in this span.")
+        step_s = np.median(np.diff(times)) if len(times) > 1 else 0.02
+        valid = np.ones(len(times), bool) if self.valid is None else self.valid
+        tracked = times, np.full((len(times), 1), np.nan) if self.truth is None else self.truth
+        span, decoded = (times[0] - step_s, times[-1]), (times, self.positions)
+        return Timeline(
+            self._layout, span, decoded, valid, tracked, (times, self.posteriors)
+        ).figure()

@@ -1,0 +1,73 @@
+"""Where a model's cells fire."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from placeloop.core.messages import Array
+from placeloop.decoders.repertoire import Repertoire, planes_of
+from placeloop.reports.figures import panels
+from placeloop.reports.timeline import field_box, label_arms
+from placeloop.spaces import OpenField, along_axis, along_marginal
+from placeloop.storage.places import Layout
+
+_MOST_MAPS, _COLUMNS = 24, 6
+_MEASURE = "The cell's share of the spikes there, against its peak"
+_COLOURS = colormaps["viridis"].with_extremes(bad="0.85")
+
+
+def place_fields(repertoire: Repertoire, name: str) -> Figure:
+    """Places in which the animal never ran are grey."""
+    places, cells = repertoire.places, len(repertoire.ratios)
+    maps = np.full((cells, planes_of(places) * len(places.centers)), np.nan)
+    maps[:, repertoire.states] = repertoire.ratios / repertoire.ratios.max(axis=1, keepdims=True)
+    what = "units" if repertoire.by_unit else "groups"
+    what = "clusters of marks" if repertoire.marks.shape[1] else what
+    if isinstance(places, OpenField):
+        figure = _maps(repertoire, places, maps)
+        what += f", of which the {_MOST_MAPS} most selective are shown" * (cells > _MOST_MAPS)
+    else:
+        figure = _rows(Layout(places), maps.reshape(cells, planes_of(places), -1))
+    figure.suptitle(f"Place fields of {name}: {cells} {what}", parse_math=False)
+    return figure
+
+
+def _rows(layout: Layout, maps: Array) -> Figure:
+    """A panel for each heading, with the cells in one order: that of their peaks."""
+    label, low, high = along_axis(layout.space)
+    planes = np.array([along_marginal(layout.space, each) for each in maps.swapaxes(0, 1)])
+    order = np.nan_to_num(planes).max(axis=0).argmax(axis=1).argsort(kind="stable")
+    figure, axes = panels(len(planes), width=5.5, height=5)
+    style = {"vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}
+    headings = "Running along the track", "Running the other way"
+    for each, plane, heading in zip(axes, planes, headings, strict=True):
+        image = each.imshow(plane[order], _COLOURS, extent=(low, high, len(order), 0), **style)
+        each.set(xlabel=label, title=heading)
+        label_arms(each, layout, "x")
+    axes[0].set_ylabel("Cells, in the order of their peaks")
+    figure.colorbar(image, ax=axes, label=_MEASURE)
+    return figure
+
+
+def _maps(repertoire: Repertoire, places: OpenField, maps: Array) -> Figure:
+    ratios = repertoire.ratios
+    shown = np.argsort(-(ratios * np.log(ratios)).mean(axis=1), kind="stable")[:_MOST_MAPS]
+    columns = min(len(shown), _COLUMNS)
+    rows = math.ceil(len(shown) / columns)
+    figure, axes = panels(columns, rows, width=1.9, height=max(1.9, 4.5 / rows))
+    style = {"vmin": 0, "vmax": 1, "origin": "lower", "extent": field_box(places)}
+    for each, cell in zip(axes, shown.tolist(), strict=False):
+        image = each.imshow(maps[cell].reshape(places.rows, -1), _COLOURS, **style)
+        group, unit = repertoire.keys[cell].tolist()
+        name = f"Group {group}" + f", unit {unit}" * repertoire.by_unit
+        each.set_title(f"{name}\n{repertoire.rates_hz[cell]:.1f} Hz", fontsize=8)
+        each.tick_params(labelsize=7)
+        each.label_outer()
+    for each in axes[len(shown) :]:
+        each.set_visible(False)
+    figure.supxlabel("x (cm)", fontsize=10)
+    figure.supylabel("y (cm)", fontsize=10)
+    figure.colorbar(image, ax=axes, label=_MEASURE, aspect=35)
+    return figure

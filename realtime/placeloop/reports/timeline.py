@@ -1,0 +1,158 @@
+"""Decoded and tracked position against time, over the posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from placeloop.core import palette
+from placeloop.core.messages import Array
+from placeloop.reports.figures import Picture
+from placeloop.spaces import OpenField, along_axis, along_marginal, arm_borders
+from placeloop.storage.places import Layout
+
+_COLUMNS, _MOST_DOTS = 1200, 20_000
+_LONGEST_STEP_S = 0.55  # a run keeps a posterior at least every half second
+Series = tuple[Array, Array]  # times, and a row for each
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A track is drawn edge after edge. A field has x and y, beside a map."""
+
+    layout: Layout | None
+    span: tuple[float, float]
+    decoded: Series
+    valid: Array
+    tracked: Series
+    posteriors: Series = np.zeros(0), np.zeros((0, 0))
+    phases: Sequence[tuple[str, float]] = ()  # each one's name and start
+    stimuli: Sequence[float] = ()
+    moment: float | None = None  # which is marked, and from which time is counted
+
+    def figure(self, title: str = "") -> Figure:
+        space = self.layout.space if self.layout else None
+        count = 2 if isinstance(space, OpenField) else 1 if space else self.decoded[1].shape[1]
+        figure = Picture(figsize=(11, 4.4), layout="constrained")
+        if isinstance(space, OpenField):
+            grid = figure.add_gridspec(2, 2, width_ratios=(7, 4))
+            self._draw_map(figure.add_subplot(grid[:, 1]), space)
+        else:
+            grid = figure.add_gridspec(count, 1)
+        strips = [figure.add_subplot(grid[axis, 0]) for axis in range(count)]
+        for axis, strip in enumerate(strips):
+            self._draw_strip(strip, axis)
+        for name, start in self.phases:
+            place = (max(start, self.span[0]), 1.01), ("data", "axes fraction")
+            strips[0].annotate(name, place[0], xycoords=place[1], va="bottom", parse_math=False)
+        timed = "Stream time (s)" if self.moment is None else "Time from the decision (s)"
+        strips[-1].set_xlabel(timed)
+        handles, labels = strips[0].get_legend_handles_labels()
+        style = {"ncols": 4, "frameon": False, "markerscale": 2}
+        figure.legend(handles, labels, loc="outside lower center", **style)
+        figure.suptitle(title, fontsize=11, parse_math=False)
+        return figure
+
+    def _draw_strip(self, axes: Any, axis: int) -> None:
+        zero, layout = self.moment or 0.0, self.layout
+        limits = self.span[0] - zero, self.span[1] - zero
+        on_track = layout and not isinstance(layout.space, OpenField)
+        axes.set(xlim=limits, ylabel=f"{'xy'[axis]} (cm)")
+        axes.ticklabel_format(axis="x", useOffset=False)
+        if layout:
+            self._shade(axes, layout, axis, limits)
+        (times, points), valid = self.decoded, self.valid
+        for label, colour, at, places in [
+            ("Tracked", palette.BLACK, *self.tracked),
+            ("Decoded", palette.ORANGE, times[valid], points[valid]),
+            ("Decoded, not valid", palette.GREY, times[~valid], points[~valid]),
+        ]:
+            at, places = _thinned(at), _thinned(places)
+            if axis < places.shape[1] and np.isfinite(places).any():
+                values = layout.linear(places) if layout and on_track else places[:, axis]
+                size = 4 if len(times) < 500 else 1
+                order = 3 if label == "Tracked" else 2
+                style = {"color": colour, "ms": size, "mew": 0.3, "zorder": order}
+                axes.plot(at - zero, values, ".", label=label, **style)
+        for _, start in self.phases:
+            axes.axvline(start, color=palette.BLUE, linewidth=1)
+        if len(self.stimuli):
+            marks = {"color": palette.GREEN, "transform": axes.get_xaxis_transform()}
+            at = np.array(self.stimuli) - zero
+            axes.plot(at, np.full(len(at), 0.98), "v", ms=4, label="Stimuli", **marks)
+        if self.moment is not None:
+            axes.axvline(0, color=palette.GREEN, linestyle="--", linewidth=1)
+
+    def _shade(self, axes: Any, layout: Layout, axis: int, limits: tuple[float, float]) -> None:
+        space, (times, posteriors) = layout.space, self.posteriors
+        if isinstance(space, OpenField):
+            low, high = field_box(space)[2 * axis : 2 * axis + 2]
+        else:
+            label, low, high = along_axis(space)
+            axes.set_ylabel(label)
+            label_arms(axes, layout)
+        axes.set_ylim(low, high)
+        if not len(times):
+            return
+        # Each column shows the posterior whose step it lies in.
+        columns = np.linspace(*self.span, 2 * _COLUMNS + 1)[1::2]
+        rows = times.searchsorted(columns).clip(max=len(times) - 1)
+        step_s = np.median(np.diff(times)) if len(times) > 1 else 0
+        absent = np.abs(times[rows] - columns) > max(_LONGEST_STEP_S, 1.01 * step_s)
+        shown, which = np.unique(rows, return_inverse=True)
+        if isinstance(space, OpenField):
+            mass = posteriors[shown].reshape(len(shown), space.rows, -1).sum(axis=1 + axis)
+        else:
+            mass = along_marginal(space, posteriors[shown])
+        image = np.where(absent[:, None], np.nan, mass[which]).T
+        _draw_mass(axes, image, (*limits, low, high), "auto")
+
+    def _draw_map(self, axes: Any, space: OpenField) -> None:
+        (times, posteriors), box = self.posteriors, field_box(space)
+        if len(times):
+            nearest = np.abs(times - (self.moment or 0)).argmin()
+            mass = posteriors.mean(axis=0) if self.moment is None else posteriors[nearest]
+            _draw_mass(axes, mass.reshape(space.rows, -1), box, "equal")
+            name = "The mean posterior" if self.moment is None else "The posterior at the decision"
+            axes.set_title(name, fontsize=10)
+        brief = self.span[1] - self.span[0] < 10  # over longer, the decoded path hides all else
+        if brief:
+            axes.plot(*self.decoded[1].T, color=palette.ORANGE, linewidth=0.8)
+        if self.tracked[1].shape[1] == 2:
+            style = {"color": palette.BLACK, "linewidth": 1.5 if brief else 0.3}
+            axes.plot(*_thinned(self.tracked[1]).T, **style)
+        axes.set(xlim=box[:2], ylim=box[2:], xlabel="x (cm)", ylabel="y (cm)", aspect="equal")
+
+
+def field_box(space: OpenField) -> tuple[float, float, float, float]:
+    (left, bottom), width = space.origin, space.bin_cm
+    return left, left + space.columns * width, bottom, bottom + space.rows * width
+
+
+def label_arms(axes: Any, layout: Layout, axis: str = "y") -> None:
+    """Borders, and names on the far side of a track's axis. An arm may lie in several pieces."""
+    if len(layout.arms) < 2:
+        return
+    space, (_, low, high) = layout.space, along_axis(layout.space)
+    edges = np.array([low, *arm_borders(space, layout.arms), high])
+    middles = (edges[1:] + edges[:-1]) / 2
+    bins = np.abs(layout.linear(space.centers)[:, None] - middles).argmin(axis=0)
+    far = axes.secondary_yaxis("right") if axis == "y" else axes.secondary_xaxis("top")
+    far.set_ticks(middles, layout.arm_names(space.centers[bins]), parse_math=False)
+    far.tick_params(length=0)
+    for edge in edges[1:-1]:
+        (axes.axhline if axis == "y" else axes.axvline)(edge, color=palette.GREY, linewidth=0.5)
+
+
+def _draw_mass(axes: Any, mass: Array, box: tuple[float, ...], aspect: str) -> None:
+    """A flat posterior is pale."""
+    known = mass[np.isfinite(mass)]
+    darkest = max(15 * known.mean(), known.max() / 2) ** 0.5 if len(known) else 1
+    style = {"vmin": 0, "vmax": darkest, "interpolation": "nearest", "interpolation_stage": "data"}
+    axes.imshow(mass**0.5, "Blues", origin="lower", aspect=aspect, extent=box, **style)
+
+
+def _thinned(rows: Array) -> Array:
+    return rows[:: len(rows) // _MOST_DOTS + 1]
