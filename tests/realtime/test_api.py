@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from placeloop import api, extend
-from tests.helpers import ROOT
+from tests.helpers import ROOT, VERSION_1
 
 
 def test_the_python_examples_run(track_file, tmp_path, monkeypatch):
     shutil.copy(track_file, tmp_path / "rat.npz")
+    shutil.copytree(VERSION_1 / "run", tmp_path / "runs/day1")
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in re.findall(
@@ -34,6 +35,7 @@ def public():
 def folder(track_file, tmp_path_factory):
     path = tmp_path_factory.mktemp("examples")
     shutil.copy(track_file, path / "rat.npz")
+    shutil.copytree(VERSION_1 / "run", path / "run")
     api.train(api.open_recording(track_file), "mua", position_bandwidth_cm=5).save(path / "model")
     return path
 
@@ -57,7 +59,7 @@ def test_each_public_name_explains_its_parameters_with_an_example_that_runs(
         if inspect.isclass(thing)
         else inspect.signature(thing).parameters
     )
-    given = [name for name in given if "ClassVar" not in str(given[name])]
+    given = [name for name in given if "ClassVar" not in str(given[name]) and name[0] != "_"]
     assert not [
         name
         for name in given

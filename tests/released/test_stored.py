@@ -49,6 +49,17 @@ def test_a_bayesian_model_decodes_as_well_and_saves_in_todays_format(recording, 
     assert first.posteriors[-1].argmax() == np.argmax(released)
 
 
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_a_run_of_each_version_gives_all_its_input_and_posteriors(recording, version):
+    run = api.open_run(VERSION_1.with_name(version) / "run")
+    assert json.loads((run.path / "run.json").read_text())["format_version"] == int(version)
+    np.testing.assert_array_equal(run.spikes.time, recording.spikes.times)
+    np.testing.assert_array_equal(run.spikes.filter(like="mark_"), recording.spikes.marks)
+    np.testing.assert_array_equal(run.positions.x, recording.position[:, 0])
+    assert len(run.estimates) == 60 and len(run.posteriors().times) == {"1": 55, "2": 34}[version]
+    assert len(run.model().decode(recording).times)
+
+
 def test_a_run_opens_replays_reports_and_exports(tmp_path):
     run = Run(VERSION_1 / "run")
     assert cli_json("info", run.path)["estimates"] == 60 and run.counts()["triggers"] > 0

@@ -1,4 +1,4 @@
-"""Cases of `against_release` that need no rig: the engine alone, and the report of a long run."""
+"""Cases of `against_release` that need no rig: the engine alone, and reading a long run."""
 
 import json
 import subprocess
@@ -32,6 +32,20 @@ space = recording.space.model_copy(update={{"bin_cm": float(sys.argv[2])}})
 engine = api.engine({{"space": space}})
 for turn, _ in enumerate(sys.stdin):
     print(cost(engine, turn * {_TURN_S}, (turn + 1) * {_TURN_S}), flush=True)
+"""
+# A poll could miss its peak, and getrusage would count that of the process which started it.
+_NOTEBOOK = """
+import re, sys, time
+began = time.monotonic()
+from placeloop import api
+run = api.open_run(sys.argv[1])
+repr(run)
+numbers = run.stimuli.number
+run.plot_trigger(numbers[len(numbers) // 2]).savefig(sys.argv[2])
+first = time.monotonic()
+run.plot_trigger(numbers[len(numbers) // 3]).savefig(sys.argv[2])
+peak_kb = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(peak_kb * 1024 / 1e6, first - began, time.monotonic() - first)
 """
 _RUN = """
 [[decoders]]
@@ -115,6 +129,11 @@ def report(seconds: float, release: Path) -> None:
         _lengthen(run, round(seconds / _SAMPLE_S))
         size_gb = sum(each.stat().st_size for each in run.glob("*.*")) / 1e9
         old, new = (run_command("report", run, site=site)[1:] for site in (release, None))
+        notebook = start("-c", _NOTEBOOK, run, folder / "trigger.png", stdout=subprocess.PIPE)
+        plotting = list(map(float, notebook.communicate()[0].split()))
+        exporting = run_command("export", run, folder / "run.nwb")[:0:-1]
     row = [seconds / 3600, size_gb, f"{old[1]:,.0f}, {new[1]:,.0f}", f"{old[0]:.0f}, {new[0]:.0f}"]
     header = ["Hours reported", "Run (GB)", "Memory: release, now (MB)", "Time: release, now (s)"]
     print_table(header, [row])
+    header = ["Opening it and plotting one trigger (MB)", "Time (s)", "Another trigger (s)"]
+    print_table([*header, "Export to NWB (MB)", "Time (s)"], [[*plotting, *exporting]])

@@ -35,10 +35,11 @@ def place_fields(repertoire: Repertoire, name: str) -> Figure:
 
 
 def _rows(layout: Layout, maps: Array) -> Figure:
-    """A panel for each heading, with the cells in one order: that of their peaks."""
+    """A panel for each heading, with the cells in one order: that of their peaks, flat ones last."""
     label, low, high = along_axis(layout.space)
     planes = np.array([along_marginal(layout.space, each) for each in maps.swapaxes(0, 1)])
-    order = np.nan_to_num(planes).max(axis=0).argmax(axis=1).argsort(kind="stable")
+    is_flat = np.nanmean(planes, axis=(0, 2)) > 0.5
+    order = np.lexsort((np.nan_to_num(planes).max(axis=0).argmax(axis=1), is_flat))
     figure, axes = panels(len(planes), width=5.5, height=5)
     style = {"vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}
     headings = "Running along the track", "Running the other way"

@@ -45,13 +45,14 @@ class Timeline:
         for axis, strip in enumerate(strips):
             self._draw_strip(strip, axis)
         for name, start in self.phases:
-            place = (max(start, self.span[0]), 1.01), ("data", "axes fraction")
-            strips[0].annotate(name, place[0], xycoords=place[1], va="bottom", parse_math=False)
+            above = {"transform": strips[0].get_xaxis_transform(), "va": "bottom"}
+            strips[0].text(max(start, self.span[0]), 1.01, name, parse_math=False, **above)
         timed = "Stream time (s)" if self.moment is None else "Time from the decision (s)"
         strips[-1].set_xlabel(timed)
         handles, labels = strips[0].get_legend_handles_labels()
-        style = {"ncols": 4, "frameon": False, "markerscale": 2}
-        figure.legend(handles, labels, loc="outside lower center", **style)
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+        for each in legend.get_lines():
+            each.set_markersize(7)
         figure.suptitle(title, fontsize=11, parse_math=False)
         return figure
 
@@ -72,7 +73,7 @@ class Timeline:
             at, places = _thinned(at), _thinned(places)
             if axis < places.shape[1] and np.isfinite(places).any():
                 values = layout.linear(places) if layout and on_track else places[:, axis]
-                size = 4 if len(times) < 500 else 1
+                size = 5 if len(times) < 500 else 2 if len(times) < 5000 else 1
                 order = 3 if label == "Tracked" else 2
                 style = {"color": colour, "ms": size, "mew": 0.3, "zorder": order}
                 axes.plot(at - zero, values, ".", label=label, **style)
@@ -147,9 +148,9 @@ def label_arms(axes: Any, layout: Layout, axis: str = "y") -> None:
 
 
 def _draw_mass(axes: Any, mass: Array, box: tuple[float, ...], aspect: str) -> None:
-    """A flat posterior is pale."""
+    """A flat posterior is pale, and the sharpest is light enough for black to show on it."""
     known = mass[np.isfinite(mass)]
-    darkest = max(15 * known.mean(), known.max() / 2) ** 0.5 if len(known) else 1
+    darkest = max(15 * known.mean(), 1.5 * known.max()) ** 0.5 if len(known) else 1
     style = {"vmin": 0, "vmax": darkest, "interpolation": "nearest", "interpolation_stage": "data"}
     axes.imshow(mass**0.5, "Blues", origin="lower", aspect=aspect, extent=box, **style)
 

@@ -31,7 +31,10 @@ def test_the_score_can_be_recomputed_from_the_predictions(track_file):
     fold_s = times[-1] / 3
     scored = (table["time"] + 0.2 - 1e-9) % fold_s >= 5.2
     errors = np.abs(table["x"] - np.interp(table["time"], times, x))[scored]
-    assert table.dtype.names == ("time", "x") and table["time"][0] == pytest.approx(0.02 - 0.2)
+    assert table.dtype.names[:2] == ("time", "x") and table["time"][0] == pytest.approx(0.02 - 0.2)
+    assert np.nanmean(table["error_cm"]) == pytest.approx(score["mean_error_cm"], abs=1e-3)
+    np.testing.assert_allclose(np.abs(table["x"] - table["true_x"]), table["error_cm"], atol=0.2)
+    np.testing.assert_array_equal(table["fold"], (table["time"] + 0.2 - 1e-9) // fold_s)
     assert score["n"] == pytest.approx(len(errors), abs=3)
     assert score["mean_error_cm"] == pytest.approx(errors.mean(), rel=0.01)
 
@@ -48,7 +51,7 @@ def test_nothing_leaks_from_the_test_fold_or_the_future(track_file, tmp_path):
         for name in ("true.npz", "changed.npz")
     )
     early = true["time"] <= 45
-    np.testing.assert_array_equal(true[early], changed[early])
+    np.testing.assert_array_equal(true[["time", "x"]][early], changed[["time", "x"]][early])
     assert (true["x"][~early] != changed["x"][~early]).any()
     assert (
         score["median_error_cm"]
