@@ -20,7 +20,7 @@ EVENTS = [
     Decision(START + 5, 1, "output:laser", "held", "disarmed", START + 5, {}),
     Ttl(START + 7, 100, 3, True),
     Decision(START + 20, 2, "goal $_$", "fire", None, START + 20.1, {"mass": 0.75}),
-    Phase(START + 20, REST, "stimuli"),
+    Phase(START + 20.0625, REST, "stimuli"),
     Delivery(START + 20.1, 2, "goal $_$", "laser", "delivered", 0.3),
     Gap(START + 22, START + 23, "messages lost"),
     Gap(START + 22.5, START + 24, "artefact", edges_kept=True),

@@ -99,7 +99,7 @@ def _members(name, kind, instance=None):
     names = sorted(each for each in names if not each.startswith("_"))
     yield f"members of {name}", names
     for each in names:
-        if inspect.isroutine(method := getattr(kind, each, None)):
+        if inspect.isroutine(method := getattr(kind, each, None)) and callable(method):
             yield f"arguments of {name}.{each}", _arguments(method)
 
 

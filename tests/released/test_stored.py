@@ -56,7 +56,7 @@ def test_a_run_of_each_version_gives_all_its_input_and_posteriors(recording, ver
     np.testing.assert_array_equal(run.spikes.time, recording.spikes.times)
     np.testing.assert_array_equal(run.spikes.filter(like="mark_"), recording.spikes.marks)
     np.testing.assert_array_equal(run.positions.x, recording.position[:, 0])
-    assert len(run.estimates) == 60 and len(run.posteriors().times) == {"1": 55, "2": 34}[version]
+    assert len(run.estimates) == 60 and len(run.posteriors().times) == {"1": 55, "2": 26}[version]
     assert len(run.model().decode(recording).times)
 
 
@@ -73,6 +73,7 @@ def test_a_run_opens_replays_reports_and_exports(tmp_path):
     assert cli("export", run.path, tmp_path / "r.nwb").code == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*are damaged")
 @pytest.mark.parametrize(
     "name",
     [

@@ -164,7 +164,7 @@ class Recording:
         if len(spikes):
             marks, is_sorted = spikes.marks.shape[1], bool((spikes.units >= 0).any())
             facts += [f"{len(np.unique(spikes.groups))} group(s)", f"{marks or 'no'} marks"]
-            facts.append("sorted" if is_sorted else "unsorted")
+            facts.append("sorted units" if is_sorted else "no sorted units")
         with suppress(InputError):
             facts.insert(0, "{:.1f} to {:.1f} s".format(*self.span()))
         facts += [f"{self.space.kind} space"] if self.space else []

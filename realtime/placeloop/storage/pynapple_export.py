@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Spikes
+from placeloop.core.messages import Array
 from placeloop.storage.run_tables import Tables
 
 _APART_S = 1e-6  # pynapple's intervals may not touch
@@ -18,7 +18,7 @@ def to_pynapple(tables: Tables, decoder: str | None) -> dict[str, Any]:
     except ImportError as error:
         raise InputError('to_pynapple needs pynapple; run "pip install pynapple".') from error
 
-    spikes = Spikes.join(list(tables.run.ordered_spikes()))
+    spikes = tables.run.all_spikes()
     frames = {"positions": tables.positions()}
     if decoder:
         frames["estimates"] = pd.concat(tables.estimates(decoder))
@@ -28,7 +28,8 @@ def to_pynapple(tables: Tables, decoder: str | None) -> dict[str, Any]:
         "decisions": decisions,
     }
     # pynapple drops whatever lies outside the support, such as an estimate with a lag.
-    times = [spikes.times, *(each.time for each in (frames | moments).values())]
+    times = [each.time for each in (frames | moments).values()]
+    times += [spikes.times[:1], spikes.times[-1:]]
     every = np.concatenate([tables.run.span or [0.0], *times])
     whole = nap.IntervalSet(every.min(), every.max() + _APART_S)
 

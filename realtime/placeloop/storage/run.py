@@ -11,9 +11,10 @@ from typing import IO, Any, NamedTuple, TypeVar, get_args
 
 import msgspec
 import numpy as np
+from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Decision, Phase, Spikes
+from placeloop.core.messages import Array, Decision, Phase, Spikes, pad_marks
 from placeloop.core.settings import suggest, validate
 from placeloop.engine.config import Config
 from placeloop.spaces import build_space
@@ -266,6 +267,18 @@ class Run:
                 waiting, count = [spikes[settled:]], 0
                 yield spikes[:settled]
         yield Spikes.join(waiting).in_order()
+
+    def all_spikes(self) -> Spikes:
+        """In order of time. They are counted first, as joining them would take twice the room."""
+        shapes = [each.marks.shape for each in self.spikes()]
+        count, channels = sum(rows for rows, _ in shapes), max([0, *(each for _, each in shapes)])
+        whole, first = Spikes.of(np.empty(count), marks=np.empty((count, channels), np.float32)), 0
+        for batch in self.ordered_spikes(most=count):
+            batch = structs.replace(batch, marks=pad_marks(batch.marks, channels))
+            for column, values in zip(*map(structs.astuple, (whole, batch)), strict=True):
+                column[first : first + len(batch)] = values
+            first += len(batch)
+        return whole
 
     def phases(self) -> list[tuple[str, float, float]]:
         """Each one's name, start and end, in order. The end is infinite if the run ended first."""

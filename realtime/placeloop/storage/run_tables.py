@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Decision, Gap, Spikes
+from placeloop.core.messages import Array, Decision, Gap
 from placeloop.spaces import build_space
 from placeloop.spaces.scoring import errors_cm
 from placeloop.spaces.tracking import Movement
@@ -97,7 +97,7 @@ class Tables:
         return self._phased({"time": times, **places, "speed_cm_s": speeds})
 
     def spikes(self) -> pd.DataFrame:
-        spikes = Spikes.join(list(self.run.ordered_spikes()))
+        spikes = self.run.all_spikes()
         columns = {"time": spikes.times, "group": spikes.groups, "unit": spikes.units}
         marks = {f"mark_{channel}": each for channel, each in enumerate(spikes.marks.T)}
         return self._phased({**columns, "width_s": spikes.widths, **marks})
@@ -137,11 +137,11 @@ class Tables:
             yield number, name, (start, max(start, last) if np.isinf(end) else end)
 
     def phase_at(self, times: Array) -> pd.Categorical:
-        """The moment of a change belongs to the phase that ends, like a stimulus that ends it."""
+        """The moment of a change belongs to the phase that begins."""
         names = list(dict.fromkeys(name for name, _, _ in self._phases))
         codes = np.full(len(times), -1, np.int32)
-        for name, start, end in reversed(self._phases):
-            codes[(start <= times) & (times <= end)] = names.index(name)
+        for name, start, end in self._phases:
+            codes[(start <= times) & (times < end)] = names.index(name)
         return pd.Categorical.from_codes(codes, names)
 
     def _phased(self, columns: dict[str, Any], times: Array | None = None) -> pd.DataFrame:

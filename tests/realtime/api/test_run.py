@@ -26,7 +26,7 @@ def test_estimates_have_their_place_validity_error_and_phase(run):
     assert (row.x, row.true_x, row.error_cm, row.linear_cm, row.arm) == (25, 21, 4, 25, "0-1")
     assert row.speed_cm_s == pytest.approx(2)
     assert table.valid[START + np.array([1, 10, 22.5])].tolist() == [False, True, False]
-    assert table.phase[START + np.array([20, 20.125, 39])].tolist() == ["run", REST, "run"]
+    assert table.phase[START + np.array([20, 29.875, 30])].tolist() == ["run", REST, "run"]
 
 
 def test_spikes_are_whole_and_in_order_though_marks_widen(run, monkeypatch):
@@ -41,10 +41,10 @@ def test_spikes_are_whole_and_in_order_though_marks_widen(run, monkeypatch):
 def test_decisions_stimuli_phases_gaps_and_events(run):
     assert run.decisions.evidence[1] == {"mass": 0.75} and run.decisions.reason[0] == "disarmed"
     assert run.stimuli[["number", "sent", "phase"]].values.tolist() == [
-        [2, True, "run"],  # it ended that phase, and was sent after it
+        [2, True, "run"],  # it was decided in that phase, and sent after it
         [3, False, "run"],
     ]
-    assert (run.phases.end - START).tolist() == [20, 30, 40] and run.phases.name[1] == REST
+    assert (run.phases.end - START).tolist() == [20.0625, 30, 40] and run.phases.name[1] == REST
     assert run.gaps.end.tolist() == [START + 23, START + 24]
     assert run.events("note")[["text", "phase"]].values.tolist() == [["groomed", REST]]
     assert "2 fire" in repr(run) and "finished" in repr(run)
@@ -144,7 +144,7 @@ def test_pynapple_gets_everything_and_gives_the_spikes_back(run):
     data = run.to_pynapple()
     assert len(data["estimates"]) == 320 and data["stimuli"].t.tolist() == [START + 20.1]
     assert data["gaps"].values.tolist() == [[START + 22, START + 24]]
-    assert len(data["positions"].restrict(data["phases"][1])) == 80
+    assert len(data["positions"].restrict(data["phases"][1])) == 79
     back, spikes = api.recording(spikes=data["spikes"], position=data["positions"]), all_spikes()
     for name in ("times", "groups", "units"):
         np.testing.assert_allclose(getattr(back.spikes, name), getattr(spikes, name), 0, 1e-9)

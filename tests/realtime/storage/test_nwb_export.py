@@ -55,7 +55,7 @@ def test_it_has_true_dates_phases_evidence_and_posteriors(exported):
     assert 0 <= file.timestamps_reference_time.timestamp() + START - exported.began < 5
     epochs = file.epochs.to_dataframe()
     assert [*map(list, epochs.tags)] == [["run"], [REST], ["run"]]
-    assert (epochs.stop_time - START).tolist() == [20, 30, 40]
+    assert (epochs.stop_time - START).tolist() == [20.0625, 30, 40]
     assert json.loads(file.intervals["decisions"]["evidence"][1]) == {"mass": 0.75}
     assert file.intervals["stimuli"]["stop_time"][:] == pytest.approx([START + 20.12])
     module, decoded = file.processing["decoding"], api.open_run(exported.path.parent / "run")
