@@ -46,7 +46,7 @@ class Run:
     def __repr__(self) -> str:
         run, span = self._run, self._run.span
         facts = [
-            "{:.1f} to {:.1f} s".format(*span) if span else "no data",
+            "{:z.1f} to {:z.1f} s".format(*span) if span else "no data",
             f"started {run.manifest.get('started')}",
             *["a rehearsal"] * run.rehearsal,
             "finished" if run.logged("end") else "still running, or killed",

@@ -166,7 +166,7 @@ class Recording:
             facts += [f"{len(np.unique(spikes.groups))} group(s)", f"{marks or 'no'} marks"]
             facts.append("sorted units" if is_sorted else "no sorted units")
         with suppress(InputError):
-            facts.insert(0, "{:.1f} to {:.1f} s".format(*self.span()))
+            facts.insert(0, "{:z.1f} to {:z.1f} s".format(*self.span()))
         facts += [f"{self.space.kind} space"] if self.space else []
         facts += [f"{len(self.gaps)} gap(s)"] if self.gaps else []
         notes = "".join(f"\n  Note: {each}" for each in self.notes)

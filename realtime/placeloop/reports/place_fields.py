@@ -35,7 +35,7 @@ def place_fields(repertoire: Repertoire, name: str) -> Figure:
 
 
 def _rows(layout: Layout, maps: Array) -> Figure:
-    """A panel for each heading, with the cells in one order: that of their peaks, flat ones last."""
+    """A panel for each heading. Cells are in the order of their peaks, with flat ones last."""
     label, low, high = along_axis(layout.space)
     planes = np.array([along_marginal(layout.space, each) for each in maps.swapaxes(0, 1)])
     is_flat = np.nanmean(planes, axis=(0, 2)) > 0.5

@@ -45,7 +45,7 @@ class Timeline:
         for axis, strip in enumerate(strips):
             self._draw_strip(strip, axis)
         for name, start in self.phases:
-            above = {"transform": strips[0].get_xaxis_transform(), "va": "bottom"}
+            above: dict[str, Any] = {"transform": strips[0].get_xaxis_transform(), "va": "bottom"}
             strips[0].text(max(start, self.span[0]), 1.01, name, parse_math=False, **above)
         timed = "Stream time (s)" if self.moment is None else "Time from the decision (s)"
         strips[-1].set_xlabel(timed)
