@@ -40,7 +40,7 @@ def spikes_of(second):
     times = START + second + np.array([0.31, 0.31, 0.7, -0.4 if second else 0.1])
     marks = np.arange(4.0 * (2 if second < 20 else 4)).reshape(4, -1) + second
     groups = [2, 2, 7 if second == 3 else 0, 0]
-    return Spikes.of(times, groups, marks, [-1, 5, 1, 1], np.full(4, second / 1e4))
+    return Spikes.of(times, groups, marks, [5, -1, 1, 1], np.full(4, second / 1e4))
 
 
 def all_spikes():

@@ -36,10 +36,8 @@ def export(
         check_file_free(out, force)
         with stored.undamaged():
             write_nwb(stored, out, subject_of(subject, species, sex, age))
-        if unknown := [f"--{key}" for key, each in animal.items() if not each]:
-            opt.note(
-                f"Note: the file says what is unknown of the animal; add {', '.join(unknown)}."
-            )
+        if unknown := ", ".join(f"--{key}" for key, each in animal.items() if not each):
+            opt.note(f"Note: what you left out of the subject is stored as unknown; add {unknown}.")
         print(f"Wrote {out}")
         return
     if given := [key for key, each in animal.items() if each]:

@@ -40,7 +40,7 @@ def add_posteriors(module: Any, run: Run, decoder: str) -> Filler:
 def add_spikes(file: NWBFile, run: Run) -> Filler:
     """Each group's unsorted spikes are one unit, numbered -1.
 
-    Marks and widths are a series for each group, in order of time and then of unit.
+    Marks and widths are a series for each group, with another for the unit of each of their rows.
     """
     counts, channels, has_widths, resolution = Counter[tuple[int, int]](), 0, False, np.inf
     for batch in run.ordered_spikes():
@@ -64,12 +64,15 @@ def add_spikes(file: NWBFile, run: Run) -> Filler:
         *[("marks", (channels,), "Each spike's amplitudes.", "volts", 1e-6)] * bool(channels),
         *[("widths", (), "Each spike's time from trough to peak.", "s", 1.0)] * has_widths,
     ]
+    if kinds and any(unit >= 0 for _, unit in keys):
+        kinds.append(("units", (), "Each spike's sorted unit, or -1.", "n.a.", 1.0))
     series: dict[tuple[int, str], tuple[H5DataIO, H5DataIO]] = {}
     if kinds:
         module = file.create_processing_module("ecephys", "Each spike's amplitudes and width.")
     for group, size in in_groups.items():
         for kind, row, about, unit_name, factor in kinds:
-            series[group, kind] = pair = _empty((size, *row), "f4"), _empty((size,), "f8")
+            dtype = "i8" if kind == "units" else "f4"
+            series[group, kind] = pair = _empty((size, *row), dtype), _empty((size,), "f8")
             module.add(_series(f"{kind}_{group}", about, *pair, unit_name, factor))
 
     def fill() -> None:
@@ -83,7 +86,8 @@ def add_spikes(file: NWBFile, run: Run) -> Filler:
                     next_rows[group, unit] += len(train)
                 rows = slice(done[group], done[group] + len(own))
                 done[group] += len(own)
-                values = {"marks": pad_marks(own.marks, channels), "widths": own.widths}
+                marks = pad_marks(own.marks, channels)
+                values = {"marks": marks, "widths": own.widths, "units": own.units}
                 for kind, *_ in kinds:
                     data, stamps = series[group, kind]
                     data.dataset[rows], stamps.dataset[rows] = values[kind], own.times
@@ -92,7 +96,7 @@ def add_spikes(file: NWBFile, run: Run) -> Filler:
 
 
 def _by_group(spikes: Spikes) -> Iterator[tuple[int, Spikes]]:
-    spikes = spikes[np.lexsort((spikes.units, spikes.times, spikes.groups))]
+    spikes = spikes[spikes.groups.argsort(kind="stable")]
     groups, firsts = np.unique(spikes.groups, return_index=True)
     for group, first, last in zip(groups, firsts, [*firsts[1:], len(spikes)], strict=False):
         yield int(group), spikes[first:last]

@@ -146,6 +146,7 @@ def test_pynapple_gets_everything_and_gives_the_spikes_back(run):
     assert data["gaps"].values.tolist() == [[START + 22, START + 24]]
     assert len(data["positions"].restrict(data["phases"][1])) == 79
     back, spikes = api.recording(spikes=data["spikes"], position=data["positions"]), all_spikes()
+    spikes = spikes[np.lexsort((spikes.units, spikes.groups, spikes.times))]
     for name in ("times", "groups", "units"):
         np.testing.assert_allclose(getattr(back.spikes, name), getattr(spikes, name), 0, 1e-9)
     np.testing.assert_array_equal(back.position, run.positions[["x", "y"]])

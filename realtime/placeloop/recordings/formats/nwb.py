@@ -107,12 +107,14 @@ def _exported_spikes(file: Any) -> Spikes:
     groups, units = whole(table["group_number"])[rows], whole(table["sorted_unit"])[rows]
     for group in np.unique(groups).tolist():
         own = np.flatnonzero(groups == group)
-        own = own[np.lexsort((units[own], spikes.times[own]))]
-        names = (f"{kind}_{group}/data" for kind in ("marks", "widths"))
-        marks, widths = (whole(series[name]) if name in series else None for name in names)
-        if any(each is not None and len(each) != len(own) for each in (marks, widths)):
+        own = own[spikes.times[own].argsort(kind="stable")]
+        names = (f"{kind}_{group}/data" for kind in ("marks", "units", "widths"))
+        columns = [whole(series[name]) if name in series else None for name in names]
+        if any(each is not None and len(each) != len(own) for each in columns):
             raise ValueError(f"the marks of group {group} do not match its units' spikes")
-        parts.append(Spikes.of(spikes.times[own], groups[own], marks, units[own], widths))
+        marks, stated, widths = columns
+        labels = units[own] if stated is None else stated
+        parts.append(Spikes.of(spikes.times[own], groups[own], marks, labels, widths))
     return Spikes.join(parts)
 
 
