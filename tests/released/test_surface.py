@@ -15,6 +15,14 @@ CORRECTED = {
 }
 
 
+def is_kept(item, found):
+    """What a call or a table needs may become less, and never more."""
+    if not item.startswith("needs:"):
+        return CORRECTED.get(item, item) in found
+    needs = (each for each in found if each.startswith("needs:"))
+    return any(set(re.split("[:,]", each)) <= {"", *re.split("[:,]", item)} for each in needs)
+
+
 def promised(release, part):
     section = re.search(rf"^\[{part}\]\n(.+?)\n$", release.read_text("utf-8"), re.S | re.M)[1]
     return dict(line.split(": ", 1) for line in section.splitlines())
@@ -28,6 +36,6 @@ def test_all_that_was_released_is_still_there(part, tmp_path):
         for release in RELEASES
         for subject, items in promised(release, part.__name__).items()
         for item in items.split()
-        if CORRECTED.get(item, item) not in found.get(subject, ())
+        if not is_kept(item, found.get(subject, ()))
     ]
     assert RELEASES and not lost, "\n".join(lost)

@@ -10,6 +10,8 @@ from placeloop.api.run import Run, open_run
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Clock, Command, Decision, Estimate, Position, Spikes
 from placeloop.engine.engine import Engine
+from placeloop.engine.rig.output import NotSentError
+from placeloop.live.connection import Connection, Event, connect
 from placeloop.recordings.objects import from_objects
 from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording
@@ -19,16 +21,20 @@ __all__ = [
     "Block",
     "Clock",
     "Command",
+    "Connection",
     "Decision",
     "Decoded",
     "Estimate",
     "Evaluation",
+    "Event",
     "InputError",
     "Model",
+    "NotSentError",
     "Position",
     "Replays",
     "Run",
     "Spikes",
+    "connect",
     "engine",
     "evaluate",
     "load_model",
@@ -67,4 +73,4 @@ def engine(config: Settings) -> Engine:
         >>> [each.time for clock in (0.0, 0.05) for each in live.push(Clock(clock))]
         [0.02, 0.04]
     """
-    return load_assembly(config_from(config)).engine()
+    return load_assembly(config_from(config)).engine(phased=True)

@@ -15,16 +15,7 @@ _FREE_PORT = "tcp://127.0.0.1:*"
 
 
 class Fired(Decision, frozen=True, tag=False):
-    """A Decision whose stimulus has passed the last gate, as the topic "trigger" has it.
-
-    Args:
-        name: The trigger's name.
-        rehearsal: Whether the run drives no output. A script must then drive none either.
-
-    Example:
-        >>> Fired(5.0, 1, "goal", "fire", None, 5.0, {"mass": 0.8}, "goal", False).name
-        'goal'
-    """
+    """The topic "trigger": a decision whose stimulus has passed the last gate."""
 
     name: str
     rehearsal: bool

@@ -65,9 +65,9 @@ def _scored(run: Run, name: str, space: Space) -> Scored:
     # Those around triggers are kept more densely, and must not count for more.
     _, sampled = np.unique(kept // SAMPLE_S, return_index=True)
     most = _MAX_POSTERIOR_VALUES // len(space.centers)
-    kept, posteriors = run.posteriors(name, _thinned(kept[sampled], most))
+    kept = _thinned(kept[sampled], most)
     about = true_positions(track, kept - run.lag_s(name), RUNNING_CM_S, space)
-    masses = enclosing_masses(space, posteriors, about)
+    masses = enclosing_masses(space, run.posteriors(name, kept)[1], about)
     return Scored(times, positions, truth, errors_cm(space, positions, truth), masses)
 
 

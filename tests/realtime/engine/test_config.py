@@ -19,7 +19,7 @@ ZONE = SPACE + '[[triggers]]\nkind = "zone"\ncenter_cm = [50, 50]\n'
         ("[source]\nkind = 'openephys'", 'did you mean "open-ephys"'),
         ("[source]\naddress = '5556'", "write it like tcp://"),
         (ZONE + "radius_cm = 20\nlockout = 1", 'did you mean "lockout_s"'),
-        (ZONE + "radius_cm = -2", "triggers[0].radius_cm: it should be greater than 0"),
+        (ZONE + "radius_cm = -2", "triggers.zone.radius_cm: it should be greater than 0"),
         (ZONE + "radius_cm = nan", "finite"),
         (ZONE, "center_cm with radius_cm"),
         (
