@@ -116,7 +116,7 @@ class _BoxType(numba.types.StructRef):
 
 
 class Box(structref.StructRefProxy):
-    """Arrays that a kernel unpacks from `.value`. Passing dozens of them costs more than a step."""
+    """Arrays that a kernel gets from `unboxed`. Passing dozens of them costs more than a step."""
 
 
 structref.define_proxy(Box, _BoxType, ["value"])
@@ -125,3 +125,23 @@ structref.define_proxy(Box, _BoxType, ["value"])
 @kernel
 def boxed(value: Any) -> Any:
     return Box(value)
+
+
+@intrinsic
+def unboxed(_context: Any, box: Any) -> Any:
+    """What it holds, on loan for this call, so that no reference to its arrays is counted."""
+    held = box.field_dict["value"]
+
+    def lent(builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):  # whose first member is its owner
+            return builder.insert_value(value, value.type.elements[0](None), 0)
+        for index, part in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            member = lent(builder, part, builder.extract_value(value, index))
+            value = builder.insert_value(value, member, index)
+        return value
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        fields = structref._Utils(context, builder, box).get_data_struct(arguments[0])
+        return lent(builder, held, fields.value)
+
+    return held(box), generate

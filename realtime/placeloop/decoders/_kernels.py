@@ -1,4 +1,4 @@
-"""Compiled arithmetic on one posterior."""
+"""Compiled parts that decoders share."""
 
 import numpy as np
 
@@ -41,3 +41,16 @@ def normalise(weights: Array, mass: float) -> tuple[bool, float, int]:
     elif abs(total - 1) > 1e-4:  # rounding is left alone
         weights /= total
     return (valid, *credible_region(weights, mass))
+
+
+@strict_kernel
+def first_row(table: Array, key: tuple[int, int]) -> int:
+    """The first row of a sorted table whose first two columns are not below `key`."""
+    low, high = 0, len(table)
+    while low < high:
+        middle = (low + high) // 2
+        if (table[middle, 0], table[middle, 1]) < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low

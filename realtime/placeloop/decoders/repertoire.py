@@ -8,6 +8,7 @@ import numpy as np
 
 from placeloop.core.compiled import strict_kernel
 from placeloop.core.messages import Array, Spikes
+from placeloop.decoders._kernels import first_row
 from placeloop.spaces import OpenField, Space, Track
 
 _PLACE_CM, _MOST_PLACES = 5.0, 400
@@ -55,6 +56,10 @@ class Repertoire:
     bandwidths: Array
     kin: list[list[int]]
     by_unit: bool
+
+    @cached_property
+    def place_of_state(self) -> Array:
+        return self.states % len(self.places.centers)
 
     def cells_of(self, spikes: Spikes) -> Array:
         """Each spike's cell, or -1."""
@@ -113,13 +118,8 @@ def _cells_of(
 ) -> Array:
     found = np.full(len(groups), -1)
     for spike in range(len(groups)):
-        key, low, high = (groups[spike], units[spike] if by_unit else -1), 0, len(keys)
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (
-                (middle + 1, high) if (keys[middle, 0], keys[middle, 1]) < key else (low, middle)
-            )
-        least = _STRANGER**2
+        key = groups[spike], units[spike] if by_unit else -1
+        low, least = first_row(keys, key), _STRANGER**2
         while low < len(keys) and (keys[low, 0], keys[low, 1]) == key:
             square = 0.0
             for channel in range(known.shape[1]):

@@ -76,6 +76,7 @@ def decode(
 
 def _causal(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Estimate]:
     engine = assembly.engine()
+    engine.frozen = True  # or it would look for lessons, though it has no position
     with_signal = assembly.config.needs_signal
     for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal):
         for message in messages:

@@ -10,7 +10,7 @@ import numpy as np
 
 from placeloop.core.compiled import f32, strict_kernel
 from placeloop.core.messages import Array
-from placeloop.signal._vectors import WIDTH, bits, load, spread, store, transpose, where
+from placeloop.core.vectors import WIDTH, bits, load, spread, store, transpose, where
 
 MAX_SAMPLE_UV = 1e6  # beyond any amplifier's range
 TILE = 64

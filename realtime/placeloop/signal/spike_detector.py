@@ -21,7 +21,7 @@ from placeloop.signal._spike_kernels import (
     State,
     detect,
 )
-from placeloop.signal._vectors import WIDTH, aligned_zeros
+from placeloop.core.vectors import WIDTH, aligned_zeros
 from placeloop.signal.continuity import Continuity, rows_of
 from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.signal.guard import Health

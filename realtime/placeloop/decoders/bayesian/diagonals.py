@@ -1,62 +1,63 @@
-"""Sparse matrices stored as stretches of diagonal.
+"""Sparse matrices stored as pieces of diagonal.
 
 On any grid or track, neighbouring bins have nearby numbers, so smoothing and movement are a few
-long diagonals. Multiplying by those needs no indirect addressing, and vectorises.
+long diagonals. They are cut into strips of rows, whose sums stay in registers. Most pieces are
+alike and share their values, which then stay in the fastest cache.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from placeloop.core.compiled import lean_kernel
+from placeloop.core.compiled import f32, lean_kernel
 from placeloop.core.messages import Array
-
-_MAX_HOLE = 16  # multiplying this many zeros is cheaper than starting another stretch
+from placeloop.core.vectors import STRIP, aligned, read_strip, strip_of, write_strip
 
 
 class Diagonals(NamedTuple):
-    stretches: Array  # rows of (first row, first column, first value, length)
+    """Several matrices. Each row of `values` is a variant of them all, on the same pieces."""
+
+    strips: Array  # the first strip of each matrix
+    starts: Array  # the first piece of each strip, and the end of the last
+    pieces: Array  # rows of (first column, first value)
     values: Array
 
 
-def as_diagonals(matrix: sparse.sparray) -> Diagonals:
-    entries = sparse.coo_array(matrix)
-    entries.sum_duplicates()
-    entries.eliminate_zeros()
-    offsets = entries.col.astype(np.int64) - entries.row
-    order = np.lexsort((entries.row, offsets))
-    rows, offsets, data = entries.row[order], offsets[order], entries.data[order]
-    breaks = np.flatnonzero((np.diff(offsets) != 0) | (np.diff(rows) > _MAX_HOLE)) + 1
-
-    stretches, values, used = [], [np.zeros(0, np.float32)], 0
-    for members in np.split(np.arange(len(rows)), breaks) if len(rows) else []:
-        first = rows[members[0]]
-        stretch = np.zeros(rows[members[-1]] - first + 1, np.float32)
-        stretch[rows[members] - first] = data[members]
-        stretches.append((first, first + offsets[members[0]], used, len(stretch)))
-        values.append(stretch)
-        used += len(stretch)
-    # Unsigned indices spare the compiled loop its check for negative ones.
-    return Diagonals(np.array(stretches, np.uint64).reshape(-1, 4), np.concatenate(values))
-
-
-def entries_of(stretches: Array) -> tuple[Array, Array]:
-    """The row and the column of each value."""
-    row, column, first, length = stretches.astype(np.int64).T
-    steps = np.arange(length.sum()) - np.repeat(first, length)
-    return np.repeat(row, length) + steps, np.repeat(column, length) + steps
+def as_diagonals(*variants: Sequence[sparse.sparray]) -> Diagonals:
+    strips = np.cumsum([0, *(-(-matrix.shape[0] // STRIP) for matrix in variants[0])])
+    span, found = 2 * STRIP + max(matrix.shape[1] for matrix in variants[0]), []
+    for variant, matrices in enumerate(variants):
+        for first, matrix in zip(strips, matrices, strict=False):
+            entries = sparse.csr_array(matrix).tocoo()
+            strip, lane = np.divmod(entries.row, STRIP)
+            key = (first + strip) * span + STRIP + entries.col - lane
+            found.append([each[entries.data != 0] for each in (key, variant * STRIP + lane, entries.data)])
+    keys, lanes, data = map(np.concatenate, zip(*found, strict=True))
+    keys, piece = np.unique(keys, return_inverse=True)
+    values = np.zeros((len(keys), len(variants) * STRIP), np.float32)
+    values[piece, lanes] = data
+    distinct: dict[bytes, int] = {}
+    shared = np.array([distinct.setdefault(each.tobytes(), len(distinct)) for each in values], int)
+    values = np.frombuffer(b"".join(distinct), np.float32).reshape(-1, len(variants), STRIP)
+    return Diagonals(
+        strips,
+        keys.searchsorted(np.arange(strips[-1] + 1) * span),
+        np.column_stack([keys % span - STRIP, shared * STRIP]),
+        aligned(values.transpose(1, 0, 2).reshape(len(variants), -1)),
+    )
 
 
 @lean_kernel
-def multiply(stretches: Array, values: Array, source: Array, out: Array, transposed: bool) -> None:
+def multiply(matrices: Diagonals, number: int, variant: int, source: Array, out: Array) -> None:
     """out = matrix @ source."""
-    for row in range(len(out)):
-        out[row] = 0
-    for index in range(len(stretches)):
-        row, column = stretches[index, 0], stretches[index, 1]
-        if transposed:
-            row, column = column, row
-        first, length = stretches[index, 2], stretches[index, 3]
-        for step in range(length):
-            out[row + step] += values[first + step] * source[column + step]
+    pieces, values, strip = matrices.pieces, matrices.values[variant], matrices.strips[number]
+    for row in range(0, len(out), STRIP):
+        total = strip_of(f32(0))
+        # Unsigned indices spare the loop its check for negative ones.
+        for piece in range(np.uint64(matrices.starts[strip]), np.uint64(matrices.starts[strip + 1])):
+            weights = read_strip(values, pieces[piece, 1])
+            total = total + weights * read_strip(source, pieces[piece, 0])
+        write_strip(out, row, total)
+        strip += 1

@@ -10,7 +10,7 @@ from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.likelihood import Likelihood
 from placeloop.decoders.bayesian.smoothing import Past
-from placeloop.decoders.bayesian.state_filter import Belief, StateFilter
+from placeloop.decoders.bayesian.state_filter import Belief, Evidence, StateFilter
 from placeloop.decoders.bayesian.witnesses import Witnesses
 from placeloop.decoders.decoder import Step
 
@@ -109,11 +109,11 @@ class Filtered(Inference):
         self._unlooked_s += seconds
         if lost:
             likelihood.tally.lose_sight()
-        posterior, jumping = self.filter.step(
-            likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost
-        )
+        spikes, rest = (likelihood.by_state, likelihood.by_speed), (witnesses.rates, seconds, lost)
+        posterior, jumping = self.filter.step(Evidence(*spikes, *rest))
         if self.history is not None:
-            belief = Belief(*map(np.copy, self.filter.belief))
-            self.history.append(Past(belief, self.filter.entering, is_first))
+            belief = Belief(*map(np.ndarray.copy, self.filter.belief))
+            evidence = Evidence(*map(np.ndarray.copy, spikes), *rest)
+            self.history.append(Past(belief, evidence, is_first))
         fit = {"map_fit": witnesses.fit, "fits_map": witnesses.fits}
         return posterior, {"jump_probability": jumping, **fit}

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import boxed, f32, kernel, lean_kernel
+from placeloop.core.compiled import boxed, f32, lean_kernel, strict_kernel, unboxed
 from placeloop.core.messages import Array, Spikes
+from placeloop.core.vectors import aligned_zeros
 from placeloop.decoders.bayesian._row_kernels import (
     BORN,
     STEP,
@@ -22,7 +23,7 @@ from placeloop.decoders.bayesian._row_kernels import (
 from placeloop.decoders.bayesian._store_kernels import nearest_centre
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.encoding import EncodingModel, Maps
-from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
+from placeloop.decoders.bayesian.stores import Index, Pool, Scratch, copied_into, find, scaled_mark, store_of
 from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
@@ -46,6 +47,7 @@ class _Weighing(NamedTuple):
     sharing: float
     by_state: Array
     by_speed: Array
+    index: Index
 
 
 class Likelihood:
@@ -59,7 +61,7 @@ class Likelihood:
     def __init__(self, model: EncodingModel, exact: bool) -> None:
         self._model, self.exact, size = model, exact, model.grid.size
         slots = 1 if exact else min(max(MAX_CACHE_BYTES // size, 1), _MAX_ROWS)
-        self.by_state = np.zeros(size, np.float32)
+        self.by_state = aligned_zeros(size)
         self.by_speed = np.zeros(model.movement.levels, np.float32)
         # Memory is taken from the system only as rows are written.
         self._cache = Cache(
@@ -67,8 +69,8 @@ class Likelihood:
             np.zeros((slots, 3), np.float32),
             np.zeros((slots, 2), np.int32),
             np.zeros(2, np.int64),
-            np.zeros(size, np.float32),
-            np.zeros(size, np.float32),
+            aligned_zeros(size),
+            aligned_zeros(size),
             np.zeros((TOGETHER, 2), np.float32),
         )
         self.tally = no_tally(0, 0)
@@ -101,6 +103,7 @@ class Likelihood:
                 _SHARING,
                 self.by_state,
                 self.by_speed,
+                stores.index,
             )
         )
 
@@ -111,7 +114,7 @@ class Likelihood:
 
     def weigh(self, spikes: Spikes) -> int:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
-        return _unbox(self._box, spikes.times, spikes.marks, self._model.stores.find(spikes))
+        return _unbox(self._box, spikes.times, spikes.groups, spikes.units, spikes.marks)
 
     def rates_of(self, store: int, marks: Array) -> Array:
         """λ(a, x) in Hz for each of some marks, which are in bandwidths."""
@@ -169,15 +172,16 @@ def _fill_log_rates(
             out[row, state] = cache.rates[state]
 
 
-@kernel
-def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
-    return _weigh(box.value, times, marks, stores)
+@strict_kernel
+def _unbox(box: Any, times: Array, groups: Array, units: Array, marks: Array) -> int:
+    all_of = unboxed(box)
+    return _weigh(all_of, times, marks, find(all_of.index, groups, units, marks))
 
 
 @lean_kernel
 def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
     pool, scratch, maps, cache, recent, tally, log_gains, discount = all_of[:8]
-    exact, sharing, by_state, by_speed = all_of[8:]
+    exact, sharing, by_state, by_speed = all_of[8:12]
     for state in range(len(by_state)):
         by_state[state] = 0
     for level in range(len(by_speed)):

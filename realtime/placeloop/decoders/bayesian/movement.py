@@ -52,7 +52,7 @@ class Movement:
         self.space, bins = space, len(space.centers)
         self._edges = _edges_cm_s(space)
         self.levels = len(self._edges) + 2
-        self.gaits = _gaits(space)
+        self.gaits = gaits_in(space)
         self.seconds = np.zeros((len(self.gaits.levels), bins), np.float32)
         self.changes = np.zeros((len(self.gaits.pairs), bins), np.float32)
         self.distances = np.zeros(self.levels)  # cm run at each level
@@ -137,7 +137,7 @@ class Movement:
 def _dead_end_turns(space: Space) -> Array:
     """An animal that has run into a dead end must turn, whether or not it was ever seen to."""
     bins, ahead = len(space.centers), sparse.coo_array(space.advance())
-    gaits = _gaits(space)
+    gaits = gaits_in(space)
     stopped = np.zeros(space.headings * bins, np.float32)
     stopped[ahead.col[(ahead.row % bins == ahead.col % bins) & (ahead.data > 0)]] = (
         _DEAD_END_TURNS_HZ
@@ -150,7 +150,7 @@ def _edges_cm_s(space: Space) -> Array:
     return np.array(_TRACK_EDGES_CM_S if space.headings == 2 else _FIELD_EDGES_CM_S)
 
 
-def _gaits(space: Space) -> Gaits:
+def gaits_in(space: Space) -> Gaits:
     levels, headings = len(_edges_cm_s(space)) + 2, space.headings
     level = np.append(0, np.repeat(np.arange(1, levels), headings))
     heading = np.append(0, np.tile(np.arange(headings), levels - 1))

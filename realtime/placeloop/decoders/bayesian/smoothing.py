@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from placeloop.core.messages import Array, Estimate
-from placeloop.decoders.bayesian.state_filter import Belief, StateFilter, step_back
+from placeloop.decoders.bayesian.state_filter import Belief, Evidence, StateFilter
 
 _MAX_BYTES = 150_000_000
 _AHEAD_S = 10.0
-_WINDOWS = 3  # a window is this many times the look ahead
+_WINDOWS = 4  # a window is this many times the look ahead
 
 
 class Past(NamedTuple):
     belief: Belief
-    entering: float
+    evidence: Evidence
     is_first: bool  # since a reset
 
 
@@ -28,14 +28,15 @@ def smoothed(
     `history` gains an entry with each estimate. The backward pass starts at least 10 s ahead, or
     as far as 150 MB allow, and never crosses a reset.
     """
-    most = _MAX_BYTES // sum(each.nbytes for each in state_filter.belief) // _WINDOWS
-    ahead = max(min(round(_AHEAD_S / step_s), most), 2)
     window: list[tuple[Estimate, Past]] = []
     for estimate in estimates:
         past = history.popleft()
         if past.is_first:
             yield from _backward(window, state_filter)
             window = []
+        if not window:
+            size = past.belief.moving.nbytes + past.belief.jumping.nbytes + past.evidence[0].nbytes
+            ahead = max(min(round(_AHEAD_S / step_s), _MAX_BYTES // size // _WINDOWS), 2)
         window.append((estimate, past))
         if len(window) == _WINDOWS * ahead:
             yield from _backward(window, state_filter)[:-ahead]
@@ -46,9 +47,8 @@ def smoothed(
 def _backward(
     window: list[tuple[Estimate, Past]], state_filter: StateFilter
 ) -> list[tuple[Estimate, Array, float]]:
-    future = Belief(*map(np.ones_like, state_filter.belief))
-    model = state_filter.dynamics, state_filter.tables
+    state_filter.forget_future()
     return [
-        (estimate, *step_back(*model, past.belief, past.entering, future))
+        (estimate, *state_filter.step_back(past.belief, past.evidence))
         for estimate, past in reversed(window)
     ][::-1]

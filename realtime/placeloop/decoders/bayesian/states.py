@@ -1,14 +1,14 @@
 """The states that firing depends on, with the kernel that smooths over them."""
 
 from functools import lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import lean_kernel
+from placeloop.core.compiled import f32, lean_kernel
 from placeloop.core.messages import Array
-from placeloop.decoders.bayesian.diagonals import as_diagonals, multiply
+from placeloop.core.vectors import STRIP, read_strip, strip_of, write_strip
+from placeloop.decoders.bayesian.diagonals import Diagonals, as_diagonals, multiply
 from placeloop.spaces import Space
 
 _HEADING_CONCENTRATION = 3.0
@@ -17,14 +17,9 @@ _REST_APART = 6.0  # bandwidths
 
 
 class Smoother(NamedTuple):
-    """Matrices over bins, to apply in turn, and then `mixing` over planes.
+    """Matrices over bins, to apply in turn, and then `mixing` over planes."""
 
-    The stretches of matrix i are passes[i]:passes[i + 1].
-    """
-
-    passes: Array
-    stretches: Array
-    values: Array
+    passes: Diagonals
     mixing: Array
 
 
@@ -69,30 +64,22 @@ class StateGrid:
 
 
 def smoother_for(space: Space, bandwidth_cm: float, cutoff: float, mixing: Array) -> Smoother:
-    return Smoother(*_passes(space, bandwidth_cm, cutoff), mixing.astype(np.float32))
+    return Smoother(_passes(space, bandwidth_cm, cutoff), mixing.astype(np.float32))
 
 
 @lru_cache(maxsize=16)
-def _passes(space: Space, bandwidth_cm: float, cutoff: float) -> tuple[Array, Array, Array]:
-    passes = [as_diagonals(matrix) for matrix in space.smoothing(bandwidth_cm, cutoff)]
-    for earlier, later in pairwise(passes):
-        later.stretches[:, 2] += earlier.stretches[-1, 2:].sum()
-    return (
-        np.cumsum([0, *(len(each.stretches) for each in passes)]),
-        np.concatenate([each.stretches for each in passes]),
-        np.concatenate([each.values for each in passes]),
-    )
+def _passes(space: Space, bandwidth_cm: float, cutoff: float) -> Diagonals:
+    return as_diagonals(space.smoothing(bandwidth_cm, cutoff))
 
 
 @lean_kernel
 def blur(smoother: Smoother, plane: Array, spare: Array) -> None:
     """Smooth one plane over its bins, in place."""
-    passes, source, target = smoother.passes, plane, spare
-    for index in range(len(passes) - 1):
-        stretches = smoother.stretches[passes[index] : passes[index + 1]]
-        multiply(stretches, smoother.values, source, target, False)
+    count, source, target = len(smoother.passes.strips) - 1, plane, spare
+    for number in range(count):
+        multiply(smoother.passes, number, 0, source, target)
         source, target = target, source
-    if len(passes) % 2 == 0:
+    if count % 2:
         for place in range(len(plane)):
             plane[place] = spare[place]
 
@@ -104,12 +91,10 @@ def smooth(smoother: Smoother, histogram: Array, out: Array) -> None:
     bins = len(out) // planes
     for plane in range(planes):
         blur(smoother, histogram[plane * bins : (plane + 1) * bins], out[:bins])
-    for plane in range(planes):
-        target = out[plane * bins : (plane + 1) * bins]
-        for place in range(bins):
-            target[place] = 0
-        for other in range(planes):
-            weight, source = smoother.mixing[plane, other], histogram[other * bins :]
-            if weight > 0:
-                for place in range(bins):
-                    target[place] += weight * source[place]
+    for place in range(0, bins, STRIP):
+        for plane in range(planes):
+            total = strip_of(f32(0))
+            for other in range(planes):
+                weight = strip_of(smoother.mixing[plane, other])
+                total = total + weight * read_strip(histogram, other * bins + place)
+            write_strip(out[plane * bins : (plane + 1) * bins], place, total)

@@ -7,6 +7,7 @@ import numpy as np
 
 from placeloop.core.compiled import lean_kernel, strict_kernel, view_kernel
 from placeloop.core.messages import Array, Spikes
+from placeloop.decoders._kernels import first_row
 from placeloop.decoders.bayesian._store_kernels import CHUNK, Store, insert
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.settings import BayesianSettings, usual_mark_bandwidth
@@ -35,6 +36,11 @@ class Pool(NamedTuple):
     learnt: Array  # how many spikes it has been given
     by_speed: Array  # their weight at each level of speed
     slots: Array  # for each centre, where its row of rates is cached, or -1
+
+
+class Index(NamedTuple):
+    by: int
+    rows: Array  # of group, detail and store, sorted
 
 
 class Scratch(NamedTuple):
@@ -71,7 +77,7 @@ class Stores:
         self._by = {"clusterless": _BY_MARKS, "mua": _BY_GROUP}.get(config.kind, _BY_UNIT)
         self._cells = set(config.cells or ())
         self.keys: list[Key] = []
-        self._index = np.zeros((0, 3), np.int64)
+        self.index = Index(self._by, np.zeros((0, 3), np.int64))
         self._first_peaks: dict[int, Array] = {}
         self.pool, self._recent = self._empty(0, 0), no_recent(0, 0)
         self._make_room(1, 0)
@@ -80,8 +86,7 @@ class Stores:
         return len(self.keys)
 
     def find(self, spikes: Spikes) -> Array:
-        """Each spike's store, or -1."""
-        return _find(self._index, self._by, spikes.groups, spikes.units, spikes.marks)
+        return find(self.index, spikes.groups, spikes.units, spikes.marks)
 
     def open(self, key: Key) -> int:
         store, channels = len(self.keys), key[1] if self._by == _BY_MARKS else 0
@@ -89,7 +94,8 @@ class Stores:
         if store == room or channels > self.pool.centres.shape[1]:
             self._make_room(2 * room if store == room else room, channels)
         self.keys.append(key)
-        self._index = np.array(sorted((*each, row) for row, each in enumerate(self.keys)))
+        rows = sorted((*each, row) for row, each in enumerate(self.keys))
+        self.index = Index(self._by, np.array(rows))
         self.pool.channels[store], self.pool.radius[store] = channels, self._config.merge_distance
         self.pool.bandwidths[store] = self._config.mark_bandwidth_uv or 1
         return store
@@ -205,19 +211,14 @@ def _details(by: int, units: Array, marks: Array) -> Array:
 
 
 @strict_kernel
-def _find(index: Array, by: int, groups: Array, units: Array, marks: Array) -> Array:
-    """`index` has sorted rows of group, detail and store."""
-    stores = _details(by, units, marks)
-    for row in range(len(groups)):
-        key, low, high = (groups[row], stores[row]), 0, len(index)
-        while low < high:
-            middle = (low + high) // 2
-            if (index[middle, 0], index[middle, 1]) < key:
-                low = middle + 1
-            else:
-                high = middle
-        found = low < len(index) and (index[low, 0], index[low, 1]) == key
-        stores[row] = index[low, 2] if found else -1
+def find(index: Index, groups: Array, units: Array, marks: Array) -> Array:
+    """Each spike's store, or -1."""
+    stores, rows = _details(index.by, units, marks), index.rows
+    for spike in range(len(groups)):
+        key = groups[spike], stores[spike]
+        row = first_row(rows, key)
+        found = row < len(rows) and (rows[row, 0], rows[row, 1]) == key
+        stores[spike] = rows[row, 2] if found else -1
     return stores
 
 

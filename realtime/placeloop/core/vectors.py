@@ -1,8 +1,10 @@
 """Vectors of 16 float32 for kernels, which LLVM maps onto whatever registers a processor has.
 
 The compiler vectorises a loop only through memory. A filter that runs along time keeps its state
-in registers this way, for 16 channels at once. Arithmetic is IEEE, and nothing checks bounds: a
-place is an index into the flattened, C-contiguous float32 array.
+in registers this way, for 16 channels at once. Arithmetic is that of the kernel, and nothing checks
+bounds: a place is an index into the flattened, C-contiguous float32 array.
+
+A *strip* is four times as long, to spread the cost of finding it, and may overhang its array.
 
 Numba's cache does not notice a change to this file; touch the kernels that use it.
 """
@@ -19,17 +21,18 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from placeloop.core.messages import Array
 
-WIDTH = 16
+WIDTH, STRIP = 16, 64
 _INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, name: str, element: Any) -> None:
-        self.llvm = ir.VectorType(element, WIDTH)
+    def __init__(self, name: str, element: Any, width: int = WIDTH) -> None:
+        self.llvm = ir.VectorType(element, width)
         super().__init__(name)
 
 
 _FLOATS, _FLAGS = _Vector("floats", ir.FloatType()), _Vector("flags", ir.IntType(1))
+_STRIP = _Vector("strip", ir.FloatType(), STRIP)
 register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
 
 
@@ -38,6 +41,12 @@ def aligned_zeros(*shape: int) -> Array:
     room = np.zeros(np.prod(shape) + WIDTH, np.float32)
     first = -room.ctypes.data // 4 % WIDTH
     return room[first : first - WIDTH].reshape(shape)
+
+
+def aligned(array: Array) -> Array:
+    copy = aligned_zeros(*array.shape)
+    copy[:] = array
+    return copy
 
 
 def _define(function: Any, result: _Vector, emit: Callable[..., Any], *takes: _Vector) -> None:
@@ -49,11 +58,10 @@ def _define(function: Any, result: _Vector, emit: Callable[..., Any], *takes: _V
     lower_builtin(function, *takes)(lambda _, builder, __, values: emit(builder, *values))
 
 
-def _call(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        kind = ir.FunctionType(value.type, [value.type])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32")
-        return builder.call(function, [value])
+def _call(name: str, result: Any) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = ir.FunctionType(result, [value.type for value in values])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return emit
 
@@ -68,11 +76,18 @@ _define(operator.mul, _FLOATS, ir.IRBuilder.fmul, _FLOATS, _FLOATS)
 _define(operator.lt, _FLAGS, _compare("<"), _FLOATS, _FLOATS)
 _define(operator.gt, _FLAGS, _compare(">"), _FLOATS, _FLOATS)
 _define(operator.ge, _FLAGS, _compare(">="), _FLOATS, _FLOATS)
-_define(abs, _FLOATS, _call("fabs"), _FLOATS)
+_define(abs, _FLOATS, _call(f"llvm.fabs.v{WIDTH}f32", _FLOATS.llvm), _FLOATS)
+_define(operator.add, _STRIP, ir.IRBuilder.fadd, _STRIP, _STRIP)
+_define(operator.mul, _STRIP, ir.IRBuilder.fmul, _STRIP, _STRIP)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), picks))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
+
+
+def _spread(builder: Any, value: Any, width: int) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, width)(ir.Undefined), value, _INDEX(0))
+    return _shuffle(builder, one, one, [0] * width)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
@@ -89,8 +104,7 @@ def spread(_context: Any, _value: Any) -> Any:
     """One number in every place."""
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        one = builder.insert_element(_FLOATS.llvm(ir.Undefined), values[0], _INDEX(0))
-        return _shuffle(builder, one, one, [0] * WIDTH)
+        return _spread(builder, values[0], WIDTH)
 
     return _FLOATS(types.float32), generate
 
@@ -143,3 +157,53 @@ def transpose(_context: Any, array: Any, _place: Any) -> Any:
             builder.store(row, place, align=4)
 
     return (types.none(array, types.intp), generate) if _are_floats(array) else None
+
+
+@intrinsic
+def strip_of(_context: Any, _value: Any) -> Any:
+    return _STRIP(types.float32), lambda _, builder, __, values: _spread(builder, *values, STRIP)
+
+
+def _overhang(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> tuple[Any, ...]:
+    """A strip's pointer, whether all of it lies within the array, and which of its lanes do."""
+    size = context.make_array(kind)(context, builder, array).nitems
+    pointer = _pointer(context, builder, kind, array, place)
+    last = builder.sub(size, size.type(STRIP))
+    within = builder.icmp_signed(">=", builder.or_(place, builder.sub(last, place)), size.type(0))
+    first, end = (_spread(builder, builder.trunc(each, _INDEX), STRIP) for each in (place, size))
+    lanes = builder.icmp_unsigned("<", builder.add(first, first.type(list(range(STRIP)))), end)
+    return builder.bitcast(pointer, _STRIP.llvm.as_pointer()), within, lanes
+
+
+@intrinsic
+def read_strip(_context: Any, array: Any, _place: Any) -> Any:
+    """What lies outside the array reads as 0."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        pointer, within, lanes = _overhang(context, builder, array, *values)
+        masked = _call(f"llvm.masked.load.v{STRIP}f32.p0", _STRIP.llvm)
+        strip = cgutils.alloca_once(builder, _STRIP.llvm)
+        with builder.if_else(within, likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(pointer, align=4), strip)
+            with part:
+                builder.store(masked(builder, pointer, _INDEX(4), lanes, _STRIP.llvm(None)), strip)
+        return builder.load(strip)
+
+    return (_STRIP(array, types.intp), generate) if _are_floats(array) else None
+
+
+@intrinsic
+def write_strip(_context: Any, array: Any, _place: Any, _strip: Any) -> Any:
+    """What lies outside the array is dropped."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        pointer, within, lanes = _overhang(context, builder, array, *values[:2])
+        masked = _call(f"llvm.masked.store.v{STRIP}f32.p0", ir.VoidType())
+        with builder.if_else(within, likely=True) as (whole, part):
+            with whole:
+                builder.store(values[2], pointer, align=4)
+            with part:
+                masked(builder, values[2], pointer, _INDEX(4), lanes)
+
+    return (types.none(array, types.intp, _STRIP), generate) if _are_floats(array) else None
