@@ -89,14 +89,20 @@ def log32(x: Any) -> Any:
 
 
 @lean_kernel
-def least_index(values: Any) -> int:
-    """Where float32 values of 0 or more are least. Their bits sort alike, and those vectorise."""
-    least = np.int32(0x7FFFFFFF)
+def least(values: Any) -> Any:
+    """Of float32 values of 0 or more. Their bits sort alike, and those vectorise."""
+    bits = np.int32(0x7FFFFFFF)
     for index in range(len(values)):
-        least = min(least, _as_bits(values[index]))
+        bits = min(bits, _as_bits(values[index]))
+    return _as_float(bits)
+
+
+@lean_kernel
+def least_index(values: Any) -> int:
+    bits = _as_bits(least(values))
     first = np.int32(len(values))
     for index in range(len(values)):
-        first = min(first, np.int32(index if _as_bits(values[index]) == least else len(values)))
+        first = min(first, np.int32(index if _as_bits(values[index]) == bits else len(values)))
     return int(np.int64(first))
 
 

@@ -7,15 +7,16 @@ from itertools import groupby
 
 import numpy as np
 
-from placeloop.core.messages import Spikes
-from placeloop.decoders.decoder import Context, Decoder, Lesson
+from placeloop.core.messages import Estimate, Spikes
+from placeloop.decoders.decoder import Context, Decoder, Lesson, Step
 from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
-from placeloop.offline.training import Span, only_positions_in
+from placeloop.offline.training import Span, decode, only_positions_in
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
+from placeloop.spaces import Space
 from placeloop.storage.model import load_assembly
 
 _BLOCK_S = 2.0
@@ -26,7 +27,7 @@ _REST_S = 2.0
 class Course:
     """The config's one decoder, or variants of it, taught from parts of `spans` and stored spikes.
 
-    For a decoder that is not stepped in training, the engine makes the lessons only once.
+    For a decoder that is not stepped in training, the engine makes its lessons and steps only once.
     """
 
     def __init__(self, recording: Recording, config: Config, spans: Sequence[Span]) -> None:
@@ -34,6 +35,7 @@ class Course:
         self._blank = load_assembly(config.with_spikes("stream"), lambda: space_of(self.recording))
         self.settings = self._blank.config.decoders[0]
         self._by_span: dict[Span, list[Lesson]] = {}
+        self._steps: dict[tuple[Span, float], list[Step | None]] = {}
 
     def fit(self, settings: DecoderSettings, spans: Sequence[Span]) -> Assembly:
         config = self._blank.config.model_copy(update={"decoders": [settings]})
@@ -56,6 +58,19 @@ class Course:
             for lesson in self._joined(span):
                 assembly.decoders[0].learn(lesson)
 
+    def decode(self, assembly: Assembly, span: Span) -> list[Estimate]:
+        """From a fresh state."""
+        decoder = assembly.decoders[0]
+        if self.settings.steps_in_training or self.settings.needs.signal:
+            return list(decode(self.recording, assembly, span))
+        if (key := (span, decoder.step_s)) not in self._steps:
+            listener = _Listener(decoder.settings, decoder.space, decoder.step_s)
+            list(decode(self.recording, replace(assembly, decoders=[listener]), span))
+            self._steps[key] = listener.steps
+        decoder.restart()
+        answers = [decoder.step(each) if each else decoder.reset() for each in self._steps[key]]
+        return [each for each in answers if isinstance(each, Estimate)]
+
     def _show_rest(self, identity: CellIdentity, spans: Sequence[Span]) -> None:
         """Cells look different in sleep, so it also sees time off the maze, up to as much as on."""
         recording, starts = self.recording, [np.arange(*span, _REST_S)[:-1] for span in spans]
@@ -69,7 +84,8 @@ class Course:
 
     @cached_property
     def _lessons(self) -> list[Lesson]:
-        listener = _Listener(self.settings, Context(self._blank.decoders[0].space))
+        decoder = self._blank.decoders[0]
+        listener = _Listener(self.settings, decoder.space, max(decoder.step_s, _SHORTEST_TICK_S))
         _play(self.recording, replace(self._blank, decoders=[listener]), self.spans, decode=False)
         return listener.lessons
 
@@ -89,10 +105,19 @@ def fit(recording: Recording, config: Config, spans: Sequence[Span]) -> Assembly
 
 
 class _Listener(Decoder):
-    def __init__(self, settings: DecoderSettings, context: Context) -> None:
-        super().__init__(settings, context)
-        self.step_s = max(self.step_s, _SHORTEST_TICK_S)
+    """Keeps what the engine would give a decoder. Among the `steps`, None is a reset."""
+
+    def __init__(self, settings: DecoderSettings, space: Space, step_s: float) -> None:
+        super().__init__(settings, Context(space))
+        self.step_s = step_s
         self.lessons: list[Lesson] = []
+        self.steps: list[Step | None] = []
+
+    def step(self, step: Step) -> None:
+        self.steps.append(step)
+
+    def reset(self) -> None:
+        self.steps.append(None)
 
     def learn(self, lesson: Lesson) -> None:
         self.lessons.append(lesson)

@@ -12,7 +12,7 @@ from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.course import Course
-from placeloop.offline.training import Span, decode
+from placeloop.offline.training import Span
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import errors_cm
 
@@ -113,7 +113,7 @@ def hold_out(
     for learnt, tested in pairwise(stages):
         course.teach(assembly, learnt)
         for start, end in tested:
-            estimates = decode(course.recording, assembly, (start, min(end, start + _MAX_TEST_S)))
+            estimates = course.decode(assembly, (start, min(end, start + _MAX_TEST_S)))
             if not (settled := [each for each in estimates if each.time > start + _SETTLING_S]):
                 continue
             times = np.array([each.time for each in settled])

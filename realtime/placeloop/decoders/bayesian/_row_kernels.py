@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import f32, greatest, lean_kernel, least_index, log32
+from placeloop.core.compiled import f32, greatest, lean_kernel, least, log32
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian._store_kernels import add_mark_weights, nearest_centre
 from placeloop.decoders.bayesian.encoding import Maps, to_rates
@@ -27,18 +27,16 @@ class Cache(NamedTuple):
 
 
 @lean_kernel
-def log_rates(
+def mark_rates(
     pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, mark: Array
 ) -> None:
-    """ln λ(a, x) into `cache.rates`. The kernel factorises: weigh by mark, then smooth once."""
-    histogram, rates, counts = cache.histogram, cache.rates, pool.counts[store]
+    """λ(a, x) less its offset, into `cache.rates`. It factorises: weigh by mark, then smooth."""
+    histogram, counts = cache.histogram, pool.counts[store]
     for state in range(len(histogram)):
         histogram[state] = f32(0) if len(mark) else counts[state]
     if len(mark):
         add_mark_weights(store_of(pool, scratch, store), mark, maps.cutoff, histogram)
-    to_rates(maps, histogram, rates)
-    for state in range(len(rates)):
-        rates[state] = log32(rates[state] + f32(maps.offset_hz))
+    to_rates(maps, histogram, cache.rates)
 
 
 @lean_kernel
@@ -60,15 +58,12 @@ def compute_row(
     mark = scratch.mark[: pool.channels[store]]
     for channel in range(len(mark)):
         mark[channel] = pool.centres[store, channel, centre]
-    log_rates(pool, scratch, maps, cache, store, mark)
-    logs, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
-    floor = log32(f32(maps.offset_hz)) - f32(1)
-    for state in range(len(logs)):
-        logs[state] -= floor
-    low, high = logs[least_index(logs)], greatest(logs)
+    mark_rates(pool, scratch, maps, cache, store, mark)
+    rates, row, facts, offset = cache.rates, cache.rows[slot], cache.facts[slot], f32(maps.offset_hz)
+    low, high = log32(least(rates) + offset), log32(greatest(rates) + offset)
     scale = f32(255) / max(high - low, f32(1e-3))
-    for state in range(len(logs)):
-        row[state] = np.int32((logs[state] - low) * scale + f32(0.5))
+    for state in range(len(rates)):
+        row[state] = np.int32((log32(rates[state] + offset) - low) * scale + f32(0.5))
     facts[STEP], facts[BORN], facts[USES] = 1 / scale, cache.clock[0], 0
     return int(slot)
 
@@ -84,10 +79,10 @@ def slot_near(slots: Array, centre: int, squares: Array, reach: float) -> int:
     """The centre's own, or that of the nearest one within reach of the spike, or -1."""
     if slots[centre] >= 0 or not len(squares):
         return int(np.int64(slots[centre]))
-    least, nearest = f32(reach * reach), -1
+    closest, nearest = f32(reach * reach), -1
     for other in range(len(squares)):
-        if squares[other] < least and slots[other] >= 0:
-            least, nearest = squares[other], int(np.int64(slots[other]))
+        if squares[other] < closest and slots[other] >= 0:
+            closest, nearest = squares[other], int(np.int64(slots[other]))
     return nearest
 
 

@@ -43,11 +43,14 @@ def add_mark_weights(store: Store, mark: Array, cutoff: float, histogram: Array)
         square = likeness[centre]
         height = exp32(f32(-0.5) * min(square, f32(80)))
         likeness[centre] = height if square < f32(80) else f32(0)
-    for chunk in range(len(store.owners)):
+    count = np.uint64(0)
+    for chunk in range(len(store.owners)):  # listed first, as a branch here is often mispredicted
+        store.chunks[count] = chunk
+        count += np.uint64((likeness[store.owners[chunk]] > 0) & (store.filled[chunk] > 0))
+    for chunk in store.chunks[:count]:
         height = likeness[store.owners[chunk]]
-        if height > 0:
-            for slot in range(np.int64(store.filled[chunk])):
-                histogram[states[chunk, slot]] += height * weights[chunk, slot]
+        for slot in range(np.int64(store.filled[chunk])):
+            histogram[states[chunk, slot]] += height * weights[chunk, slot]
 
 
 @lean_kernel

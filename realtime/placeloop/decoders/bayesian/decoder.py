@@ -1,8 +1,6 @@
 """One step of Bayesian decoding, and one lesson of learning."""
 
-from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -18,7 +16,7 @@ from placeloop.decoders.bayesian.inference import Filtered, Independent, Inferen
 from placeloop.decoders.bayesian.lattice import Lattice, usual_coarsening
 from placeloop.decoders.bayesian.repertoire import Curator
 from placeloop.decoders.bayesian.settings import BayesianSettings
-from placeloop.decoders.bayesian.smoothing import Past, smoothed
+from placeloop.decoders.bayesian.smoothing import History, smoothed
 from placeloop.decoders.coverage import seen_enough
 from placeloop.decoders.decoder import (
     CREDIBLE_MASS,
@@ -151,14 +149,16 @@ class PoissonDecoder(Decoder):
         if not self._is_stepping:
             self._start()
         self.identity.observe(step)
-        posterior, fields = self.inference.step(step)
+        weights, fields = self.inference.step(step)
         trained = (
             self._has_seen_enough
             and self.model.learnt_s > self.settings.min_learnt_s
             and step.time - self.inference.last_recognised <= MAX_SILENCE_S
         )
-        estimate = self._answer(step, posterior, trained, **fields)
-        if trained and self.settings.filter == "state":
+        if not self.judges_map:
+            return self.estimate(step, self._lattice.refined(weights), trained, **fields)
+        estimate = self.answer(step, *self._summary(weights), trained, **fields)
+        if trained:
             self.calibration.note(step.time, estimate.posterior, estimate.position)
         return estimate
 
@@ -172,15 +172,20 @@ class PoissonDecoder(Decoder):
             yield from super().smooth(estimates)
             return
         self._start()
-        inference.history = history = deque[Past]()
+        inference.history = history = History()
         try:
-            for causal, posterior, jumping in smoothed(
+            for causal, weights, jumping in smoothed(
                 estimates, history, inference.filter, self.step_s
             ):
-                new = self._answer(Step(0.0, Spikes.of()), posterior, True)
-                keys = ("position", "posterior", "credible_level", "credible_size")
-                changes = {key: getattr(new, key) for key in keys}
-                yield structs.replace(causal, jump_probability=jumping, **changes)
+                posterior, position, level, size = self._summary(weights)
+                yield structs.replace(
+                    causal,
+                    posterior=posterior,
+                    position=position,
+                    credible_level=level,
+                    credible_size=size,
+                    jump_probability=jumping,
+                )
         finally:
             inference.history = None
 
@@ -206,13 +211,12 @@ class PoissonDecoder(Decoder):
             running_s = self.model.occupancy_s[: grid.running].reshape(-1, grid.bins).sum(axis=0)
             self._has_seen_enough = seen_enough(grid.space, running_s)
 
-    def _answer(self, step: Step, weights: Array, trained: bool, **fields: Any) -> Estimate:
-        """Calibration widens the posterior's tails, so the position is taken before it."""
-        posterior = self._lattice.refined(weights)
-        if not self.judges_map:
-            return self.estimate(step, posterior, trained, **fields)
-        position = self._lattice.space.median(weights)
+    def _summary(self, weights: Array) -> tuple[Array, tuple[float, ...], float, float]:
+        """The filter's posterior, position, credible level and credible size.
+
+        Calibration widens the posterior's tails, so the position is taken before it.
+        """
+        position, posterior = self._lattice.space.median(weights), self._lattice.refined(weights)
         sharpen(posterior, self.calibration.sharpness)
         level, count = credible_region(posterior, CREDIBLE_MASS)
-        region = level, count * self.space.bin_size
-        return self.answer(step, posterior, position, *region, trained, **fields)
+        return posterior, position, level, count * self.space.bin_size

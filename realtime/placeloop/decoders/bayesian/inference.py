@@ -1,7 +1,6 @@
 """From a step's spikes to a posterior: each step alone, or through the state filter."""
 
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from placeloop.core.messages import Array
 from placeloop.decoders.bayesian.encoding import EncodingModel
 from placeloop.decoders.bayesian.likelihood import Likelihood
-from placeloop.decoders.bayesian.smoothing import Past
-from placeloop.decoders.bayesian.state_filter import Belief, Evidence, StateFilter
+from placeloop.decoders.bayesian.smoothing import History
+from placeloop.decoders.bayesian.state_filter import Evidence, StateFilter
 from placeloop.decoders.bayesian.witnesses import Witnesses
 from placeloop.decoders.decoder import Step
 
@@ -79,7 +78,7 @@ class Filtered(Inference):
     def __init__(self, model: EncodingModel) -> None:
         super().__init__(model, exact=False)
         self.filter = StateFilter(model)
-        self.history: deque[Past] | None = None
+        self.history: History | None = None
 
     def follow_model(self) -> None:
         super().follow_model()
@@ -109,11 +108,9 @@ class Filtered(Inference):
         self._unlooked_s += seconds
         if lost:
             likelihood.tally.lose_sight()
-        spikes, rest = (likelihood.by_state, likelihood.by_speed), (witnesses.rates, seconds, lost)
-        posterior, jumping = self.filter.step(Evidence(*spikes, *rest))
-        if self.history is not None:
-            belief = Belief(*map(np.ndarray.copy, self.filter.belief))
-            evidence = Evidence(*map(np.ndarray.copy, spikes), *rest)
-            self.history.append(Past(belief, evidence, is_first))
+        evidence = Evidence(likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost)
+        posterior, jumping = self.filter.step(evidence)
+        if self.history:
+            self.history.add(self.filter.belief, evidence, is_first)
         fit = {"map_fit": witnesses.fit, "fits_map": witnesses.fits}
         return posterior, {"jump_probability": jumping, **fit}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import boxed, f32, lean_kernel, strict_kernel, unboxed
+from placeloop.core.compiled import boxed, f32, lean_kernel, log32, strict_kernel, unboxed
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.vectors import aligned_zeros
 from placeloop.decoders.bayesian._row_kernels import (
@@ -17,7 +17,7 @@ from placeloop.decoders.bayesian._row_kernels import (
     compute_row,
     compute_rows,
     fill_rows,
-    log_rates,
+    mark_rates,
     slot_near,
 )
 from placeloop.decoders.bayesian._store_kernels import nearest_centre
@@ -119,10 +119,8 @@ class Likelihood:
     def rates_of(self, store: int, marks: Array) -> Array:
         """λ(a, x) in Hz for each of some marks, which are in bandwidths."""
         stores, rates = self._model.stores, np.empty((len(marks), len(self.by_state)), np.float32)
-        _fill_log_rates(
-            stores.pool, stores.scratch, self._model.maps, self._cache, store, marks, rates
-        )
-        return np.exp(rates)
+        _fill_rates(stores.pool, stores.scratch, self._model.maps, self._cache, store, marks, rates)
+        return rates
 
     def fill(self, again: bool) -> None:
         """Hold just the rows that cover all centres, heaviest first, so that few steps compute any.
@@ -163,13 +161,13 @@ class Likelihood:
 
 
 @lean_kernel
-def _fill_log_rates(
+def _fill_rates(
     pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, marks: Array, out: Array
 ) -> None:
     for row in range(len(marks)):
-        log_rates(pool, scratch, maps, cache, store, marks[row])
+        mark_rates(pool, scratch, maps, cache, store, marks[row])
         for state in range(len(cache.rates)):
-            out[row, state] = cache.rates[state]
+            out[row, state] = cache.rates[state] + f32(maps.offset_hz)
 
 
 @strict_kernel
@@ -199,9 +197,9 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         for level in range(len(by_speed)):
             by_speed[level] += weight * log_gains[store, level]
         if exact:
-            log_rates(pool, scratch, maps, cache, store, mark)
+            mark_rates(pool, scratch, maps, cache, store, mark)
             for state in range(len(by_state)):
-                by_state[state] += weight * cache.rates[state]
+                by_state[state] += weight * log32(cache.rates[state] + f32(maps.offset_hz))
             continue
         centre, distance = 0, 0.0
         if len(mark):

@@ -48,7 +48,8 @@ _POSITION_BANDWIDTHS_CM = (3.0, 5.0, 8.0, 13.0)
 
 def usual_mark_bandwidth(peaks: Array, channels: int) -> float:
     """h = 0.15 √channels × the lower quartile of the spikes' peaks, which scales with the noise."""
-    return 0.15 * channels**0.5 * float(np.quantile(peaks, 0.25) or peaks.max() or 1)
+    quartile = np.interp((len(peaks) - 1) / 4, np.arange(len(peaks)), np.sort(peaks))  # is quick
+    return 0.15 * channels**0.5 * float(quartile or peaks.max() or 1)
 
 
 class BayesianSettings(LearningSettings):

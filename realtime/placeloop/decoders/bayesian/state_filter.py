@@ -90,7 +90,7 @@ class StateFilter:
 
     def step(self, evidence: Evidence) -> tuple[Array, float]:
         """The posterior over bins, and the probability of the jumping mode."""
-        posterior = np.empty_like(self.belief.jumping)
+        posterior = np.empty(len(self.belief.jumping), np.float32)
         return posterior, _step(self._box, posterior, *evidence)
 
     def forget_future(self) -> None:
@@ -98,7 +98,7 @@ class StateFilter:
 
     def step_back(self, belief: Belief, evidence: Evidence) -> tuple[Array, float]:
         """As `step` gave them, but given all steps that were taken back since `forget_future`."""
-        posterior = np.empty_like(belief.jumping)
+        posterior = np.empty(len(belief.jumping), np.float32)
         return posterior, _step_back(self._box, posterior, *belief, *evidence)
 
 
