@@ -82,7 +82,9 @@ _define(operator.mul, _STRIP, ir.IRBuilder.fmul, _STRIP, _STRIP)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks)
+    )
 
 
 def _spread(builder: Any, value: Any, width: int) -> Any:
@@ -161,7 +163,7 @@ def transpose(_context: Any, array: Any, _place: Any) -> Any:
 
 @intrinsic
 def strip_of(_context: Any, _value: Any) -> Any:
-    return _STRIP(types.float32), lambda _, builder, __, values: _spread(builder, *values, STRIP)
+    return _STRIP(types.float32), lambda _, builder, __, values: _spread(builder, values[0], STRIP)
 
 
 def _overhang(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> tuple[Any, ...]:

@@ -68,8 +68,13 @@ class Course:
             list(decode(self.recording, replace(assembly, decoders=[listener]), span))
             self._steps[key] = listener.steps
         decoder.restart()
-        answers = [decoder.step(each) if each else decoder.reset() for each in self._steps[key]]
-        return [each for each in answers if isinstance(each, Estimate)]
+        estimates = []
+        for step in self._steps[key]:
+            if step is None:
+                decoder.reset()
+            elif estimate := decoder.step(step):
+                estimates.append(estimate)
+        return estimates
 
     def _show_rest(self, identity: CellIdentity, spans: Sequence[Span]) -> None:
         """Cells look different in sleep, so it also sees time off the maze, up to as much as on."""

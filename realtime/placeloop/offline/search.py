@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
@@ -112,6 +113,8 @@ def hold_out(
     yield HeldOut(errors[0], errors[0], errors[0])
     for learnt, tested in pairwise(stages):
         course.teach(assembly, learnt)
+        if isinstance(identity := assembly.decoders[0].identity, CellIdentity):
+            identity.fade(0)  # a trial does not ask whose cells these are, so spare it the answer
         for start, end in tested:
             estimates = course.decode(assembly, (start, min(end, start + _MAX_TEST_S)))
             if not (settled := [each for each in estimates if each.time > start + _SETTLING_S]):

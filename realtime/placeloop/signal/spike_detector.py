@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Block, Spikes
+from placeloop.core.vectors import WIDTH, aligned_zeros
 from placeloop.signal._spike_kernels import (
     ALIVE,
     GROUP,
@@ -21,7 +22,6 @@ from placeloop.signal._spike_kernels import (
     State,
     detect,
 )
-from placeloop.core.vectors import WIDTH, aligned_zeros
 from placeloop.signal.continuity import Continuity, rows_of
 from placeloop.signal.electrodes import GROUPS_PER_STREAM
 from placeloop.signal.guard import Health

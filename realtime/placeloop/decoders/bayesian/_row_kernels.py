@@ -59,7 +59,8 @@ def compute_row(
     for channel in range(len(mark)):
         mark[channel] = pool.centres[store, channel, centre]
     mark_rates(pool, scratch, maps, cache, store, mark)
-    rates, row, facts, offset = cache.rates, cache.rows[slot], cache.facts[slot], f32(maps.offset_hz)
+    rates, row, facts = cache.rates, cache.rows[slot], cache.facts[slot]
+    offset = f32(maps.offset_hz)
     low, high = log32(least(rates) + offset), log32(greatest(rates) + offset)
     scale = f32(255) / max(high - low, f32(1e-3))
     for state in range(len(rates)):

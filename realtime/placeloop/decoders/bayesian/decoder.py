@@ -172,7 +172,9 @@ class PoissonDecoder(Decoder):
             yield from super().smooth(estimates)
             return
         self._start()
-        inference.history = history = History()
+        inference.history = history = History(
+            inference.filter.belief, inference.likelihood.by_state
+        )
         try:
             for causal, weights, jumping in smoothed(
                 estimates, history, inference.filter, self.step_s

@@ -20,32 +20,34 @@ class Diagonals(NamedTuple):
     """Several matrices. Each row of `values` is a variant of them all, on the same pieces."""
 
     strips: Array  # the first strip of each matrix
-    starts: Array  # the first piece of each strip, and the end of the last
+    starts: Array  # the first piece of each strip; unsigned, to spare a check for negative ones
     pieces: Array  # rows of (first column, first value)
     values: Array
 
 
 def as_diagonals(*variants: Sequence[sparse.sparray]) -> Diagonals:
+    """Each variant lists the same number of matrices, of the same shapes."""
     strips = np.cumsum([0, *(-(-matrix.shape[0] // STRIP) for matrix in variants[0])])
-    span, found = 2 * STRIP + max(matrix.shape[1] for matrix in variants[0]), []
+    span, found = STRIP + max(matrix.shape[1] for matrix in variants[0]), []
     for variant, matrices in enumerate(variants):
         for first, matrix in zip(strips, matrices, strict=False):
-            entries = sparse.csr_array(matrix).tocoo()
-            strip, lane = np.divmod(entries.row, STRIP)
-            key = (first + strip) * span + STRIP + entries.col - lane
-            found.append([each[entries.data != 0] for each in (key, variant * STRIP + lane, entries.data)])
+            rows, columns, data = sparse.find(sparse.csr_array(matrix))
+            strip, lane = np.divmod(rows, STRIP)
+            # A piece's key is its strip and its first column, which may lie before the matrix.
+            key = (first + strip) * span + STRIP + columns - lane
+            found.append((key, variant * STRIP + lane, data))
     keys, lanes, data = map(np.concatenate, zip(*found, strict=True))
     keys, piece = np.unique(keys, return_inverse=True)
     values = np.zeros((len(keys), len(variants) * STRIP), np.float32)
     values[piece, lanes] = data
     distinct: dict[bytes, int] = {}
     shared = np.array([distinct.setdefault(each.tobytes(), len(distinct)) for each in values], int)
-    values = np.frombuffer(b"".join(distinct), np.float32).reshape(-1, len(variants), STRIP)
+    kept = np.frombuffer(b"".join(distinct), np.float32).reshape(-1, len(variants), STRIP)
     return Diagonals(
         strips,
-        keys.searchsorted(np.arange(strips[-1] + 1) * span),
+        keys.searchsorted(np.arange(strips[-1] + 1) * span).astype(np.uint64),
         np.column_stack([keys % span - STRIP, shared * STRIP]),
-        aligned(values.transpose(1, 0, 2).reshape(len(variants), -1)),
+        aligned(kept.transpose(1, 0, 2).reshape(len(variants), -1)),
     )
 
 
@@ -55,8 +57,7 @@ def multiply(matrices: Diagonals, number: int, variant: int, source: Array, out:
     pieces, values, strip = matrices.pieces, matrices.values[variant], matrices.strips[number]
     for row in range(0, len(out), STRIP):
         total = strip_of(f32(0))
-        # Unsigned indices spare the loop its check for negative ones.
-        for piece in range(np.uint64(matrices.starts[strip]), np.uint64(matrices.starts[strip + 1])):
+        for piece in range(matrices.starts[strip], matrices.starts[strip + 1]):
             weights = read_strip(values, pieces[piece, 1])
             total = total + weights * read_strip(source, pieces[piece, 0])
         write_strip(out, row, total)

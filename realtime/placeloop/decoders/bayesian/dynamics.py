@@ -109,8 +109,9 @@ def _change_pieces(space: Space) -> tuple[Array, Array, Array]:
     # For each matrix and strip, the row of values that goes with each source's plane, or -1.
     table = np.repeat(np.vstack([rows.T, rows]), len(places), axis=0)
     strip, source = np.nonzero(table >= 0)
-    pieces = np.column_stack([source, table[strip, source]]) * bins + places[strip % len(places), None]
-    starts = strip.searchsorted(np.arange(len(table) + 1))
+    planes = np.column_stack([source, table[strip, source]])
+    pieces = planes * bins + places[strip % len(places), None]
+    starts = strip.searchsorted(np.arange(len(table) + 1)).astype(np.uint64)
     return np.arange(0, len(starts), len(places)), starts, pieces
 
 

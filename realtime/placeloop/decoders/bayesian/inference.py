@@ -108,7 +108,9 @@ class Filtered(Inference):
         self._unlooked_s += seconds
         if lost:
             likelihood.tally.lose_sight()
-        evidence = Evidence(likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost)
+        evidence = Evidence(
+            likelihood.by_state, likelihood.by_speed, witnesses.rates, seconds, lost
+        )
         posterior, jumping = self.filter.step(evidence)
         if self.history:
             self.history.add(self.filter.belief, evidence, is_first)

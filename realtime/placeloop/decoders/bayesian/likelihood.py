@@ -23,7 +23,15 @@ from placeloop.decoders.bayesian._row_kernels import (
 from placeloop.decoders.bayesian._store_kernels import nearest_centre
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.encoding import EncodingModel, Maps
-from placeloop.decoders.bayesian.stores import Index, Pool, Scratch, copied_into, find, scaled_mark, store_of
+from placeloop.decoders.bayesian.stores import (
+    Index,
+    Pool,
+    Scratch,
+    copied_into,
+    find,
+    scaled_mark,
+    store_of,
+)
 from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
@@ -47,7 +55,7 @@ class _Weighing(NamedTuple):
     sharing: float
     by_state: Array
     by_speed: Array
-    index: Index
+    stores: Index
 
 
 class Likelihood:
@@ -173,7 +181,7 @@ def _fill_rates(
 @strict_kernel
 def _unbox(box: Any, times: Array, groups: Array, units: Array, marks: Array) -> int:
     all_of = unboxed(box)
-    return _weigh(all_of, times, marks, find(all_of.index, groups, units, marks))
+    return _weigh(all_of, times, marks, find(all_of.stores, groups, units, marks))
 
 
 @lean_kernel

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
-
 from placeloop.core.messages import Array, Estimate
 from placeloop.core.vectors import aligned
 from placeloop.decoders.bayesian.state_filter import Belief, Evidence, StateFilter
@@ -28,7 +26,8 @@ class History:
     Their arrays are used again, since fresh memory costs more than the copy into it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, belief: Belief, by_state: Array) -> None:
+        self.step_bytes = sum(each.nbytes for each in (*belief, by_state))
         self.steps, self._used = deque[_Past](), list[_Past]()
 
     def add(self, belief: Belief, evidence: Evidence, is_first: bool) -> None:
@@ -54,7 +53,8 @@ def smoothed(
     `history` gains a step with each estimate. The backward pass starts at least 10 s ahead, or
     as far as 150 MB allow, and never crosses a reset.
     """
-    window: list[Estimate] = []
+    most = _MAX_BYTES // history.step_bytes // _WINDOWS
+    ahead, window = max(min(round(_AHEAD_S / step_s), most), 2), list[Estimate]()
 
     def revise(count: int) -> Iterator[tuple[Estimate, Array, float]]:
         state_filter.forget_future()
@@ -65,12 +65,8 @@ def smoothed(
         del window[:count]
 
     for estimate in estimates:
-        past = history.steps[len(window)]
-        if past.is_first:
+        if history.steps[len(window)].is_first:
             yield from revise(len(window))
-        if not window:
-            size = sum(each.nbytes for each in (*past.belief, past.evidence.by_state))
-            ahead = max(min(round(_AHEAD_S / step_s), _MAX_BYTES // size // _WINDOWS), 2)
         window.append(estimate)
         if len(window) == _WINDOWS * ahead:
             yield from revise(len(window) - ahead)

@@ -6,11 +6,14 @@ from scipy import sparse
 from placeloop.decoders.bayesian.diagonals import as_diagonals, multiply
 
 
-@given(seed=st.integers(0, 1000), density=st.floats(0, 0.5))
-def test_diagonals_multiply_like_scipy(seed, density):
+@given(seed=st.integers(0, 1000), density=st.floats(0, 0.5), size=st.integers(1, 140))
+def test_diagonals_multiply_like_scipy_and_keep_within_their_arrays(seed, density, size):
     random = np.random.default_rng(seed)
-    matrix = sparse.csr_array(random.random((60, 60)) * (random.random((60, 60)) < density))
-    vector, out = random.random(60, np.float32), np.zeros(60, np.float32)
-    for transposed, expected in ((False, matrix @ vector), (True, vector @ matrix)):
-        multiply(*as_diagonals(matrix), vector, out, transposed)
-        np.testing.assert_allclose(out, expected, rtol=1e-5)
+    dense = random.random((2, 2, size, size)) * (random.random((2, 2, size, size)) < density)
+    matrices = as_diagonals(*([sparse.csr_array(each) for each in variant] for variant in dense))
+    room = np.full((5, size), np.nan, np.float32)
+    room[1] = random.random(size)
+    for variant, number in np.ndindex(2, 2):
+        multiply(matrices, number, variant, room[1], room[3])
+        np.testing.assert_allclose(room[3], dense[variant, number] @ room[1], rtol=1e-5)
+    assert np.isnan(room[::2]).all()

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from placeloop import api
 from placeloop.core.messages import Spikes
 from placeloop.decoders.bayesian import smoothing
 from placeloop.decoders.bayesian.decoder import PoissonDecoder
-from placeloop.decoders.bayesian.dynamics import carry
+from placeloop.decoders.bayesian.dynamics import carry, dynamics_of
 from placeloop.decoders.bayesian.settings import BayesianSettings
 from placeloop.decoders.decoder import Context, Step
 from placeloop.spaces import build_space
@@ -38,6 +39,42 @@ def dense(dynamics, size, backward):
     return columns.T.astype(float)
 
 
+def likelihood_of(decoder):
+    """Of its last step, for each gait and bin."""
+    inference, tables = decoder.inference, decoder.inference.filter.tables
+    spikes, quiet = inference.likelihood, decoder.step_s * inference.witnesses.rates.astype(float)
+    logs = spikes.by_state + spikes.by_speed[:, None] - quiet
+    logs = logs.reshape(len(logs), -1, len(tables.allowed))[tables.levels, tables.planes]
+    return (np.exp(tables.weight * (logs - logs.max())) * tables.allowed).ravel()
+
+
+@pytest.mark.parametrize("space", [TEE, FIELD], ids=["track", "field"])
+def test_the_dynamics_are_those_of_their_equations(space):
+    decoder, seconds = wandering(space, 20)[0], 0.05
+    (model := decoder.model).refresh()
+    movement, space, bins = model.movement, decoder.space, len(decoder.space.centers)
+    dynamics, priors = dynamics_of(model, seconds), model.prior.reshape(-1, bins)[model.planes]
+    ahead = space.advance().toarray() * np.tile(1 - np.eye(bins), (space.headings,) * 2)
+    spread, moves = 40 * space.neighbours().toarray() / space.bin_cm**2, []
+    for level, repeats in enumerate(dynamics.repeats):
+        running = movement.speeds_cm_s()[level] * ahead + np.kron(np.eye(space.headings), spread)
+        flow = (running if level else 0.375 * spread) * seconds / repeats
+        move = flow + np.diag(1 - flow.sum(axis=0))
+        move *= priors[movement.gaits.levels == level].reshape(-1, 1)
+        moves.append(np.linalg.matrix_power(move / move.sum(axis=0), repeats))
+    change, places = np.zeros((len(priors), bins, len(priors), bins)), np.arange(bins)
+    for (gait, onward), hz in zip(movement.gaits.pairs, movement.change_rates_hz(1), strict=True):
+        change[onward, places, gait, places] = hz * seconds
+    change = change.reshape(priors.size, -1)
+    change /= np.maximum(change.sum(axis=0) / 0.9, 1)
+    staying, leap = 1 - change.sum(axis=0), np.eye(bins)
+    leap[3, 3] = np.exp(-seconds / (movement.seconds[:, 3].sum() + 0.01))
+    leap[0, 3] = 1 - leap[3, 3]
+    expected = (change + np.kron(np.eye(len(priors)), leap) * staying) @ block_diag(*moves)
+    assert dynamics.repeats.max() > 1
+    np.testing.assert_allclose(dense(dynamics, priors.size, False), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("step_ms", [20, 100])
 @pytest.mark.parametrize("space", [TEE, FIELD], ids=["track", "field"])
 def test_filter_and_smoother_equal_a_hidden_markov_model(space, step_ms):
@@ -48,7 +85,7 @@ def test_filter_and_smoother_equal_a_hidden_markov_model(space, step_ms):
     def stepped():
         for step in steps:
             causal.append(decoder.step(step))
-            likelihoods.append(state_filter.belief.likelihood.astype(float))
+            likelihoods.append(likelihood_of(decoder))
             yield causal[-1]
 
     smoothed = list(decoder.smooth(stepped()))

@@ -1,0 +1,28 @@
+"""A course's kept steps, against the engine that made them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from placeloop import api
+from placeloop.core.messages import Gap
+from placeloop.engine.config import Config
+from placeloop.offline.course import Course
+from placeloop.offline.training import decode
+from tests.place_cells import firing
+
+
+def test_kept_steps_give_the_engines_own_estimates_across_gaps():
+    gaps = [Gap(22.0, 22.3, "short"), Gap(24.0, 26.0, "long")]
+    recording = replace(api.recording(**firing(30)), changes=gaps)
+    course = Course(recording, Config.model_validate({"decoders": [{"kind": "sorted"}]}), [(0, 20)])
+    for step_ms in (20, 100, 20):
+        assembly = course.fit(course.settings.model_copy(update={"step_ms": step_ms}), [(0, 20)])
+        kept, direct = (
+            course.decode(assembly, (20, 30)),
+            list(decode(recording, assembly, (20, 30))),
+        )
+        assert any(each.blanked for each in kept)
+        np.testing.assert_array_equal(
+            *([[each.time, *each.posterior] for each in both] for both in (kept, direct))
+        )
