@@ -89,14 +89,20 @@ def log32(x: Any) -> Any:
 
 
 @lean_kernel
-def least_index(values: Any) -> int:
-    """Where float32 values of 0 or more are least. Their bits sort alike, and those vectorise."""
-    least = np.int32(0x7FFFFFFF)
+def least(values: Any) -> Any:
+    """Of float32 values of 0 or more. Their bits sort alike, and those vectorise."""
+    bits = np.int32(0x7FFFFFFF)
     for index in range(len(values)):
-        least = min(least, _as_bits(values[index]))
+        bits = min(bits, _as_bits(values[index]))
+    return _as_float(bits)
+
+
+@lean_kernel
+def least_index(values: Any) -> int:
+    bits = _as_bits(least(values))
     first = np.int32(len(values))
     for index in range(len(values)):
-        first = min(first, np.int32(index if _as_bits(values[index]) == least else len(values)))
+        first = min(first, np.int32(index if _as_bits(values[index]) == bits else len(values)))
     return int(np.int64(first))
 
 
@@ -116,7 +122,7 @@ class _BoxType(numba.types.StructRef):
 
 
 class Box(structref.StructRefProxy):
-    """Arrays that a kernel unpacks from `.value`. Passing dozens of them costs more than a step."""
+    """Arrays that a kernel gets from `unboxed`. Passing dozens of them costs more than a step."""
 
 
 structref.define_proxy(Box, _BoxType, ["value"])
@@ -125,3 +131,23 @@ structref.define_proxy(Box, _BoxType, ["value"])
 @kernel
 def boxed(value: Any) -> Any:
     return Box(value)
+
+
+@intrinsic
+def unboxed(_context: Any, box: Any) -> Any:
+    """What it holds, on loan for this call, so that no reference to its arrays is counted."""
+    held = box.field_dict["value"]
+
+    def lent(builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):  # whose first member is its owner
+            return builder.insert_value(value, value.type.elements[0](None), 0)
+        for index, part in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            member = lent(builder, part, builder.extract_value(value, index))
+            value = builder.insert_value(value, member, index)
+        return value
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        fields = structref._Utils(context, builder, box).get_data_struct(arguments[0])
+        return lent(builder, held, fields.value)
+
+    return held(box), generate

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from placeloop.core.messages import Array, Spikes
+from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.course import Course
-from placeloop.offline.training import Span, decode
+from placeloop.offline.training import Span
 from placeloop.recordings.recording import Recording
 from placeloop.spaces.scoring import errors_cm
 
@@ -112,8 +113,10 @@ def hold_out(
     yield HeldOut(errors[0], errors[0], errors[0])
     for learnt, tested in pairwise(stages):
         course.teach(assembly, learnt)
+        if isinstance(identity := assembly.decoders[0].identity, CellIdentity):
+            identity.fade(0)  # a trial does not ask whose cells these are, so spare it the answer
         for start, end in tested:
-            estimates = decode(course.recording, assembly, (start, min(end, start + _MAX_TEST_S)))
+            estimates = course.decode(assembly, (start, min(end, start + _MAX_TEST_S)))
             if not (settled := [each for each in estimates if each.time > start + _SETTLING_S]):
                 continue
             times = np.array([each.time for each in settled])

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from placeloop.core.compiled import boxed, f32, kernel, lean_kernel
+from placeloop.core.compiled import boxed, f32, lean_kernel, log32, strict_kernel, unboxed
 from placeloop.core.messages import Array, Spikes
+from placeloop.core.vectors import aligned_zeros
 from placeloop.decoders.bayesian._row_kernels import (
     BORN,
     STEP,
@@ -16,13 +17,21 @@ from placeloop.decoders.bayesian._row_kernels import (
     compute_row,
     compute_rows,
     fill_rows,
-    log_rates,
+    mark_rates,
     slot_near,
 )
 from placeloop.decoders.bayesian._store_kernels import nearest_centre
 from placeloop.decoders.bayesian.bursts import Recent, burst_weight, no_recent
 from placeloop.decoders.bayesian.encoding import EncodingModel, Maps
-from placeloop.decoders.bayesian.stores import Pool, Scratch, copied_into, scaled_mark, store_of
+from placeloop.decoders.bayesian.stores import (
+    Index,
+    Pool,
+    Scratch,
+    copied_into,
+    find,
+    scaled_mark,
+    store_of,
+)
 from placeloop.decoders.bayesian.tally import WEIGHT, Tally, count, no_tally
 
 MAX_CACHE_BYTES = 160_000_000
@@ -46,6 +55,7 @@ class _Weighing(NamedTuple):
     sharing: float
     by_state: Array
     by_speed: Array
+    stores: Index
 
 
 class Likelihood:
@@ -59,7 +69,7 @@ class Likelihood:
     def __init__(self, model: EncodingModel, exact: bool) -> None:
         self._model, self.exact, size = model, exact, model.grid.size
         slots = 1 if exact else min(max(MAX_CACHE_BYTES // size, 1), _MAX_ROWS)
-        self.by_state = np.zeros(size, np.float32)
+        self.by_state = aligned_zeros(size)
         self.by_speed = np.zeros(model.movement.levels, np.float32)
         # Memory is taken from the system only as rows are written.
         self._cache = Cache(
@@ -67,8 +77,8 @@ class Likelihood:
             np.zeros((slots, 3), np.float32),
             np.zeros((slots, 2), np.int32),
             np.zeros(2, np.int64),
-            np.zeros(size, np.float32),
-            np.zeros(size, np.float32),
+            aligned_zeros(size),
+            aligned_zeros(size),
             np.zeros((TOGETHER, 2), np.float32),
         )
         self.tally = no_tally(0, 0)
@@ -101,6 +111,7 @@ class Likelihood:
                 _SHARING,
                 self.by_state,
                 self.by_speed,
+                stores.index,
             )
         )
 
@@ -111,15 +122,13 @@ class Likelihood:
 
     def weigh(self, spikes: Spikes) -> int:
         """Spikes of a group or unit that was never learnt say nothing. Returns the number used."""
-        return _unbox(self._box, spikes.times, spikes.marks, self._model.stores.find(spikes))
+        return _unbox(self._box, spikes.times, spikes.groups, spikes.units, spikes.marks)
 
     def rates_of(self, store: int, marks: Array) -> Array:
         """λ(a, x) in Hz for each of some marks, which are in bandwidths."""
         stores, rates = self._model.stores, np.empty((len(marks), len(self.by_state)), np.float32)
-        _fill_log_rates(
-            stores.pool, stores.scratch, self._model.maps, self._cache, store, marks, rates
-        )
-        return np.exp(rates)
+        _fill_rates(stores.pool, stores.scratch, self._model.maps, self._cache, store, marks, rates)
+        return rates
 
     def fill(self, again: bool) -> None:
         """Hold just the rows that cover all centres, heaviest first, so that few steps compute any.
@@ -160,24 +169,25 @@ class Likelihood:
 
 
 @lean_kernel
-def _fill_log_rates(
+def _fill_rates(
     pool: Pool, scratch: Scratch, maps: Maps, cache: Cache, store: int, marks: Array, out: Array
 ) -> None:
     for row in range(len(marks)):
-        log_rates(pool, scratch, maps, cache, store, marks[row])
+        mark_rates(pool, scratch, maps, cache, store, marks[row])
         for state in range(len(cache.rates)):
-            out[row, state] = cache.rates[state]
+            out[row, state] = cache.rates[state] + f32(maps.offset_hz)
 
 
-@kernel
-def _unbox(box: Any, times: Array, marks: Array, stores: Array) -> int:
-    return _weigh(box.value, times, marks, stores)
+@strict_kernel
+def _unbox(box: Any, times: Array, groups: Array, units: Array, marks: Array) -> int:
+    all_of = unboxed(box)
+    return _weigh(all_of, times, marks, find(all_of.stores, groups, units, marks))
 
 
 @lean_kernel
 def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
     pool, scratch, maps, cache, recent, tally, log_gains, discount = all_of[:8]
-    exact, sharing, by_state, by_speed = all_of[8:]
+    exact, sharing, by_state, by_speed = all_of[8:12]
     for state in range(len(by_state)):
         by_state[state] = 0
     for level in range(len(by_speed)):
@@ -195,9 +205,9 @@ def _weigh(all_of: _Weighing, times: Array, marks: Array, stores: Array) -> int:
         for level in range(len(by_speed)):
             by_speed[level] += weight * log_gains[store, level]
         if exact:
-            log_rates(pool, scratch, maps, cache, store, mark)
+            mark_rates(pool, scratch, maps, cache, store, mark)
             for state in range(len(by_state)):
-                by_state[state] += weight * cache.rates[state]
+                by_state[state] += weight * log32(cache.rates[state] + f32(maps.offset_hz))
             continue
         centre, distance = 0, 0.0
         if len(mark):
