@@ -13,18 +13,18 @@ from placeloop.spaces.track import Track, orient
 
 
 def build_space(config: SpaceConfig) -> Space:
-    bin_cm, reach_cm = config.bin_width_cm, config.reach_cm
+    bin_cm, reach_cm, names = config.bin_width_cm, config.reach_cm, config.names or {}
     if config.kind == "open-field":
         return OpenField(np.array(config.bounds_cm), bin_cm)
     if config.nodes_cm is not None:
         edges = orient(np.array(config.edge_list))
-        return Track(edges, np.array(config.nodes_cm)[edges], bin_cm, reach_cm)
+        return Track(edges, np.array(config.nodes_cm)[edges], bin_cm, reach_cm, names)
     if config.radius_cm is not None:
         count = max(round(config.size / bin_cm), 3)
         angles = np.arange(count) * 2 * np.pi / count
         ring = config.radius_cm * np.column_stack([np.cos(angles), np.sin(angles)])
         edges = np.column_stack([np.arange(count), np.roll(np.arange(count), -1)])
-        return Track(edges, (ring + np.array(config.center_cm))[edges], bin_cm, reach_cm)
+        return Track(edges, (ring + np.array(config.center_cm))[edges], bin_cm, reach_cm, names)
 
     # The track runs down the middle of the longer side of the bounds.
     bounds = np.array(config.bounds_cm)
@@ -33,8 +33,7 @@ def build_space(config: SpaceConfig) -> Space:
     ends[:, extent.argmax()] = bounds[extent.argmax()]
     if len(bounds) == 2:
         reach_cm = max(reach_cm, extent.min() / 2)
-    edges = np.array([[0, 0 if config.kind == "circular" else 1]])
-    return Track(edges, ends[None], bin_cm, reach_cm)
+    return Track(np.array(config.edge_list), ends[None], bin_cm, reach_cm, names)
 
 
 def space_around(points: Array) -> SpaceConfig:

@@ -1,17 +1,20 @@
 """The [space] table."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from placeloop.core.settings import Point, Positive, Section
+from placeloop.spaces.arms import check_names
 
+MAX_NODES = 256
 MAX_FIELD_BINS = 40_000
 MAX_TRACK_BINS = 2_048  # tracks keep a table of distances between all bins
 _DEFAULT_BINS = 1_024  # default bins grow so that a large space costs no more than this
 
-_SHAPE_KEYS = {
+SHAPE_KEYS = ("bounds_cm", "nodes_cm", "edges", "center_cm", "radius_cm")
+_SHAPES = {
     "open-field": [{"bounds_cm"}],
     "linear": [{"bounds_cm"}, {"nodes_cm"}],
     "circular": [{"center_cm", "radius_cm"}, {"bounds_cm"}],
@@ -22,12 +25,18 @@ _SHAPE_KEYS = {
 class SpaceConfig(Section):
     kind: Literal["open-field", "linear", "circular", "graph"] = "open-field"
     bounds_cm: Annotated[list[tuple[float, float]], Field(min_length=1, max_length=2)] | None = None
-    nodes_cm: Annotated[list[Point], Field(min_length=2, max_length=256)] | None = None
+    nodes_cm: Annotated[list[Point], Field(min_length=2, max_length=MAX_NODES)] | None = None
     edges: Annotated[list[tuple[int, int]], Field(min_length=1, max_length=256)] | None = None
     center_cm: tuple[float, float] | None = None
     radius_cm: Positive | None = None
     bin_cm: Positive | None = None
     reach_cm: Positive = 25.0
+    names: dict[str, str] | None = None  # by a node's number, or an arm's ends
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """All that a model depends on."""
+        return self.model_dump(exclude={"names"})
 
     @property
     def dims(self) -> int:
@@ -35,7 +44,10 @@ class SpaceConfig(Section):
 
     @property
     def edge_list(self) -> list[tuple[int, int]]:
-        return self.edges or [(node, node + 1) for node in range(len(self.nodes_cm or ()) - 1)]
+        """Of a track. A loop without nodes is one edge that ends where it starts."""
+        if self.nodes_cm is None:
+            return [(0, 0 if self.kind == "circular" else 1)]
+        return self.edges or [(node, node + 1) for node in range(len(self.nodes_cm) - 1)]
 
     @property
     def size(self) -> float:
@@ -57,11 +69,8 @@ class SpaceConfig(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        shape_keys = ("bounds_cm", "nodes_cm", "edges", "center_cm", "radius_cm")
-        if {key for key in shape_keys if getattr(self, key) is not None} not in _SHAPE_KEYS[
-            self.kind
-        ]:
-            ways = ", or ".join(" and ".join(sorted(keys)) for keys in _SHAPE_KEYS[self.kind])
+        if {key for key in SHAPE_KEYS if getattr(self, key) is not None} not in _SHAPES[self.kind]:
+            ways = ", or ".join(" and ".join(sorted(keys)) for keys in _SHAPES[self.kind])
             raise ValueError(f'give a space of kind "{self.kind}" exactly {ways}')
         if any(low >= high for low, high in self.bounds_cm or ()):
             raise ValueError("bounds_cm must be [low, high] for each axis, with low below high")
@@ -71,6 +80,10 @@ class SpaceConfig(Section):
             raise ValueError("for two-dimensional positions give center_cm and radius_cm instead")
         if self.nodes_cm is not None:
             self._check_graph(self.nodes_cm)
+        if self.names and self.kind == "open-field":
+            raise ValueError("an open field has no nodes or arms to name; remove names")
+        if self.names:
+            check_names(self.edge_list, self.names)
         self._check_bin_count()
         return self
 

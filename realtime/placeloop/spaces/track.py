@@ -1,27 +1,34 @@
 """Tracks: straight edges that meet at nodes. Linear and circular tracks are special cases."""
 
+from collections.abc import Mapping
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from placeloop.core.messages import Array
 from placeloop.spaces._kernels import least_expected_distance
+from placeloop.spaces.arms import Arm, arms_of
 from placeloop.spaces.space import truncated_gaussian
 
 _POINTS_AT_ONCE = 4096  # bounds the points × edges table
+_ALONG = 0.8  # the cosine of the widest angle at which an animal runs along an edge
 
 
 class Track:
     """Bins run along each edge in turn. Heading 0 follows an edge, and heading 1 opposes it.
 
     `edges` (n, 2) holds node numbers and `ends` (n, 2, dims) their coordinates. The two are
-    separate so that a loop can be laid out on a line.
+    separate so that a loop can be laid out on a line. `names` are those of [space].
     """
 
     headings = 2
 
-    def __init__(self, edges: Array, ends: Array, bin_cm: float, reach_cm: float) -> None:
-        self.edges, self.ends = edges, ends
+    def __init__(
+        self, edges: Array, ends: Array, bin_cm: float, reach_cm: float, names: Mapping[str, str]
+    ) -> None:
+        self.edges, self.ends, self.names = edges, ends, names
         self.reach_cm = reach_cm
         self._lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         self._directions = (ends[:, 1] - ends[:, 0]) / self._lengths[:, None]
@@ -37,8 +44,20 @@ class Track:
         self.bin_distances = self._walk(edge[:, None], offset[:, None], edge, offset)
         self._bin_distances32 = self.bin_distances.astype(np.float32)
 
+    @cached_property
+    def arms(self) -> list[Arm]:
+        return arms_of(self.edges.tolist(), self.names)
+
+    def bins_of(self, arm: Arm) -> Array:
+        return np.isin(self.edge_of_bin, arm.edges)
+
     def with_bins(self, bin_cm: float) -> "Track":
-        return Track(self.edges, self.ends, bin_cm, self.reach_cm)
+        return Track(self.edges, self.ends, bin_cm, self.reach_cm, self.names)
+
+    def offsets(self, points: Array, directions: Array) -> tuple[Array, Array]:
+        """How far each point is from the track, and whether its unit direction is along it."""
+        edge, _, away = self._project(points)
+        return away, np.abs((directions * self._directions[edge]).sum(axis=1)) > _ALONG
 
     def locate(self, points: Array) -> Array:
         edge, offset, away = self._project(points)
