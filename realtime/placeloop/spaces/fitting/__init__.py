@@ -18,7 +18,7 @@ _ON_CM, _OFF_CM, _END_CM = 8.0, 12.0, 30.0
 # The shares of running that must follow a track: of all, of that within its reach, and of that if
 # there were few passes. The rest may be carrying and leaning.
 _LEAST_OF_ALL, _LEAST_NEAR, _LEAST_OF_FEW = 0.33, 0.5, 0.7
-_LEAST_PASSES = 1.6
+_LEAST_PASSES, _MOST_RUN_ONCE = 1.6, 0.3
 _LEAST_SHORTCUTS, _SHORTCUT_SHARE = 3, 0.02
 _ROUND_CM, _ROUND = 3.5, 0.06
 _WALL_CM = 15.0
@@ -56,6 +56,8 @@ def _line_or_belt(times: Array, points: Array) -> SpaceConfig:
 def _track(travel: Travel) -> SpaceConfig | None:
     waypoints = waypoints_of(travel)
     if (usual := usual_traffic(waypoints)) < 2 or len(skeleton := skeleton_of(waypoints)) < 3:
+        return None
+    if np.mean([count == 1 for *_, count in skeleton.edges(data="traffic")]) > _MOST_RUN_ONCE:
         return None
     space = _circle(skeleton) or _graph(straightened(skeleton, travel))
     track = build_space(space) if space else None
@@ -112,15 +114,16 @@ def _graph(graph: nx.Graph) -> SpaceConfig | None:
 def _takes_shortcuts(track: Track, travel: Travel, aways: Array) -> bool:
     """An animal that hugs a field's walls also cuts across it, which no track allows.
 
-    Being carried from the end of an arm is no shortcut.
+    Being carried from one dead end to another is no shortcut.
     """
     on = np.flatnonzero(aways <= _ON_CM)
     strayed = np.diff(np.cumsum(aways > _OFF_CM)[on])
     left, back = travel.points[on[:-1][strayed > 0]], travel.points[on[1:][strayed > 0]]
     apart = np.linalg.norm(left - back, axis=1)
     shorter = (track.distance(left, back) > 1.2 * apart + _ON_CM) & (apart > 2 * _ON_CM)
-    for end in track.ends[np.bincount(track.edges.ravel())[track.edges] == 1]:
-        shorter &= np.linalg.norm(np.stack([left, back]) - end, axis=2).min(axis=0) > _END_CM
+    ends = track.ends[np.bincount(track.edges.ravel())[track.edges] == 1]
+    to_ends = np.linalg.norm(np.stack([left, back])[:, :, None] - ends, axis=3)
+    shorter &= ~(to_ends < min(_END_CM, len(track.centers) * track.bin_cm / 8)).any(axis=2).all(axis=0)
     share = strayed[strayed > 0][shorter].sum() / len(aways)
     return bool(shorter.sum() >= _LEAST_SHORTCUTS and share >= _SHORTCUT_SHARE)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from placeloop.core.messages import Array
 from placeloop.spaces.fitting.skeleton import places_of
@@ -15,9 +16,10 @@ _CROWD_CM, _SWAY_CM, _FAR_CM = 12.0, 4.0, 10.0
 _ALONG = 0.8  # the cosine of the widest angle at which the animal runs along an edge
 _SLIVER_CM2 = 40.0
 _NODE_COST = 11.0  # as much as 30 cm of track that lies 3.5 cm beside the path
-_CM_COST = 0.4
+_CM_COST, _FOLD_COST, _FOLD = 0.4, 50.0, np.radians(22)
 _ONE_JUNCTION_CM, _END_CM = 16.0, 20.0
-_STIFFNESS, _MOVE_CM = 0.2, 3.0  # or two edges that are nearly parallel would meet far away
+# Without these limits, two edges that are nearly parallel would meet far from the path.
+_STIFFNESS, _MOVE_CM, _ASTRAY_CM = 0.2, 3.0, 6.0
 
 
 class Nearest(NamedTuple):
@@ -38,7 +40,10 @@ def straightened(skeleton: nx.Graph, travel: Travel) -> nx.Graph:
     travel = travel.only(np.s_[:: len(travel.points) // _MOST_POINTS + 1])
     crowds = KDTree(travel.points).query_ball_point(travel.points, _CROWD_CM, return_length=True)
     weights = 2 * _CROWD_CM / np.maximum(crowds, np.median(crowds) / 8)
-    graph = _settled(skeleton, travel, weights)
+    graph = skeleton.copy()
+    for node, degree in graph.degree:
+        graph.nodes[node]["forks"] = [graph.nodes[node]["at"]] * (degree > 2)
+    graph = _settled(graph, travel, weights)
     _drop_nodes_in_line(graph)
     graph, count = _settled(_with_ends(graph, travel), travel, weights), 0
     while count != len(graph):
@@ -69,7 +74,17 @@ def _ends(graph: nx.Graph) -> Array:
 def _misfit(graph: nx.Graph, travel: Travel, weights: Array) -> float:
     aways = _nearest(_ends(graph), travel.points).aways
     length = sum(_length(graph, *edge) for edge in graph.edges)
-    return weights @ np.log1p((np.minimum(aways, _FAR_CM) / _SWAY_CM) ** 2) + _CM_COST * length
+    astray = weights @ np.log1p((np.minimum(aways, _FAR_CM) / _SWAY_CM) ** 2)
+    return astray + _CM_COST * length + _FOLD_COST * _folds(graph)
+
+
+def _folds(graph: nx.Graph) -> int:
+    """How many pairs of edges leave a node in nearly one direction, and so cover one stretch."""
+    count = 0
+    for node in graph:
+        ways = (places_of(graph, graph[node]) - graph.nodes[node]["at"]) @ [1, 1j]
+        count += np.triu(np.abs(np.angle(ways[:, None] * ways.conj())) < _FOLD, 1).sum()
+    return count
 
 
 def _settled(graph: nx.Graph, travel: Travel, weights: Array) -> nx.Graph:
@@ -77,6 +92,7 @@ def _settled(graph: nx.Graph, travel: Travel, weights: Array) -> nx.Graph:
     graph, places = graph.copy(), places_of(graph, graph)
     numbers = {node: number for number, node in enumerate(graph)}
     edges = np.array([(numbers[a], numbers[b]) for a, b in graph.edges])
+    forks = {numbers[node]: np.mean(at, axis=0) for node, at in graph.nodes(data="forks") if at}
     for _ in range(4):
         edge, shares, aways = _nearest(ends := places[edges], travel.points)
         spans = ends[:, 1] - ends[:, 0]
@@ -91,9 +107,17 @@ def _settled(graph: nx.Graph, travel: Travel, weights: Array) -> nx.Graph:
         offsets = ((travel.points - ends[edge, 0]) * normals).sum(axis=1)
         stiffness = pulls.T * trust @ pulls + _STIFFNESS * np.eye(places.size)
         moves = np.linalg.solve(stiffness, pulls.T @ (trust * offsets)).reshape(-1, 2)
-        places = places + moves / (np.linalg.norm(moves, axis=1, keepdims=True) / _MOVE_CM).clip(1)
+        places = places + _at_most(moves, _MOVE_CM)
+        trodden = travel.points[cdist(places, travel.points).argmin(axis=1)]
+        places = trodden + _at_most(places - trodden, _ASTRAY_CM)
+        for number, fork in forks.items():  # or a junction could slide down one of its arms
+            places[number] = fork + _at_most(places[number] - fork, _FAR_CM)
     nx.set_node_attributes(graph, dict(zip(graph, places, strict=True)), "at")
     return graph
+
+
+def _at_most(vectors: Array, length: float) -> Array:
+    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) / length).clip(1)
 
 
 def _drop_nodes_in_line(graph: nx.Graph) -> None:
@@ -114,10 +138,9 @@ def _merged_if_cheap(graph: nx.Graph, a: int, b: int, travel: Travel, weights: A
     merged, (first, second) = nx.Graph(graph), places_of(graph, (a, b))
     merged.add_edges_from((a, other) for other in graph[b] if other != a)
     merged.remove_node(b)
+    merged.nodes[a]["forks"] = graph.nodes[a]["forks"] + graph.nodes[b]["forks"]
     trials = []
-    is_far = _length(graph, a, b) > 1.5 * _ONE_JUNCTION_CM
-    own = first if graph.degree[a] == more else second
-    for at in [own] if is_far and fewer == 2 < more else [first, second, (first + second) / 2]:
+    for at in (first, second, (first + second) / 2):
         merged.nodes[a]["at"] = at
         trials.append(_settled(merged, travel, weights))
     misfits = [_misfit(each, travel, weights) for each in trials]

@@ -6,7 +6,7 @@ side stay apart. A node has its place, `at`. An edge has its `traffic`, the numb
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import pairwise
 
 import networkx as nx
@@ -16,13 +16,14 @@ from scipy.spatial import KDTree
 from placeloop.core.messages import Array
 from placeloop.spaces.travel import Travel
 
-_SPACING_CM, _CROWD_CM, _ORDER_CM = 10.0, 4.0, 11.0
+_SPACING_CM, _CROWD_CM, _ORDER_CM, _LINGER_CM = 10.0, 4.0, 11.0, 20.0
 _ORDERLY = 0.6  # a track has about 0.9, and a junction, a pedestal or a field about 0.3
 _MOST_DISORDER = 1.3  # summed over waypoints: a junction has less, and a pedestal more
-FEW_PASSES, _RARE, _RARE_IN_LOOP = 3, 0.04, 0.2
+FEW_PASSES, _RARE, _RARE_IN_LOOP = 3, 0.08, 0.2
 _VISIT_S = 60.0
+_MOST_LOSS = 0.2  # at one waypoint, so that a short crossbar does not cost the arms beyond it
 _LOOP_CM, _LOOP_WIDTH_CM = 110.0, 14.0
-_LEAN_CM, _LONG_ARM_CM = 21.0, 45.0
+_LEAN_CM, _LONG_ARM_CM, _HOOK_WAYPOINTS = 21.0, 45.0, 9
 
 
 def waypoints_of(travel: Travel) -> nx.Graph:
@@ -42,7 +43,9 @@ def waypoints_of(travel: Travel) -> nx.Graph:
     for node, at in enumerate(places):
         graph.add_node(node, at=at, order=abs(axes[tree.query_ball_point(at, _ORDER_CM)].mean()))
     nearest = KDTree(places).query(travel.points)[1]
-    moved = (np.diff(nearest) != 0) & (np.diff(travel.runs) == 0)
+    # An animal that lingers at a corner goes on from nearly where it stopped.
+    near = np.linalg.norm(np.diff(travel.points, axis=0), axis=1) < _LINGER_CM
+    moved = (np.diff(nearest) != 0) & near
     moves = np.sort(np.column_stack([nearest[:-1], nearest[1:]])[moved], axis=1)
     passes = defaultdict(list)
     for (a, b), time in zip(moves.tolist(), travel.times[1:][moved].tolist(), strict=True):
@@ -61,18 +64,18 @@ def usual_traffic(graph: nx.Graph) -> int:
 
 def skeleton_of(waypoints: nx.Graph) -> nx.Graph:
     """The busiest ways that join the waypoints, without pedestals, carrying and leaning."""
-    usual = usual_traffic(waypoints)
-    least = 1 if usual <= FEW_PASSES else max(2, _RARE * usual)
-    trodden = waypoints.edge_subgraph(
-        (a, b) for a, b, count in waypoints.edges(data="traffic") if count >= least
-    ).copy()
-    skeleton = nx.maximum_spanning_tree(trodden, "traffic")
-    for a, b, facts in sorted(trodden.edges(data=True), key=lambda edge: -edge[2]["traffic"]):
-        if _closes_a_loop(skeleton, nx.shortest_path(skeleton, a, b)):
+    skeleton = nx.maximum_spanning_tree(waypoints, "traffic")
+    for a, b, facts in sorted(waypoints.edges(data=True), key=lambda edge: -edge[2]["traffic"]):
+        if facts["traffic"] > 1 and _closes_a_loop(skeleton, nx.shortest_path(skeleton, a, b)):
             skeleton.add_edge(a, b, **facts)
-    skeleton = _orderly_part(skeleton, usual)
-    while leans := [arm for arm in _dead_ends(skeleton) if _is_lean(arm, skeleton, waypoints)]:
+    skeleton = _orderly_part(skeleton, usual_traffic(waypoints))
+    while leans := [arm for arm in _spurs(skeleton) if _is_lean(arm, skeleton, waypoints)]:
         skeleton.remove_nodes_from(min(leans, key=lambda arm: _claim(arm, skeleton))[:-1])
+    for arm in _dead_ends(skeleton):  # a turn at an arm's end swings the head back beside it
+        places = places_of(waypoints, arm[:_HOOK_WAYPOINTS])
+        turn = int(np.linalg.norm(places - places[-1], axis=1).argmax())
+        if turn and set(arm) <= set(skeleton) and _is_lean(arm[: turn + 1], skeleton, waypoints):
+            skeleton.remove_nodes_from(arm[:turn])
     return skeleton
 
 
@@ -117,7 +120,7 @@ def _passes_round(visits: Array, way: list[int]) -> int:
 
 
 def _orderly_part(skeleton: nx.Graph, usual: int) -> nx.Graph:
-    """The connected part with the greatest sum of order - 0.6, and all the loops that it touches.
+    """The connected part with the greatest Σ traffic × (order - 0.6), and the loops in it.
 
     So a junction stays for the sake of the arms beyond it, and a pedestal at an arm's end goes.
     In a well-run maze, so does a way that was passed only twice, and not on one visit: that is
@@ -127,10 +130,15 @@ def _orderly_part(skeleton: nx.Graph, usual: int) -> nx.Graph:
     def worth(node: int) -> float:
         return (skeleton.nodes[node]["order"] - _ORDERLY) * skeleton.degree(node, "traffic")
 
+    def is_rare(edge: dict[str, float]) -> bool:
+        return edge["traffic"] < max(_RARE * usual, 2 + (edge["span_s"] > _VISIT_S))
+
     def gain(node: int) -> float:
-        ways = skeleton[node].values()
-        twice = all(each["traffic"] <= 2 and each["span_s"] > _VISIT_S for each in ways)
-        return -0.1 if twice and usual > FEW_PASSES else skeleton.nodes[node]["order"] - _ORDERLY
+        ways = [skeleton.edges[node, each] for each in tree.predecessors(node)]
+        own = max(skeleton.nodes[node]["order"] - _ORDERLY, -_MOST_LOSS)
+        if usual > FEW_PASSES and all(map(is_rare, skeleton[node].values())):
+            own = min(own, -0.1)
+        return own * sum(each["traffic"] for each in ways)
 
     parts = nx.connected_components(skeleton)
     part = max(parts, key=lambda nodes: sum(max(worth(node), 0) for node in nodes))
@@ -143,14 +151,17 @@ def _orderly_part(skeleton: nx.Graph, usual: int) -> nx.Graph:
     return kept.subgraph(nx.node_connected_component(kept, root)).copy()
 
 
-def _dead_ends(skeleton: nx.Graph) -> Iterator[list[int]]:
-    """The waypoints of each, from its tip to its junction."""
-    for tip in (node for node, degree in skeleton.degree if degree == 1):
-        arm = [tip, *skeleton[tip]]
+def _dead_ends(skeleton: nx.Graph) -> list[list[int]]:
+    """The waypoints of each, from its tip to a junction or another tip."""
+    arms = [[tip, *skeleton[tip]] for tip, degree in skeleton.degree if degree == 1]
+    for arm in arms:
         while skeleton.degree[arm[-1]] == 2:
             arm += set(skeleton[arm[-1]]) - {arm[-2]}
-        if skeleton.degree[arm[-1]] > 2:
-            yield arm
+    return arms
+
+
+def _spurs(skeleton: nx.Graph) -> list[list[int]]:
+    return [arm for arm in _dead_ends(skeleton) if skeleton.degree[arm[-1]] > 2]
 
 
 def _is_lean(arm: list[int], skeleton: nx.Graph, waypoints: nx.Graph) -> bool:
