@@ -16,7 +16,7 @@ from placeloop.live.operator import Operator
 from placeloop.live.session import Session
 from placeloop.live.status import Status
 from placeloop.live.tally import RUNNING_CM_S
-from placeloop.monitor import has_display
+from placeloop.monitor import CONFIG_VARIABLE, has_display
 from placeloop.reports.readiness import in_words, readiness
 from placeloop.spaces.scoring import errors_cm, true_positions
 from placeloop.storage.run import Run
@@ -28,8 +28,8 @@ def default_out() -> Path:
     return path.with_name(f"{stem}_{os.getpid()}") if path.exists() else path
 
 
-def attend(session: Session, headless: bool) -> None:
-    """Run the session to its end, and print what came of it."""
+def attend(session: Session, headless: bool, config: Path | None = None) -> None:
+    """Run the session to its end, and print what came of it. Its window may save to `config`."""
     with ExitStack() as stack:
 
         def on_ready(address: str, operator: Operator) -> None:
@@ -46,7 +46,12 @@ def attend(session: Session, headless: bool) -> None:
                 return
             command = [sys.executable, "-m", "placeloop", "monitor", address]
             # In a session of its own, so that Ctrl-Z in this terminal does not freeze it.
-            window = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True)
+            window = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                start_new_session=True,
+                env={**os.environ, CONFIG_VARIABLE: str(config or "")},
+            )
             stack.callback(window.wait)
             stack.callback(window.terminate)
             threading.Thread(target=watch, args=(window, operator), daemon=True).start()

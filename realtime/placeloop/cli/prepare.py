@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
@@ -10,6 +10,13 @@ from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
 from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.reading import Reading
+
+if TYPE_CHECKING:
+    from placeloop.core.messages import Array
+    from placeloop.engine.assembly import Assembly
+    from placeloop.engine.rig.source import RigFacts
+    from placeloop.live.setup.listening import Heard
+    from placeloop.spaces.settings import SpaceConfig
 
 
 def init(
@@ -20,33 +27,96 @@ def init(
     ] = None,
     http: Annotated[str, Option(help="Open Ephys' HTTP server.")] = "http://127.0.0.1:37497",
     force: opt.Force = False,
+    track: Annotated[
+        float | None,
+        Option(
+            min=1,
+            max=3600,
+            callback=opt.finite,
+            metavar="SECONDS",
+            help="Follow the tracker, and fit [space]. The rest of an existing config stays.",
+        ),
+    ] = None,
 ) -> None:
-    """Write a short config, with what Open Ephys and an earlier recording can tell."""
-    from placeloop.core.plugins import load_plugin, plugin_settings
-    from placeloop.engine.rig.source import RigFacts
-    from placeloop.live.setup.proposal import choice_of_sender, propose
+    """Write a short config, and a picture of the maze that a recording or the tracker shows."""
+    from placeloop.live.setup.proposal import propose, proposed_space
     from placeloop.storage.folders import check_file_free
 
     if config.exists() and config.suffix.lower() != ".toml":
         raise InputError(f"{config}: is not a config; give a recording with --recording.")
-    check_file_free(config, force)
-    data = opt.open_noting(recording, reading) if recording else None
+    if recording or force or not (track and config.exists()):
+        check_file_free(config, force)
+        data = opt.open_noting(recording, reading) if recording else None
+        space = proposed_space(data) if data else None
+        config.write_text(propose(_ask_rig(http), data, space), "utf-8")
+        if data and space and not track:
+            _show_maze(config, space, data.position_times, data.position, space is data.space)
+        elif not track:
+            opt.note(f"To fit [space] to the running animal: placeloop init {config} --track 60")
+        unknown = "image_size_cm" if space or track else "image_size_cm and [space]"
+        print(f"Wrote {config}. Set {unknown} there, then: placeloop check {config}")
+    if track:
+        _fit_to_tracker(config, track)
+
+
+def _ask_rig(http: str) -> "RigFacts":
+    from placeloop.core.plugins import load_plugin, plugin_settings
+    from placeloop.engine.rig.source import RigFacts
+    from placeloop.live.setup.proposal import choice_of_sender
+
     table = {"http_address": opt.checked_address(http, "http")}
     try:
-        rig = load_plugin("rigs", "open-ephys")(
+        rig: RigFacts = load_plugin("rigs", "open-ephys")(
             plugin_settings("sources", table, "open-ephys")
         ).describe()
-        if not rig.data_address:
-            opt.note("The signal chain has no ZMQ Interface; add one at its end.")
-        elif rig.source_kind == "event-broadcaster" and not rig.sends_spikes:
-            opt.note("The Event Broadcaster has no spikes; give a Spike Detector some electrodes.")
-        for line in choice_of_sender(rig):
-            opt.note(line)
     except RunError as error:
         opt.note(f"Using the default ports. {error}")
-        rig = RigFacts()
-    config.write_text(propose(rig, data), "utf-8")
-    print(f"Wrote {config}. Set image_size_cm and [space] there, then: placeloop check {config}")
+        return RigFacts()
+    if not rig.data_address:
+        opt.note("The signal chain has no ZMQ Interface; add one at its end.")
+    elif rig.source_kind == "event-broadcaster" and not rig.sends_spikes:
+        opt.note("The Event Broadcaster has no spikes; give a Spike Detector some electrodes.")
+    for line in choice_of_sender(rig):
+        opt.note(line)
+    return rig
+
+
+def _fit_to_tracker(config: Path, seconds: float) -> None:
+    from placeloop.engine.config import load_config
+    from placeloop.live.setup.following import follow_tracker
+    from placeloop.spaces.fitting import fit_space
+    from placeloop.spaces.saving import save_space
+    from placeloop.spaces.travel import travel_of, without_glitches
+
+    settings = load_config(config)
+    times, points = follow_tracker(settings, seconds, opt.note)
+    if not len(travel_of(*without_glitches(times, points)).points):
+        raise RunError(
+            "the animal did not run, so [space] is as it was. Follow it for longer, and check "
+            "image_size_cm under [position]."
+        )
+    backup = save_space(space := fit_space(times, points), config)
+    print(f"Wrote [space] in {config}. The earlier file is {backup}.")
+    if settings.space and settings.space.kind != "open-field":
+        opt.note("The nodes have new numbers, so any names are removed. Check each trigger's arm.")
+    _show_maze(config, space, times, points, is_own=False)
+
+
+def _show_maze(
+    config: Path, space: "SpaceConfig", times: "Array", points: "Array", is_own: bool
+) -> None:
+    from placeloop.engine.config import load_config
+    from placeloop.reports.maze_picture import draw_maze
+    from placeloop.spaces.labels import in_words
+    from placeloop.spaces.travel import without_glitches
+
+    picture = draw_maze(config, load_config(config), space, without_glitches(times, points))
+    origin = "The recording says that the maze is" if is_own else "The path shows"
+    print(f"{origin} {in_words(space)}. Look at {picture}.")
+    if not is_own:
+        print(
+            "Only what the animal ran is found, and a track that it seldom ran passes for a field."
+        )
 
 
 def check(
@@ -56,7 +126,10 @@ def check(
     ] = 4.0,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Listen to the rig, and say what would spoil a run. Fires nothing; exits 1 on a problem."""
+    """Listen to the rig, and say what would spoil a run. Fires nothing; exits 1 on a problem.
+
+    It also draws the config's maze and zones, in a picture beside it.
+    """
     from placeloop.engine.config import load_config
     from placeloop.live.setup.checks import findings
     from placeloop.live.setup.listening import listen
@@ -66,7 +139,8 @@ def check(
         for caution in output.cautions():  # now, while there is time to stop before it is opened
             opt.note(f"WARNING: output {name}: {caution}")
     opt.note(f"Listening for {duration:g} s.")
-    found = list(findings(assembly, listen(assembly, duration)))
+    found = list(findings(assembly, heard := listen(assembly, duration)))
+    _redraw_maze(config, assembly, heard)
     ready = all(each.level != "problem" for each in found)
     if as_json:
         opt.show({"ready": ready, "findings": list(map(asdict, found))}, as_json)
@@ -80,6 +154,19 @@ def check(
         print(f"Ready: placeloop run {config}" if ready else "Not ready; mend the problems above.")
     if not ready:
         raise Exit(1)
+
+
+def _redraw_maze(config: Path, assembly: "Assembly", heard: "Heard") -> None:
+    import numpy as np
+
+    from placeloop.reports.maze_picture import draw_maze
+
+    if space := assembly.config.space:
+        points = np.array([each for each in heard.positions if each])
+        try:
+            opt.note(f"Drew the maze in {draw_maze(config, assembly.config, space, heard=points)}.")
+        except InputError as error:
+            opt.note(f"Note: {error}")
 
 
 COMMANDS = (init, check)

@@ -37,7 +37,7 @@ def replay(
     from placeloop.live.publisher import AnyFreePort
     from placeloop.live.session import Session
     from placeloop.offline import repeating, replaying
-    from placeloop.offline.suitability import suit_to_recording
+    from placeloop.offline.suitability import remarks_on_space, suit_to_recording
     from placeloop.recordings.playback import space_of
     from placeloop.storage.folders import kind_of
     from placeloop.storage.run import Run
@@ -56,7 +56,7 @@ def replay(
             )
         data, settings = repeating.like_run(data, Run(like), opt.note)
         settings = settings.model_copy(update={"publish": AnyFreePort()})
-        suit_to_recording(settings, data)
+        suit_to_recording(settings.model_copy(update={"space": None}), data)  # it ran as it was
     elif repeat:
         data = replaying.without_detection_changes(data)
         settings = replaying.config_of_run(recording)
@@ -71,6 +71,10 @@ def replay(
     needs_space = settings.decoders or data.tracked.any()
     assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
     replaying.check_models(assembly, data)
+    if assembly.decoders:
+        is_given = settings.space or data.space or assembly.saved
+        for remark in remarks_on_space(assembly.config.space if is_given else None, data):
+            opt.note(remark)
     session = Session(
         assembly,
         PlaybackSource(data, pace),
@@ -83,7 +87,7 @@ def replay(
         duration_s=duration,
         force=force,
     )
-    attend(session, headless)
+    attend(session, headless, config)
     if like:
         comparison = repeating.compare_runs(Run(like), Run(session.out))
         agree = comparison.pop("agree")

@@ -212,7 +212,7 @@ def _choose_space(
     if space and space.bin_cm is None and len(wanted) == 1:
         space = revised(space, {"bin_cm": wanted.pop()}, "[space]")
     for table, trained_in in saved:
-        if table.tied_to_bins and trained_in.model_dump() != (space and space.model_dump()):
+        if table.tied_to_bins and trained_in.geometry != (space and space.geometry):
             raise InputError(
                 f"{table.model}: was trained in the space "
                 f"{trained_in.model_dump_json(exclude_defaults=True)}, which differs from this "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
+from PySide6.QtCore import Qt
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
@@ -44,6 +45,15 @@ def add_curve(plot: Any, colour: str) -> Any:
     curve = pg.PlotCurveItem(pen=pg.mkPen(colour))
     plot.addItem(curve)
     return curve
+
+
+def add_text(plot: Any, text: str, at: Array, colour: str, anchor: tuple[int, int]) -> Any:
+    """As plain text. `anchor` is its corner that lies at the point: (0, 1) is the lower left."""
+    item = pg.TextItem(text, colour, anchor=anchor)
+    item.setPos(*on_map(at[None])[0])
+    item.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
+    plot.addItem(item, ignoreBounds=True)
+    return item
 
 
 def shades(posterior: Array) -> Array:

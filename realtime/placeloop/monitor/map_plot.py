@@ -1,5 +1,7 @@
-"""The maze from above: the posterior now, and the last seconds of each path."""
+"""The maze from above: the posterior now, where the animal has been, and the last seconds."""
 
+import math
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from placeloop.spaces import OpenField, Space, Track
 
 _TRAIL_S = 2.0
 _TRACK_WIDTH_CM = 4.0
+_PATH_STEP_CM, _PATH_POINTS, _PATH_COLOUR = 3.0, 2000, "#B8B8B8"
 
 
 class MapPlot:
@@ -25,6 +28,9 @@ class MapPlot:
         self.widget.setAspectLocked()
         self._pixels, self._area = _map_pixels(space)
         self.posterior = drawing.add_image(self.widget)
+        self.path = drawing.add_curve(self.widget, _PATH_COLOUR)
+        self._walked: deque[Array] = deque(maxlen=_PATH_POINTS)
+        self._walked_until = -np.inf
         box = self._area
         left, top, right, bottom = box.left(), box.top(), box.right(), box.bottom()
         outline = np.transpose([[left, right, right, left, left], [top, top, bottom, bottom, top]])
@@ -36,18 +42,33 @@ class MapPlot:
             head = pg.ScatterPlotItem(brush=colour, pen="w", size=12)
             self._paths[name] = drawing.add_curve(self.widget, colour), head
             self.widget.addItem(head)
-        self.widget.setRange(box)
+        self.widget.setRange(box, padding=0.1)  # room for names
 
     def refresh(self, feed: Feed, decoder: str) -> None:
         for _, posterior in feed.posteriors[decoder][-1:]:
             image = np.append(drawing.shades(posterior), np.uint8(drawing.OUTSIDE))[self._pixels]
             self.posterior.setImage(image, autoLevels=False, rect=self._area)
+        if feed.now - self._walked_until > _TRAIL_S / 2:
+            self._extend_path(feed)
         for name, (trail, head) in self._paths.items():
             points = drawing.on_map(
                 feed.series[name].since(feed.now - _TRAIL_S, 1 + self._dims)[:, 1:]
             )
             trail.setData(*points.T.copy(), connect=drawing.without_jumps(points))
             head.setData(*points[-1:].T)
+
+    def _extend_path(self, feed: Feed) -> None:
+        """By distance and not by time, so that a long rest does not push the maze out of it."""
+        walked, rows = (
+            self._walked,
+            feed.series["tracked"].since(self._walked_until, 1 + self._dims),
+        )
+        self._walked_until = feed.now
+        for point in drawing.on_map(rows[:, 1:].copy()):
+            if not walked or math.dist(point, walked[-1]) >= _PATH_STEP_CM:
+                walked.append(point)
+        points = np.reshape(walked, (-1, 2))
+        self.path.setData(*points.T.copy(), connect=drawing.without_jumps(points))
 
 
 def _map_pixels(space: Space) -> tuple[Array, QRectF]:

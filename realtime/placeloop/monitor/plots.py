@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,19 @@ from placeloop.monitor.burst_plots import BurstPlots, replay_arms
 from placeloop.monitor.drawing import path_colours
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.map_plot import MapPlot
+from placeloop.monitor.maze import MazeEditor
 from placeloop.monitor.time_plots import ErrorPlot, HistoryPlot, LevelPlot
 from placeloop.monitor.zones import Zones
-from placeloop.spaces import build_space
+from placeloop.spaces import Track, build_space
 from placeloop.spaces.settings import SpaceConfig
 
 _SLOW_EVERY = 6  # frames between two drawings of each small plot
 
 
 class Plots(QWidget):
-    def __init__(self, status: Status, change: Callable[[dict[str, Any]], None]) -> None:
+    def __init__(
+        self, status: Status, change: Callable[[dict[str, Any]], None], file: Path | None
+    ) -> None:
         super().__init__()
         names, self._frame = list(status.decoders), 0
         self.decoder = QComboBox()
@@ -38,12 +42,16 @@ class Plots(QWidget):
         grid.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(0)
         if status.space:
-            space = build_space(SpaceConfig.model_validate(status.space))
+            space = build_space(config := SpaceConfig.model_validate(status.space))
             self.map, self.history = MapPlot(space, names), HistoryPlot(space, names)
             self.error = ErrorPlot(space, names)
             self.zones = Zones(self.map.widget, space.centers.shape[1], change)
             self._fast, self._slow = [self.map, self.history], [self.error, *self.levels]
-            grid.addWidget(self.map.widget, 0, 0)
+            grid.addLayout(left := QVBoxLayout(), 0, 0)
+            left.addWidget(self.map.widget, 1)
+            if isinstance(space, Track):
+                self.maze = MazeEditor(self.map.widget, config, file)
+                left.addWidget(self.maze)
             grid.setColumnStretch(0, 4)
             column.addWidget(self.history.widget, 5)
         for plot in self._slow:

@@ -5,6 +5,7 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import pyqtgraph as pg
@@ -15,6 +16,7 @@ from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWi
 from placeloop.core.errors import InputError, RunError
 from placeloop.live.control import ControlClient
 from placeloop.live.status import Status
+from placeloop.monitor import CONFIG_VARIABLE
 from placeloop.monitor.controls import Controls, button
 from placeloop.monitor.feed import Feed
 from placeloop.monitor.marks_plot import MarksPlot
@@ -31,8 +33,10 @@ _ALARM = f"background: #B30000; color: white; {_LARGE}"
 class Monitor(QWidget):
     _answered = Signal(str, bool)
 
-    def __init__(self, client: ControlClient) -> None:
+    def __init__(self, client: ControlClient, config: Path | None = None) -> None:
+        """`config` is the file of the first run that it sees."""
         super().__init__()
+        self._config = config
         pg.setConfigOptions(foreground="k")
         self.setWindowTitle(f"placeloop: {client.address}")
         self.resize(1340, 700)
@@ -127,7 +131,8 @@ class Monitor(QWidget):
             self._run = status.id
             if self.plots:
                 self.plots.deleteLater()
-            self.plots = Plots(status, lambda values: self.send("set", values=values))
+            self.plots = Plots(status, lambda values: self.send("set", values=values), self._config)
+            self._config = None
             self._grid.addWidget(self.plots, 1, 0)
         self.controls.show_status(status)
         self.marks.refresh(self.feed)
@@ -163,7 +168,8 @@ def show_monitor(client: ControlClient) -> None:
     _yield_to_the_run()
     application = pg.mkQApp("placeloop")
     signal.signal(signal.SIGINT, lambda *_: application.quit())
-    window = Monitor(client)
+    config = os.environ.get(CONFIG_VARIABLE)
+    window = Monitor(client, Path(config) if config else None)
     window.show()
     application.exec()
 

@@ -19,6 +19,7 @@ class Zones:
 
     def __init__(self, plot: Any, dims: int, change: Callable[[Table], None]) -> None:
         self.items: dict[str, Any] = {}
+        self._names: list[Any] = []
         self._plot, self._dims, self._change = plot, dims, change
         self._shown: tuple[list[Table], bool] | None = None
         self._corners: list[tuple[float, float]] | None = None
@@ -29,11 +30,17 @@ class Zones:
         if self._shown == (triggers, editing) and not again:
             return
         self._shown = triggers, editing
-        while self.items:
-            self._plot.removeItem(self.items.popitem()[1])
+        for item in (*self.items.values(), *self._names):
+            self._plot.removeItem(item)
+        self.items, self._names = {}, []
         for key, table in conditions(triggers):
             if any(name in table for name in SHAPE_KEYS):
                 self.items[key] = self._add(key, table, editing)
+                corners = table.get("polygon_cm") or table.get("segment_cm") or [table["center_cm"]]
+                name, middle = key.removeprefix("triggers."), np.mean(corners, axis=0)
+                self._names.append(
+                    drawing.add_text(self._plot, name, middle, palette.GREEN, (1, 0))
+                )
 
     def begin_drawing(self) -> None:
         self._corners = []

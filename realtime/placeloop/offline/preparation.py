@@ -10,7 +10,7 @@ from placeloop.core.plugins import installed_in, require_plugin, settings_class
 from placeloop.core.settings import suggest, validate
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.config import Config
-from placeloop.offline.suitability import suit_to_recording
+from placeloop.offline.suitability import remarks_on_space, suit_to_recording
 from placeloop.offline.training import Span, only_positions_in, with_detected_spikes
 from placeloop.recordings.dropouts import with_dropouts
 from placeloop.recordings.position.table import read_columns
@@ -85,13 +85,13 @@ def with_missing_input(recording: Recording, config: Config) -> Recording:
 
 
 def warnings_about(recording: Recording) -> list[str]:
-    """What will be neither learnt nor scored, where that may surprise."""
+    """What is assumed, and what will be neither learnt nor scored, where that may surprise."""
     times = recording.position_times[recording.tracked]
     off_maze, missing = (
         recording.movement.at(times).off_maze.mean(),
         recording.in_gaps(times).mean(),
     )
-    found = []
+    found = remarks_on_space(recording.space, recording)
     if off_maze >= _MANY_OFF_MAZE:
         found.append(
             f"WARNING: {off_maze:.0%} of the positions lie outside the space, and are left out. "

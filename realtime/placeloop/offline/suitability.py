@@ -3,10 +3,16 @@
 import numpy as np
 
 from placeloop.core.errors import InputError
+from placeloop.core.messages import Array
 from placeloop.core.settings import revised
 from placeloop.decoders.settings import DEFAULT_KINDS, SpikeDetail
 from placeloop.engine.config import Config, decoder_settings
 from placeloop.recordings.recording import Recording
+from placeloop.spaces import Track, build_space, space_around
+from placeloop.spaces.agreement import Agreement, agreement
+from placeloop.spaces.labels import in_words
+from placeloop.spaces.saving import as_table
+from placeloop.spaces.settings import SpaceConfig
 
 _LACKING = {
     "marks": "its spikes have no amplitudes (spike_marks)",
@@ -67,7 +73,62 @@ def suit_to_recording(config: Config, recording: Recording) -> Config:
                 f"{recording.path}: {_LACKING[needed if details else 'times']}, which "
                 f'"{decoder.kind}" needs. {remedy}'
             )
+    # A model may be tried on another maze, to see whether the activity fits it.
+    if config.decoders and not any(each.model for each in config.decoders):
+        space = config.space or recording.space
+        if space and (found := _agreement(space, recording)) and found.is_far:
+            raise InputError(f"{recording.path}: {_far(space, found)} {_fit_one(recording)}")
     return config
+
+
+def remarks_on_space(space: SpaceConfig | None, recording: Recording) -> list[str]:
+    """What is assumed if there is no space, or what is amiss with one that was not refused."""
+    if not recording.tracked.any():
+        return []
+    if space is None:
+        box = space_around(recording.position[recording.tracked])
+        return [
+            f"Note: no [space] is given, so this assumes {in_words(box)}, the box around the "
+            f"positions: bounds_cm = {as_table(box)['bounds_cm']}. {_fit_one(recording)}"
+        ]
+    found = _agreement(space, recording)
+    if found and found.is_far:
+        return [f"WARNING: {_far(space, found)} Errors mean nothing unless it is the same maze."]
+    if found and found.is_askew:
+        return [
+            f"WARNING: {1 - found.along:.0%} of the running near the track goes across it, and not "
+            f"along it. {_fit_one(recording)}"
+        ]
+    return []
+
+
+def _agreement(space: SpaceConfig, recording: Recording) -> Agreement | None:
+    if (
+        not isinstance(track := build_space(space), Track)
+        or space.dims > recording.position.shape[1]
+    ):
+        return None
+    return agreement(track, recording.position_times, recording.position)
+
+
+def _far(space: SpaceConfig, found: Agreement) -> str:
+    def ranges(bounds: Array) -> str:
+        pairs = zip("xy", bounds, strict=False)
+        return ", ".join(f"{axis} {low:.0f} to {high:.0f}" for axis, (low, high) in pairs)
+
+    own = np.quantile(build_space(space).centers, [0, 1], axis=0).T
+    return (
+        f"the track is far from the path: only {found.reached:.0%} of the running is within "
+        f"reach_cm of it. The track lies at {ranges(own)} cm, and the animal ran at "
+        f"{ranges(found.bounds_cm)}. Check that both are in cm, in the same camera's view."
+    )
+
+
+def _fit_one(recording: Recording) -> str:
+    return (
+        f'"placeloop init maze.toml --recording {recording.path}" fits a [space] to the path; '
+        "give that with --config."
+    )
 
 
 def _with_geometry(config: Config, recording: Recording) -> Config:

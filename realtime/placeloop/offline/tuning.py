@@ -16,6 +16,7 @@ from placeloop.offline.training import with_detected_spikes
 from placeloop.recordings.playback import play, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import build_space
+from placeloop.spaces.arms import arms_of
 from placeloop.storage.model import load_assembly
 from placeloop.triggers.regions import Region
 from placeloop.triggers.replay.nulls import NULLS, Nulls, Shuffling
@@ -85,8 +86,8 @@ def _p_values(
     decoder = next(each for each in assembly.decoders if settings.decoder in (None, each.name))
     nulls, found = Nulls(), {name: list[float]() for name in ("real", *NULLS)}
     if repertoire := decoder.repertoire():
-        arms = settings.arms_in(decoder.space)
-        wanted = {name: bins for name, bins in arms.items() if settings.arm in (None, name)}
+        arms, arm = settings.arms_in(decoder.space), settings.arm_in(decoder.space)
+        wanted = {name: bins for name, bins in arms.items() if arm in (None, name)}
         both = [Paths(repertoire, decoder.space, each) for each in (arms, wanted)]
         for seed, burst in enumerate(bursts, 10**9):
             on_any, on_wanted = traces = [Trace(paths, burst.start) for paths in both]
@@ -204,8 +205,10 @@ def _true_events(
         times = np.pad(recording.position_times[recording.tracked], (0, 1), "edge")
         events = times[np.flatnonzero(np.diff(inside))].reshape(-1, 2)
     elif condition.kind == "replay" and events is not None and arms is not None:
-        wanted = getattr(condition, "arm", None)
-        events = events[arms == wanted if wanted else arms != ""]
+        wanted = getattr(condition, "arm", None) or ""
+        own = arms_of(config.space.edge_list, config.space.names or {}) if config.space else ()
+        spellings = next((arm.spellings for arm in own if wanted in arm.spellings), {wanted})
+        events = events[np.isin(arms, list(spellings)) if wanted else arms != ""]
     elif condition.kind not in ("ripple", "burst"):
         return None
     return events if events is not None and len(events) else None

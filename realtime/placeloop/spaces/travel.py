@@ -23,7 +23,7 @@ class Travel(NamedTuple):
     times: Array
     runs: Array
 
-    def only(self, chosen: Array) -> "Travel":
+    def only(self, chosen: Array | slice) -> "Travel":
         return Travel(*(each[chosen] for each in self))
 
 

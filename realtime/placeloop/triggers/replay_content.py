@@ -39,7 +39,7 @@ class ReplayContent:
     def __init__(self, settings: ReplaySettings, setting: Setting) -> None:
         self._settings = settings
         self._space = space = setting.need_space()
-        self._decoder = setting.decoder(settings.decoder)
+        self._decoder, self._arm = setting.decoder(settings.decoder), settings.arm_in(space)
         self._burst = setting.detectors.thresholds["bursts"]
         self._step_s = setting.steps_s[self._decoder]
         count = round(settings.window_ms / 1000 / self._step_s)
@@ -85,7 +85,7 @@ class ReplayContent:
             sharpness >= settings.sharpness
             and newest.arm is not None
             and all(step.arm == newest.arm for step in steps)
-            and settings.arm in (None, newest.arm)
+            and self._arm in (None, newest.arm)
         )
         evidence = {
             "arm": newest.arm,

@@ -217,7 +217,10 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         dims = space.centers.shape[1]
         share = (space.locate(points[:, :dims]) >= 0).mean() if points.shape[1] >= dims else 0.0
         fact = f"{share:.0%} of positions inside; the last was {points[-1].round().tolist()} cm"
-        remedy = "Correct image_size_cm under [position], or the shape under [space]."
+        remedy = (
+            "Correct image_size_cm under [position], or the shape under [space]. "
+            '"placeloop init CONFIG --track 60" fits that to the running animal.'
+        )
         yield judged("Space", fact, share < 0.9, remedy, "problem" if share < 0.5 else "warning")
 
 

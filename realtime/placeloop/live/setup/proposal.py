@@ -4,20 +4,23 @@ import json
 import math
 
 import numpy as np
+import tomlkit
 from scipy.signal import butter, sosfilt
 from scipy.sparse.csgraph import connected_components
 
 from placeloop.core.messages import Array
 from placeloop.engine.rig.source import RigFacts
-from placeloop.recordings.playback import space_of
 from placeloop.recordings.recording import Recording, Signal
-from placeloop.spaces import build_space
+from placeloop.spaces import Track, build_space
+from placeloop.spaces.agreement import agreement
+from placeloop.spaces.arms import arms_of, key_in_names
+from placeloop.spaces.fitting import fit_space
+from placeloop.spaces.saving import as_table
 from placeloop.spaces.settings import SpaceConfig
 
 _SAMPLED_S = 3.0
 _ALIKE = 0.3  # wires of one tetrode correlate at least this well in the spike band
 _LARGEST_GROUP = 8
-_NARROW = 0.2  # a box this much narrower than it is long is a linear track
 DEAD_SHARE, NOISY_SHARE = 0.2, 3.0  # of the median channel's noise
 
 _PLUGINS = {"falcon": "Falcon Output", "event-broadcaster": "Event Broadcaster"}
@@ -60,20 +63,17 @@ kind = "clusterless"
 """
 
 
-def propose(rig: RigFacts, recording: Recording | None) -> str:
-    space = SpaceConfig(bounds_cm=[(0, 200), (0, 150)])
+def propose(rig: RigFacts, recording: Recording | None, space: SpaceConfig | None) -> str:
     image, detection, sends_spikes = [200, 150], ["group_size = 4"], rig.sends_spikes
-    if recording and (recording.space or recording.tracked.any()):
-        space = _proposed_space(recording)
+    if recording and space:
         corner = np.nanmax(recording.position, axis=0, initial=1)
         image = np.ceil([*corner, 150][:2]).astype(int).tolist()
     if recording and recording.signal and recording.signal.is_wide_band:
         detection = _proposed_detection(recording.signal, recording.geometry)
         sends_spikes = sends_spikes if rig.data_address else len(recording.spikes) > 0
-    shape = space.model_dump(exclude_defaults=True) | {"kind": space.kind}
+    space = space or SpaceConfig(bounds_cm=[(0, 200), (0, 150)])
     centres = build_space(space).centers
     middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
-    keys = [key for key in SpaceConfig.model_fields if key in shape]
     # json.dumps keeps a name's line breaks out of the file.
     remarks = [
         f"# Stream {json.dumps(name)}: {n} channels at {hz:g} Hz\n" for name, n, hz in rig.streams
@@ -85,7 +85,7 @@ def propose(rig: RigFacts, recording: Recording | None) -> str:
         source="\n".join(_proposed_source(rig, sends_spikes)),
         detection="\n".join(detection),
         image=image,
-        space="\n".join(f"{key} = {json.dumps(shape[key])}" for key in keys),
+        space=_space_keys(space),
         centre=np.rint(middle).astype(int).tolist(),
         events="tcp://127.0.0.1:5566" if clash or not rig.events_address else rig.events_address,
     )
@@ -129,11 +129,29 @@ def noise_uv(filtered: Array) -> Array:
     return np.median(np.abs(filtered), axis=1) / 0.6745
 
 
-def _proposed_space(recording: Recording) -> SpaceConfig:
-    space = space_of(recording)
-    sides = [high - low for low, high in space.bounds_cm or ()]
-    narrow = not recording.space and min(sides) < _NARROW * max(sides)
-    return space.model_copy(update={"kind": "linear"}) if narrow else space
+def proposed_space(recording: Recording) -> SpaceConfig | None:
+    """Its own, unless that is a box around a track, or a track that is far from its path."""
+    own, times, points = recording.space, recording.position_times, recording.position
+    if recording.tracked.sum() < 2:
+        return own
+    if own and isinstance(track := build_space(own), Track) and own.dims <= points.shape[1]:
+        found = agreement(track, times, points)
+        if not (found and found.is_far):
+            return own
+    fitted = fit_space(times[recording.tracked], points[recording.tracked])
+    return own if own and own.kind == fitted.kind == "open-field" else fitted
+
+
+def _space_keys(space: SpaceConfig) -> str:
+    table = as_table(space)
+    names = tomlkit.inline_table()
+    names.update(table.pop("names", {}))
+    lines = [tomlkit.dumps(table | {"names": names} if names else table).strip()]
+    if space.kind != "open-field" and not names:
+        key = key_in_names(arms_of(space.edge_list, {})[0])
+        node = "" if space.kind == "circular" else '0 = "start", '
+        lines.append(f'# names = {{ {node}"{key}" = "left" }}  # for nodes and arms')
+    return "\n".join(lines)
 
 
 def _proposed_detection(signal: Signal, geometry: Array | None) -> list[str]:

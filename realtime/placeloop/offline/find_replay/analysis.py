@@ -18,6 +18,7 @@ from placeloop.offline.find_replay.look_ahead import PHASES, by_phase, look_ahea
 from placeloop.offline.find_replay.sequences import Scores, Sequences
 from placeloop.offline.training import Span
 from placeloop.recordings.recording import Recording
+from placeloop.spaces import Space, Track, build_space
 from placeloop.storage.folders import kind_of
 from placeloop.storage.run import Run
 from placeloop.triggers.replay.nulls import NULLS
@@ -37,7 +38,8 @@ class Analysis:
     """`rows` has each event. It is *significant* if its line fit has p ≤ 0.05.
 
     Each event is also scored once under each null, which measures the rate of false positives.
-    The config gives [ripples], [theta] and the arms of its first replay trigger; a run has its own.
+    The config gives [ripples], [theta] and the arms, by the names in [space] or those of its first
+    replay trigger. A run has its own.
     """
 
     def __init__(
@@ -218,9 +220,24 @@ def _clipped(recording: Recording, spans: Sequence[Span]) -> list[Span]:
 def _arms(config: Config, decoder: Decoder) -> dict[str, Array]:
     parts = (part for trigger in config.triggers for part in trigger.condition.walk())
     arms = next((part.arms for part in parts if isinstance(part, ReplaySettings)), None)
+    space = decoder.space
+    if not arms and config.space and config.space.names and isinstance(space, Track):
+        return _named_arms(build_space(config.space), space)
     try:
-        return ReplaySettings(kind="replay", false_alarm=SIGNIFICANCE, arms=arms).arms_in(
-            decoder.space
-        )
+        return ReplaySettings(kind="replay", false_alarm=SIGNIFICANCE, arms=arms).arms_in(space)
     except ValueError as error:
         raise InputError(f"the config's arms do not fit the model: {error}.") from error
+
+
+def _named_arms(named: Space, own: Track) -> dict[str, Array]:
+    """The model's arms, under names that the config may have given them since."""
+    if not (
+        isinstance(named, Track)
+        and np.array_equal(own.edges, named.edges)
+        and np.array_equal(own.ends, named.ends)
+    ):
+        raise InputError(
+            "the config's [space] is not the model's, so its names may mean other arms. Give it "
+            'the model\'s nodes, which "placeloop info MODEL" prints, or remove its names.'
+        )
+    return {arm.name: own.bins_of(arm) for arm in named.arms}

@@ -8,7 +8,13 @@ import numpy as np
 from placeloop.core.messages import Array
 from placeloop.spaces import Track, build_space, space_around
 from placeloop.spaces.fitting.corners import straightened
-from placeloop.spaces.fitting.skeleton import FEW_PASSES, places_of, skeleton_of, usual_traffic, waypoints_of
+from placeloop.spaces.fitting.skeleton import (
+    FEW_PASSES,
+    places_of,
+    skeleton_of,
+    usual_traffic,
+    waypoints_of,
+)
 from placeloop.spaces.settings import MAX_NODES, SpaceConfig
 from placeloop.spaces.travel import STEP_CM, Travel, travel_of, without_glitches
 
@@ -68,7 +74,8 @@ def _track(travel: Travel) -> SpaceConfig | None:
     # A graph can be drawn through any short scribble, so that must follow it all the more closely.
     least = _LEAST_OF_FEW if usual <= FEW_PASSES else _LEAST_NEAR
     if (
-        following < max(least * np.count_nonzero(aways <= track.reach_cm), _LEAST_OF_ALL * len(aways))
+        following
+        < max(least * np.count_nonzero(aways <= track.reach_cm), _LEAST_OF_ALL * len(aways))
         or following * STEP_CM < _LEAST_PASSES * space.size
     ):
         return None
@@ -123,7 +130,9 @@ def _takes_shortcuts(track: Track, travel: Travel, aways: Array) -> bool:
     shorter = (track.distance(left, back) > 1.2 * apart + _ON_CM) & (apart > 2 * _ON_CM)
     ends = track.ends[np.bincount(track.edges.ravel())[track.edges] == 1]
     to_ends = np.linalg.norm(np.stack([left, back])[:, :, None] - ends, axis=3)
-    shorter &= ~(to_ends < min(_END_CM, len(track.centers) * track.bin_cm / 8)).any(axis=2).all(axis=0)
+    shorter &= ~(to_ends < min(_END_CM, len(track.centers) * track.bin_cm / 8)).any(axis=2).all(
+        axis=0
+    )
     share = strayed[strayed > 0][shorter].sum() / len(aways)
     return bool(shorter.sum() >= _LEAST_SHORTCUTS and share >= _SHORTCUT_SHARE)
 

@@ -37,7 +37,7 @@ def straightened(skeleton: nx.Graph, travel: Travel) -> nx.Graph:
     The weights w make every stretch count by its length, however seldom it was run. This is a
     principal graph (Kégl and Krzyżak 2002), with a robust loss.
     """
-    travel = travel.only(np.s_[:: len(travel.points) // _MOST_POINTS + 1])
+    travel = travel.only(slice(None, None, len(travel.points) // _MOST_POINTS + 1))
     crowds = KDTree(travel.points).query_ball_point(travel.points, _CROWD_CM, return_length=True)
     weights = 2 * _CROWD_CM / np.maximum(crowds, np.median(crowds) / 8)
     graph = skeleton.copy()
@@ -75,7 +75,7 @@ def _misfit(graph: nx.Graph, travel: Travel, weights: Array) -> float:
     aways = _nearest(_ends(graph), travel.points).aways
     length = sum(_length(graph, *edge) for edge in graph.edges)
     astray = weights @ np.log1p((np.minimum(aways, _FAR_CM) / _SWAY_CM) ** 2)
-    return astray + _CM_COST * length + _FOLD_COST * _folds(graph)
+    return float(astray) + _CM_COST * length + _FOLD_COST * _folds(graph)
 
 
 def _folds(graph: nx.Graph) -> int:
@@ -100,10 +100,10 @@ def _settled(graph: nx.Graph, travel: Travel, weights: Array) -> nx.Graph:
         normals = tangents[:, ::-1] * [1, -1]
         along = np.abs((tangents * travel.directions).sum(axis=1)) > _ALONG
         trust = weights * along * (aways < _FAR_CM) / (1 + (aways / _SWAY_CM) ** 2)
-        pulls, rows = np.zeros((len(edge), len(places), 2)), np.arange(len(edge))
-        pulls[rows, edges[edge, 0]] = normals * (1 - shares[:, None])
-        pulls[rows, edges[edge, 1]] = normals * shares[:, None]
-        pulls = pulls.reshape(len(edge), -1)
+        by_node, rows = np.zeros((len(edge), len(places), 2)), np.arange(len(edge))
+        by_node[rows, edges[edge, 0]] = normals * (1 - shares[:, None])
+        by_node[rows, edges[edge, 1]] = normals * shares[:, None]
+        pulls = by_node.reshape(len(edge), -1)
         offsets = ((travel.points - ends[edge, 0]) * normals).sum(axis=1)
         stiffness = pulls.T * trust @ pulls + _STIFFNESS * np.eye(places.size)
         moves = np.linalg.solve(stiffness, pulls.T @ (trust * offsets)).reshape(-1, 2)
@@ -153,7 +153,7 @@ def _with_ends(graph: nx.Graph, travel: Travel) -> nx.Graph:
     """Each dead end is moved along its edge, to where the animal turns."""
     for tip in (node for node, degree in graph.degree if degree == 1):
         at, before = places_of(graph, [tip, *graph[tip]])
-        length = np.linalg.norm(at - before)
+        length = _length(graph, tip, *graph[tip])
         ahead = (at - before) / length
         beyond, beside = ((travel.points - at) @ np.column_stack([ahead, ahead[::-1] * [1, -1]])).T
         near = (np.abs(beside) < 1.5 * _SWAY_CM) & (beyond > -min(length / 2, _END_CM))

@@ -22,7 +22,7 @@ _MOST_DISORDER = 1.3  # summed over waypoints: a junction has less, and a pedest
 FEW_PASSES, _RARE, _RARE_IN_LOOP = 3, 0.08, 0.2
 _VISIT_S = 60.0
 _MOST_LOSS = 0.2  # at one waypoint, so that a short crossbar does not cost the arms beyond it
-_LOOP_CM, _LOOP_WIDTH_CM = 110.0, 14.0
+_LOOP_CM, _LOOP_WIDTH_CM, _GAP_WAYPOINTS = 110.0, 14.0, 10
 _LEAN_CM, _LONG_ARM_CM, _HOOK_WAYPOINTS = 21.0, 45.0, 9
 
 
@@ -113,10 +113,11 @@ def _passes_round(visits: Array, way: list[int]) -> int:
     A head that leans across a gap does not go on.
     """
     stretch, parts = min(len(way) // 2 - 1, 5), np.zeros(visits.max() + 1, int)
-    parts[way[2:-2]] = 2
+    parts[way[2:-2]] = 2  # its middle, between the ends 1 and 3
     parts[way[2:stretch]], parts[way[-stretch:-2]] = 1, 3
     steps = np.flatnonzero(parts[visits])
-    return np.count_nonzero((np.abs(np.diff(parts[visits[steps]])) == 2) & (np.diff(steps) <= 10))
+    across = np.abs(np.diff(parts[visits[steps]])) == 2
+    return int(np.count_nonzero(across & (np.diff(steps) <= _GAP_WAYPOINTS)))
 
 
 def _orderly_part(skeleton: nx.Graph, usual: int) -> nx.Graph:

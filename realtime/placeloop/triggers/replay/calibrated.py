@@ -65,6 +65,7 @@ class CalibratedReplay:
         self._settings, self._false_alarm = settings, settings.false_alarm or 0.0
         self._decoder = setting.decoder(settings.decoder)
         self._map = _Map(setting.decoders[self._decoder], settings.arms_in(setting.need_space()))
+        self._arm = settings.arm_in(setting.need_space())
         self._rival = _Map(setting.decoders[settings.rival], {}) if settings.rival else None
         self._burst = setting.detectors.thresholds["bursts"]
         self._nulls, self._shufflings = Nulls(), deque[tuple[float, Shuffling]]()
@@ -128,7 +129,7 @@ class CalibratedReplay:
         rival_is_new = case.rival and case.rival.take(spikes)
         if not (trace.take(spikes) or rival_is_new):
             return
-        paths, by_state, settings = trace.paths, trace.by_state, self._settings
+        paths, by_state = trace.paths, trace.by_state
         by_arm, total = paths.arms @ by_state, by_state.sum()
         arm = int(by_arm.argmax())
         own, on_arm = float(by_arm[arm]), paths.arms[arm] * by_state
@@ -143,7 +144,7 @@ class CalibratedReplay:
             reason = "no one arm"
         elif case.rival and own < CLEAR * (total + case.rival.by_state.sum()):
             reason = "not clearly this maze"
-        elif settings.arm not in (None, paths.names[arm]):
+        elif self._arm not in (None, paths.names[arm]):
             reason = "another arm"
         elif (
             tracked

@@ -1,11 +1,9 @@
 """The keys of `kind = "replay"`, and the arms that they name."""
 
-import re
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
-from scipy.sparse import csgraph
+from pydantic import Field, model_validator
 
 from placeloop.core.messages import Array
 from placeloop.core.settings import Fraction, Positive
@@ -31,14 +29,6 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
     shuffles: Annotated[int, Field(ge=0, le=100_000)] = 0
     significance: Fraction = 0.05
 
-    @field_validator("arm")
-    @classmethod
-    def _in_either_order(cls, arm: str | None, info: ValidationInfo) -> str | None:
-        ends = re.fullmatch(r"([0-9]+)-([0-9]+)('*)", arm or "")
-        if not ends or info.data.get("arms"):
-            return arm
-        return "-".join(sorted(ends.groups()[:2], key=int)) + ends[3]
-
     @model_validator(mode="after")
     def _check_one_test(self) -> Self:
         unused = SHARPNESS_KEYS if self.false_alarm else ("per_minute", "rival")
@@ -51,17 +41,22 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
                 )
         return self
 
+    def arm_in(self, space: Space) -> str | None:
+        """The wanted arm as `arms_in` calls it, however `arm` spells it."""
+        own = space.arms if isinstance(space, Track) and not self.arms else ()
+        return next((arm.name for arm in own if self.arm in arm.spellings), self.arm)
+
     def arms_in(self, space: Space) -> dict[str, Array]:
         """The bins of each arm."""
         if self.arms:
             arms = {name: Region(arm, space).mask > 0 for name, arm in self.arms.items()}
         elif isinstance(space, Track):
-            arms = _branches(space)
+            arms = {arm.name: space.bins_of(arm) for arm in space.arms}
         elif self.false_alarm:
             arms = {"field": np.ones(len(space.centers), bool)}
         else:
             raise ValueError('an open field has no arms of its own; describe them under "arms"')
-        if self.arm is not None and self.arm not in arms:
+        if self.arm is not None and self.arm_in(space) not in arms:
             # A guess at the nearest name could send the stimuli to the wrong arm.
             middles = (np.median(space.centers[bins], axis=0) for bins in arms.values())
             known = (
@@ -70,18 +65,3 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
             )
             raise ValueError(f'unknown arm "{self.arm}"; the arms are {", ".join(known)}')
         return arms
-
-
-def _branches(space: Track) -> dict[str, Array]:
-    """A track's stretches between junctions and ends, each named by its end nodes, as in "1-4"."""
-    degrees = np.bincount(space.edges.ravel())
-    bends = np.eye(len(degrees))[space.edges].sum(axis=1)[:, degrees == 2]
-    count, labels = csgraph.connected_components(bends @ bends.T, directed=False)
-    branches: dict[str, Array] = {}
-    for label in range(count):
-        ends = sorted({node for node in space.edges[labels == label].ravel() if degrees[node] != 2})
-        name = "-".join(map(str, ends)) or "loop"
-        while name in branches:
-            name += "'"
-        branches[name] = labels[space.edge_of_bin] == label
-    return branches
