@@ -51,10 +51,10 @@ def init(
         config.write_text(propose(_ask_rig(http), data, space), "utf-8")
         if data and space and not track:
             _show_maze(config, space, data.position_times, data.position, space is data.space)
-        elif not track:
-            opt.note(f"To fit [space] to the running animal: placeloop init {config} --track 60")
         unknown = "image_size_cm" if space or track else "image_size_cm and [space]"
         print(f"Wrote {config}. Set {unknown} there, then: placeloop check {config}")
+        if not (space or track):
+            print(f"To fit [space] to the running animal: placeloop init {config} --track 300")
     if track:
         _fit_to_tracker(config, track)
 

@@ -11,7 +11,7 @@ from placeloop.core import palette
 from placeloop.core.messages import Array, Burst
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import SHOWN_BURSTS, Feed
-from placeloop.spaces import OpenField, Space, along_axis, along_marginal, arm_borders, arm_middles
+from placeloop.spaces import Space, along_axis, along_marginal
 from placeloop.triggers.replay.paths import STEP_S
 from placeloop.triggers.replay.settings import ReplaySettings
 from placeloop.triggers.settings import Table, conditions
@@ -33,21 +33,15 @@ class BurstPlots:
 
     def __init__(self, space: Space, arms: dict[str, Array]) -> None:
         self._space, self.widget = space, QWidget()
-        label, self._low, self._high = along_axis(space)
+        _, self._low, self._high = along_axis(space)
         row = QHBoxLayout(self.widget)
         row.setContentsMargins(0, 0, 0, 0)
         row.setSpacing(0)
         self.plots = [drawing.new_plot(bottom="ms") for _ in range(1 + SHOWN_BURSTS)]
         self._images = [drawing.add_image(plot) for plot in self.plots]
         self._shown: list[Burst | None] = [None] * len(self.plots)
-        ticks = [(at, name) for name, at in arm_middles(space, arms).items()]
         for plot in self.plots:
-            if isinstance(space, OpenField) or len(arms) < 2:
-                plot.setLabels(left=label)
-            else:
-                plot.getAxis("left").setTicks([ticks])
-                for border in arm_borders(space, arms):
-                    plot.addLine(y=border, pen=palette.GREY)
+            drawing.label_arms(plot, space, arms)
             plot.setRange(xRange=(0, 150), yRange=(self._low, self._high), padding=0)
             _set_title(
                 plot, "No replay yet" if plot is self.plots[0] else "No burst yet", "", palette.GREY

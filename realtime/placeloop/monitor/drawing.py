@@ -9,6 +9,7 @@ from PySide6.QtCore import Qt
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
+from placeloop.spaces import Space, Track, along_axis, arm_borders, arm_middles
 
 _SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#9ECAE1", "#2171B5"])
 _LEVELS = 254
@@ -16,6 +17,7 @@ UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
 _COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)
 _JUMP_CM = 20.0
 _DARKEST = 16
+_TICK_LETTERS = 7  # a wider name would not be drawn at all
 
 
 def path_colours(decoders: list[str]) -> dict[str, str]:
@@ -54,6 +56,17 @@ def add_text(plot: Any, text: str, at: Array, colour: str, anchor: tuple[int, in
     item.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
     plot.addItem(item, ignoreBounds=True)
     return item
+
+
+def label_arms(plot: Any, space: Space, arms: dict[str, Array]) -> None:
+    """On a plot against time: their names in the place of cm, and a line between each two."""
+    if isinstance(space, Track) and len(arms) > 1:
+        middles = arm_middles(space, arms).items()
+        plot.getAxis("left").setTicks([[(at, name[:_TICK_LETTERS]) for name, at in middles]])
+        for border in arm_borders(space, arms):
+            plot.addLine(y=border, pen=palette.GREY)
+    else:
+        plot.setLabels(left=along_axis(space)[0])
 
 
 def shades(posterior: Array) -> Array:

@@ -17,7 +17,7 @@ from placeloop.spaces import OpenField, Space, Track
 
 _TRAIL_S = 2.0
 _TRACK_WIDTH_CM = 4.0
-_PATH_STEP_CM, _PATH_POINTS, _PATH_COLOUR = 3.0, 2000, "#B8B8B8"
+_PATH_STEP_CM, _PATH_POINTS, _PATH_COLOUR = 3.0, 2000, "#C8C8C8"
 
 
 class MapPlot:

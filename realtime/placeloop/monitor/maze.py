@@ -31,7 +31,6 @@ class MazeEditor(QWidget):
         self.draft, self.file = space, file
         self._plot, self._running, self._items = plot, space, list[Any]()
         self._edges = drawing.add_curve(plot, palette.BLUE)
-        self._edges.setPen(pg.mkPen(palette.BLUE, style=Qt.PenStyle.DashLine))
         self.edit, self.part = button("Edit the maze"), QComboBox()
         self.name = QLineEdit(placeholderText="Its name", maxLength=40)
         self.undo = button("Undo all", lambda: self._show(self._running))
@@ -77,18 +76,13 @@ class MazeEditor(QWidget):
             self._plot.removeItem(self._items.pop())
         nodes, arms = self._labels()
         for labels, colour, corner in ((nodes, palette.BLACK, 1), (arms, palette.BLUE, 0)):
-            self._items += [
-                drawing.add_text(self._plot, each.text, each.at, colour, (0, corner))
-                for each in labels
-            ]
+            for _, at, text in labels:  # towards the middle, where there is room
+                anchor = int(at[0] > track.centers[:, 0].mean() + track.bin_cm), corner
+                self._items.append(drawing.add_text(self._plot, text, at, colour, anchor))
         for handle, node in zip(self.handles, nodes, strict=True):
             handle.setPos(*drawing.on_map(node.at[None])[0])
         self._edges.setData(*drawing.on_map(track.ends.reshape(-1, draft.dims)).T, connect="pairs")
-        self._edges.setVisible(self._has_moved())
         self._show_name()
-
-    def _has_moved(self) -> bool:
-        return self.draft.geometry != self._running.geometry
 
     def _show_name(self) -> None:
         self.name.setText(self._names().get(self.part.currentData(), ""))
@@ -143,7 +137,8 @@ class MazeEditor(QWidget):
             self._say(f"Not done: {error}", done=False)
             return
         kept = f" The earlier file is {backup.name}." if backup else ""
-        moved = " Nodes have moved, so a saved model must be trained again." * self._has_moved()
+        has_moved = self.draft.geometry != self._running.geometry
+        moved = " Nodes have moved, so a saved model must be trained again." * has_moved
         self._say(f"Saved in {file}; it takes effect at the next run.{kept}{moved}")
 
     def _say(self, text: str, done: bool = True) -> None:

@@ -11,7 +11,7 @@ from placeloop.core import palette
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import HISTORY_S, Feed
-from placeloop.spaces import Space, along, along_axis, along_marginal
+from placeloop.spaces import Space, Track, along, along_axis, along_marginal
 from placeloop.spaces.scoring import errors_cm, true_positions
 
 _COLUMNS = 1000
@@ -19,8 +19,8 @@ _COLUMN_S = HISTORY_S / _COLUMNS
 STIMULI = {"delivered": ("t", palette.GREEN), "held": ("x", palette.GREY)}
 
 
-def _time_plot(label: str) -> Any:
-    plot = drawing.new_plot(left=label)
+def _time_plot(**labels: str) -> Any:
+    plot = drawing.new_plot(**labels)
     plot.setXRange(-HISTORY_S, 0, padding=0)
     plot.setLimits(xMin=-HISTORY_S, xMax=0, minXRange=0.5)
     plot.setMouseEnabled(True, False)
@@ -30,10 +30,11 @@ def _time_plot(label: str) -> Any:
 class HistoryPlot:
     def __init__(self, space: Space, decoders: list[str]) -> None:
         self._space = space
-        label, self._low, self._high = along_axis(space)
-        self.widget = _time_plot(label)
+        _, self._low, self._high = along_axis(space)
+        self.widget = _time_plot()
         self.widget.setYRange(self._low, self._high + 0.12 * (self._high - self._low), padding=0.01)
         self._image = drawing.add_image(self.widget)
+        drawing.label_arms(self.widget, space, space.arm_bins if isinstance(space, Track) else {})
         places = along_marginal(space, np.ones((1, len(space.centers)))).shape[1]
         self._strip, self._column = np.full((places, _COLUMNS), drawing.OUTSIDE, np.uint8), 0
         self.paths = {
@@ -76,7 +77,7 @@ class ErrorPlot:
 
     def __init__(self, space: Space, decoders: list[str]) -> None:
         self._space = space
-        self.widget = _time_plot("Error (cm)")
+        self.widget = _time_plot(left="Error (cm)")
         self.widget.setYRange(0, 50)
         colours = list(drawing.path_colours(decoders).items())[:-1]
         self.errors = {name: drawing.add_curve(self.widget, colour) for name, colour in colours}
@@ -99,7 +100,7 @@ class LevelPlot:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self.widget = _time_plot(f"{name.capitalize()} (SD)")
+        self.widget = _time_plot(left=f"{name.capitalize()} (SD)")
         self.trace = drawing.add_curve(self.widget, palette.BLUE)
         pen = pg.mkPen(palette.ORANGE, style=Qt.PenStyle.DashLine)
         self.threshold = self.widget.addLine(y=0, pen=pen)

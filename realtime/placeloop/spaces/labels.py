@@ -35,8 +35,8 @@ def arm_labels(space: Space) -> list[Label]:
     if not isinstance(space, Track):
         return []
     labels = []
-    for arm in space.arms:
-        bins = np.flatnonzero(space.bins_of(arm))
+    for arm, own in zip(space.arms, space.arm_bins.values(), strict=True):
+        bins = np.flatnonzero(own)
         middle = bins[space.bin_distances[np.ix_(bins, bins)].max(axis=1).argmin()]
         text = arm.key if arm.name == arm.key else f"{arm.name} ({arm.key})"
         labels.append(Label(key_in_names(arm), space.centers[middle], text))

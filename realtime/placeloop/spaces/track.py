@@ -48,8 +48,10 @@ class Track:
     def arms(self) -> list[Arm]:
         return arms_of(self.edges.tolist(), self.names)
 
-    def bins_of(self, arm: Arm) -> Array:
-        return np.isin(self.edge_of_bin, arm.edges)
+    @property
+    def arm_bins(self) -> dict[str, Array]:
+        """Which bins each arm has, by its name."""
+        return {arm.name: np.isin(self.edge_of_bin, arm.edges) for arm in self.arms}
 
     def with_bins(self, bin_cm: float) -> "Track":
         return Track(self.edges, self.ends, bin_cm, self.reach_cm, self.names)

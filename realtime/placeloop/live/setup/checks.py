@@ -219,7 +219,7 @@ def _tracker(assembly: Assembly, heard: Heard) -> Iterator[Finding]:
         fact = f"{share:.0%} of positions inside; the last was {points[-1].round().tolist()} cm"
         remedy = (
             "Correct image_size_cm under [position], or the shape under [space]. "
-            '"placeloop init CONFIG --track 60" fits that to the running animal.'
+            '"placeloop init CONFIG --track 300" fits that to the running animal.'
         )
         yield judged("Space", fact, share < 0.9, remedy, "problem" if share < 0.5 else "warning")
 

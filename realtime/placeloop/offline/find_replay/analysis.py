@@ -240,4 +240,4 @@ def _named_arms(named: Space, own: Track) -> dict[str, Array]:
             "the config's [space] is not the model's, so its names may mean other arms. Give it "
             'the model\'s nodes, which "placeloop info MODEL" prints, or remove its names.'
         )
-    return {arm.name: own.bins_of(arm) for arm in named.arms}
+    return dict(zip(named.arm_bins, own.arm_bins.values(), strict=True))

@@ -24,7 +24,7 @@ _ON_CM, _OFF_CM, _END_CM = 8.0, 12.0, 30.0
 # The shares of running that must follow a track: of all, of that within its reach, and of that if
 # there were few passes. The rest may be carrying and leaning.
 _LEAST_OF_ALL, _LEAST_NEAR, _LEAST_OF_FEW = 0.33, 0.5, 0.7
-_LEAST_PASSES, _MOST_RUN_ONCE = 1.6, 0.3
+_LEAST_PASSES, _MOST_RUN_ONCE = 1.4, 0.7
 _LEAST_SHORTCUTS, _SHORTCUT_SHARE = 3, 0.02
 _ROUND_CM, _ROUND = 3.5, 0.06
 _WALL_CM = 15.0
@@ -63,7 +63,10 @@ def _track(travel: Travel) -> SpaceConfig | None:
     waypoints = waypoints_of(travel)
     if (usual := usual_traffic(waypoints)) < 2 or len(skeleton := skeleton_of(waypoints)) < 3:
         return None
-    if np.mean([count == 1 for *_, count in skeleton.edges(data="traffic")]) > _MOST_RUN_ONCE:
+    # The more intricate a maze would be, the more of it must have been run again.
+    forks = sum(max(degree - 2, 0) for _, degree in skeleton.degree)
+    once = np.mean([count == 1 for *_, count in skeleton.edges(data="traffic")])
+    if once > _MOST_RUN_ONCE / max(forks, 1):
         return None
     space = _circle(skeleton) or _graph(straightened(skeleton, travel))
     track = build_space(space) if space else None

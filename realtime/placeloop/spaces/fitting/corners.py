@@ -17,7 +17,7 @@ _ALONG = 0.8  # the cosine of the widest angle at which the animal runs along an
 _SLIVER_CM2 = 40.0
 _NODE_COST = 11.0  # as much as 30 cm of track that lies 3.5 cm beside the path
 _CM_COST, _FOLD_COST, _FOLD = 0.4, 50.0, np.radians(22)
-_ONE_JUNCTION_CM, _END_CM = 16.0, 20.0
+_STUB_CM, _END_CM = 17.0, 20.0
 # Without these limits, two edges that are nearly parallel would meet far from the path.
 _STIFFNESS, _MOVE_CM, _ASTRAY_CM = 0.2, 3.0, 6.0
 
@@ -144,9 +144,10 @@ def _merged_if_cheap(graph: nx.Graph, a: int, b: int, travel: Travel, weights: A
         merged.nodes[a]["at"] = at
         trials.append(_settled(merged, travel, weights))
     misfits = [_misfit(each, travel, weights) for each in trials]
-    is_one_junction = fewer > 2 and _length(graph, a, b) < _ONE_JUNCTION_CM
+    # Two close junctions are one, and a short last edge is a head turned aside.
+    is_stub = fewer != 2 and _length(graph, a, b) < _STUB_CM
     is_cheap = min(misfits) < _misfit(graph, travel, weights) + _NODE_COST
-    return trials[np.argmin(misfits)] if is_one_junction or is_cheap else graph
+    return trials[np.argmin(misfits)] if is_stub or is_cheap else graph
 
 
 def _with_ends(graph: nx.Graph, travel: Travel) -> nx.Graph:

@@ -2,7 +2,8 @@
 
 Two waypoints are joined only if the animal went from one to the other, so arms that lie side by
 side stay apart. A node has its place, `at`. An edge has its `traffic`, the number of passes, and
-`span_s`, from the first to the last. The graph's `visits` are the waypoints in the order passed.
+`is_errand` if it was passed once each way, but not on one visit: that is how the animal was brought
+and fetched. The graph's `visits` are the waypoints in the order passed.
 """
 
 from collections import defaultdict
@@ -46,12 +47,14 @@ def waypoints_of(travel: Travel) -> nx.Graph:
     # An animal that lingers at a corner goes on from nearly where it stopped.
     near = np.linalg.norm(np.diff(travel.points, axis=0), axis=1) < _LINGER_CM
     moved = (np.diff(nearest) != 0) & near
-    moves = np.sort(np.column_stack([nearest[:-1], nearest[1:]])[moved], axis=1)
+    moves = np.column_stack([nearest[:-1], nearest[1:]])[moved]
     passes = defaultdict(list)
     for (a, b), time in zip(moves.tolist(), travel.times[1:][moved].tolist(), strict=True):
-        passes[a, b].append(time)
-    for (a, b), times in passes.items():
-        graph.add_edge(a, b, traffic=len(times), span_s=times[-1] - times[0])
+        passes[min(a, b), max(a, b)].append((a, time))
+    for edge, seen in passes.items():
+        (first, began), (last, ended) = seen[0], seen[-1]
+        is_errand = len(seen) == 2 and first != last and ended - began > _VISIT_S
+        graph.add_edge(*edge, traffic=len(seen), is_errand=is_errand)
     graph.graph["visits"] = nearest[np.diff(nearest, prepend=-1) != 0]
     return graph
 
@@ -124,20 +127,19 @@ def _orderly_part(skeleton: nx.Graph, usual: int) -> nx.Graph:
     """The connected part with the greatest Σ traffic × (order - 0.6), and the loops in it.
 
     So a junction stays for the sake of the arms beyond it, and a pedestal at an arm's end goes.
-    In a well-run maze, so does a way that was passed only twice, and not on one visit: that is
-    how the animal was brought and fetched.
+    In a well-run maze, so does a way that was seldom passed.
     """
 
     def worth(node: int) -> float:
         return (skeleton.nodes[node]["order"] - _ORDERLY) * skeleton.degree(node, "traffic")
 
     def is_rare(edge: dict[str, float]) -> bool:
-        return edge["traffic"] < max(_RARE * usual, 2 + (edge["span_s"] > _VISIT_S))
+        return bool(edge["is_errand"]) or edge["traffic"] < max(_RARE * usual, 2)
 
     def gain(node: int) -> float:
         ways = [skeleton.edges[node, each] for each in tree.predecessors(node)]
         own = max(skeleton.nodes[node]["order"] - _ORDERLY, -_MOST_LOSS)
-        if usual > FEW_PASSES and all(map(is_rare, skeleton[node].values())):
+        if usual >= FEW_PASSES and all(map(is_rare, skeleton[node].values())):
             own = min(own, -0.1)
         return own * sum(each["traffic"] for each in ways)
 

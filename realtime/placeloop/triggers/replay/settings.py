@@ -51,7 +51,7 @@ class ReplaySettings(ConditionSettings, EvidenceSettings):
         if self.arms:
             arms = {name: Region(arm, space).mask > 0 for name, arm in self.arms.items()}
         elif isinstance(space, Track):
-            arms = {arm.name: space.bins_of(arm) for arm in space.arms}
+            arms = space.arm_bins
         elif self.false_alarm:
             arms = {"field": np.ones(len(space.centers), bool)}
         else:
