@@ -13,7 +13,7 @@ from placeloop.spaces.arms import Arm, arms_of
 from placeloop.spaces.space import truncated_gaussian
 
 _POINTS_AT_ONCE = 4096  # bounds the points × edges table
-_ALONG = 0.8  # the cosine of the widest angle at which an animal runs along an edge
+ALONG = 0.8  # the cosine of the widest angle at which an animal runs along an edge
 
 
 class Track:
@@ -59,7 +59,7 @@ class Track:
     def offsets(self, points: Array, directions: Array) -> tuple[Array, Array]:
         """How far each point is from the track, and whether its unit direction is along it."""
         edge, _, away = self._project(points)
-        return away, np.abs((directions * self._directions[edge]).sum(axis=1)) > _ALONG
+        return away, np.abs((directions * self._directions[edge]).sum(axis=1)) > ALONG
 
     def locate(self, points: Array) -> Array:
         edge, offset, away = self._project(points)

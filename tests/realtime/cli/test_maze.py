@@ -1,6 +1,5 @@
 """The maze through the commands: found, drawn, named, assumed and refused."""
 
-import csv
 import json
 from dataclasses import replace
 from itertools import count
@@ -10,16 +9,17 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from placeloop import api
 from placeloop.core.errors import InputError
 from placeloop.core.settings import revised
 from placeloop.engine.config import Config, load_config
 from placeloop.live.setup import following
+from placeloop.offline.find_replay.analysis import _arms
 from placeloop.offline.suitability import remarks_on_space, suit_to_recording
 from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.behaviour import MAZES
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces.saving import save_space
+from placeloop.storage.model import load_assembly
 from tests import mazes
 from tests.helpers import cli, tcp, write_config
 
@@ -123,18 +123,14 @@ def test_an_assumed_box_is_stated_beside_valid_json(rat_file, tmp_path):
         assert "assumes an open field of" in result.err and f"--recording {rat_file}" in result.err
 
 
-def test_names_given_after_training_suit_the_model_and_reach_its_events(
-    rested, rested_model, tmp_path
-):
-    names = {"0-1": "stem", "3-1": "left", "1-5": "right"}
-    trigger = {"kind": "replay", "false_alarm": 0.1, "arm": "left"}
-    table = {"decoders": [{"model": rested_model}], "triggers": [trigger]}
-    api.engine({**table, "space": (space := revised(W, {"names": names}, ""))})
+def test_names_given_after_training_suit_the_model_and_reach_find_replay(rested_model):
+    space = revised(W, {"names": {"0-1": "stem", "3-1": "left"}}, "")
+    table = {"decoders": [{"model": rested_model}]}
+    (decoder,) = load_assembly(config := Config(**table, space=space)).decoders
+    assert list(decoder.space.arm_bins) == ["stem", "left", "1-5"]
     with pytest.raises(InputError, match="differs"):
-        api.engine({**table, "space": shifted(1, 0)})
-    write_npz(rested, recording := tmp_path / "rested.npz")
-    save_space(space, config := tmp_path / "c.toml")
-    options = "--model", rested_model, "--config", config, "--span", "300,315", "--shuffles", 99
-    assert cli("find-replay", recording, *options, "--out", tmp_path / "found").code == 0
-    with (tmp_path / "found" / "events.csv").open() as file:
-        assert set() < {row["arm"] for row in csv.DictReader(file)} <= set(names.values())
+        load_assembly(Config(**table, space=shifted(1, 0)))
+    (unnamed,) = load_assembly(Config(**table)).decoders
+    assert unnamed.space.centers[_arms(config, unnamed)["left"], 0].max() < 100
+    with pytest.raises(InputError, match="may mean other arms"):
+        _arms(Config(space=revised(shifted(1, 0), {"names": space.names}, "")), unnamed)

@@ -20,7 +20,7 @@ from placeloop.spaces.travel import STEP_CM, Travel, travel_of, without_glitches
 
 _FLAT_CM = 0.01
 _WRAP, _WRAP_S = 0.8, 0.5  # a jump across this share of the range, in no more than this time
-_ON_CM, _OFF_CM, _END_CM = 8.0, 12.0, 30.0
+_ON_CM, _OFF_CM, _OFF_SWAYS, _END_CM = 8.0, 12.0, 5.0, 30.0
 # The shares of running that must follow a track: of all, of that within its reach, and of that if
 # there were few passes. The rest may be carrying and leaning.
 _LEAST_OF_ALL, _LEAST_NEAR, _LEAST_OF_FEW = 0.33, 0.5, 0.7
@@ -69,20 +69,22 @@ def _track(travel: Travel) -> SpaceConfig | None:
     if once > _MOST_RUN_ONCE / max(forks, 1):
         return None
     space = _circle(skeleton) or _graph(straightened(skeleton, travel))
-    track = build_space(space) if space else None
-    if not (space and isinstance(track, Track)):
-        return None
+    return space if space and _explains(space, travel, usual) else None
+
+
+def _explains(space: SpaceConfig, travel: Travel, usual: int) -> bool:
+    track = build_space(space)
+    assert isinstance(track, Track)
     aways, along = track.offsets(travel.points, travel.directions)
-    following = np.count_nonzero((aways <= _ON_CM) & along)
+    following = len(on := np.flatnonzero((aways <= _ON_CM) & along))
     # A graph can be drawn through any short scribble, so that must follow it all the more closely.
-    least = _LEAST_OF_FEW if usual <= FEW_PASSES else _LEAST_NEAR
-    if (
-        following
-        < max(least * np.count_nonzero(aways <= track.reach_cm), _LEAST_OF_ALL * len(aways))
-        or following * STEP_CM < _LEAST_PASSES * space.size
-    ):
-        return None
-    return None if _takes_shortcuts(track, travel, aways) else space
+    least_near = _LEAST_OF_FEW if usual <= FEW_PASSES else _LEAST_NEAR
+    return bool(
+        following >= _LEAST_OF_ALL * len(aways)
+        and following >= least_near * np.count_nonzero(aways <= track.reach_cm)
+        and following * STEP_CM >= _LEAST_PASSES * space.size
+        and not _takes_shortcuts(track, travel, aways, on)
+    )
 
 
 def _circle(skeleton: nx.Graph) -> SpaceConfig | None:
@@ -121,21 +123,22 @@ def _graph(graph: nx.Graph) -> SpaceConfig | None:
     return SpaceConfig(kind="graph", nodes_cm=nodes, edges=edges)
 
 
-def _takes_shortcuts(track: Track, travel: Travel, aways: Array) -> bool:
+def _takes_shortcuts(track: Track, travel: Travel, aways: Array, on: Array) -> bool:
     """An animal that hugs a field's walls also cuts across it, which no track allows.
 
-    Being carried from one dead end to another is no shortcut.
+    `on` numbers the points that follow the track. Being carried from one dead end to another is no
+    shortcut, and nor is cutting a corner of a wide corridor.
     """
-    on = np.flatnonzero(aways <= _ON_CM)
-    strayed = np.diff(np.cumsum(aways > _OFF_CM)[on])
+    length_cm = len(track.centers) * track.bin_cm  # a small box leaves little room to stray
+    off_cm = max(_OFF_CM, min(_OFF_SWAYS * float(np.median(aways[on])), length_cm / 12))
+    strayed = np.diff(np.cumsum(aways > off_cm)[on])
     left, back = travel.points[on[:-1][strayed > 0]], travel.points[on[1:][strayed > 0]]
     apart = np.linalg.norm(left - back, axis=1)
     shorter = (track.distance(left, back) > 1.2 * apart + _ON_CM) & (apart > 2 * _ON_CM)
     ends = track.ends[np.bincount(track.edges.ravel())[track.edges] == 1]
     to_ends = np.linalg.norm(np.stack([left, back])[:, :, None] - ends, axis=3)
-    shorter &= ~(to_ends < min(_END_CM, len(track.centers) * track.bin_cm / 8)).any(axis=2).all(
-        axis=0
-    )
+    at_an_end = (to_ends < min(_END_CM, length_cm / 8)).any(axis=2)
+    shorter &= ~at_an_end.all(axis=0)
     share = strayed[strayed > 0][shorter].sum() / len(aways)
     return bool(shorter.sum() >= _LEAST_SHORTCUTS and share >= _SHORTCUT_SHARE)
 

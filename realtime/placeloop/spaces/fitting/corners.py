@@ -9,13 +9,13 @@ from scipy.spatial.distance import cdist
 
 from placeloop.core.messages import Array
 from placeloop.spaces.fitting.skeleton import places_of
+from placeloop.spaces.track import ALONG
 from placeloop.spaces.travel import Travel
 
 _MOST_POINTS = 3000
 _CROWD_CM, _SWAY_CM, _FAR_CM = 12.0, 4.0, 10.0
-_ALONG = 0.8  # the cosine of the widest angle at which the animal runs along an edge
-_SLIVER_CM2 = 40.0
-_NODE_COST = 11.0  # as much as 30 cm of track that lies 3.5 cm beside the path
+_SLIVER_CM2 = 40.0  # a node's distance from the line between its neighbours, times that line
+_NODE_COST = 11.0  # as much as 25 cm of track that lies 3 cm beside the path
 _CM_COST, _FOLD_COST, _FOLD = 0.4, 50.0, np.radians(22)
 _STUB_CM, _END_CM = 17.0, 20.0
 # Without these limits, two edges that are nearly parallel would meet far from the path.
@@ -35,7 +35,7 @@ def straightened(skeleton: nx.Graph, travel: Travel) -> nx.Graph:
 
     The misfit is Σ w ln(1 + (min(d, 10 cm) / 4 cm)²), over each point's distance d from the track.
     The weights w make every stretch count by its length, however seldom it was run. This is a
-    principal graph (Kégl and Krzyżak 2002), with a robust loss.
+    principal graph (Kégl and Krzyżak 2002), with a robust loss. Its length and its folds cost too.
     """
     travel = travel.only(slice(None, None, len(travel.points) // _MOST_POINTS + 1))
     crowds = KDTree(travel.points).query_ball_point(travel.points, _CROWD_CM, return_length=True)
@@ -98,7 +98,7 @@ def _settled(graph: nx.Graph, travel: Travel, weights: Array) -> nx.Graph:
         spans = ends[:, 1] - ends[:, 0]
         tangents = (spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-9))[edge]
         normals = tangents[:, ::-1] * [1, -1]
-        along = np.abs((tangents * travel.directions).sum(axis=1)) > _ALONG
+        along = np.abs((tangents * travel.directions).sum(axis=1)) > ALONG
         trust = weights * along * (aways < _FAR_CM) / (1 + (aways / _SWAY_CM) ** 2)
         by_node, rows = np.zeros((len(edge), len(places), 2)), np.arange(len(edge))
         by_node[rows, edges[edge, 0]] = normals * (1 - shares[:, None])
@@ -158,7 +158,7 @@ def _with_ends(graph: nx.Graph, travel: Travel) -> nx.Graph:
         ahead = (at - before) / length
         beyond, beside = ((travel.points - at) @ np.column_stack([ahead, ahead[::-1] * [1, -1]])).T
         near = (np.abs(beside) < 1.5 * _SWAY_CM) & (beyond > -min(length / 2, _END_CM))
-        near &= (beyond < _END_CM) & (np.abs(travel.directions @ ahead) > _ALONG)
+        near &= (beyond < _END_CM) & (np.abs(travel.directions @ ahead) > ALONG)
         if near.any():
             graph.nodes[tip]["at"] = at + ahead * np.quantile(beyond[near], 0.97)
     return graph
