@@ -131,15 +131,15 @@ def _takes_shortcuts(track: Track, travel: Travel, aways: Array, on: Array) -> b
     """
     length_cm = len(track.centers) * track.bin_cm  # a small box leaves little room to stray
     off_cm = max(_OFF_CM, min(_OFF_SWAYS * float(np.median(aways[on])), length_cm / 12))
-    strayed = np.diff(np.cumsum(aways > off_cm)[on])
-    left, back = travel.points[on[:-1][strayed > 0]], travel.points[on[1:][strayed > 0]]
+    strayed = np.diff(np.cumsum(aways > off_cm)[on]) > 0
+    left, back = travel.points[on[:-1][strayed]], travel.points[on[1:][strayed]]
     apart = np.linalg.norm(left - back, axis=1)
     shorter = (track.distance(left, back) > 1.2 * apart + _ON_CM) & (apart > 2 * _ON_CM)
     ends = track.ends[np.bincount(track.edges.ravel())[track.edges] == 1]
     to_ends = np.linalg.norm(np.stack([left, back])[:, :, None] - ends, axis=3)
     at_an_end = (to_ends < min(_END_CM, length_cm / 8)).any(axis=2)
     shorter &= ~at_an_end.all(axis=0)
-    share = strayed[strayed > 0][shorter].sum() / len(aways)
+    share = np.diff(on)[strayed][shorter].sum() / len(aways)
     return bool(shorter.sum() >= _LEAST_SHORTCUTS and share >= _SHORTCUT_SHARE)
 
 
