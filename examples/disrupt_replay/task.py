@@ -21,5 +21,5 @@ with api.connect(*sys.argv[1:]) as rig:
 
     while (status := rig.status()).phase == "rest" and status.stream != "ended":
         for trigger in rig.triggers(seconds=1):
-            print(f"{trigger.time:.2f} s: disrupted a replay of arm {trigger.evidence['arm']}")
+            print(f"{trigger.time:.2f} s: disrupted a replay of the {trigger.evidence['arm']} arm")
     rig.stop()

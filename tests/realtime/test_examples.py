@@ -70,7 +70,7 @@ def test_an_example_is_short(name):
 def test_one_arms_replay_is_disrupted_at_rest_and_only_then(performed):
     run, printed, served = performed["disrupt_replay"].result()
     (_, start, _), given = run.phases()[1], stimuli(run)
-    assert given and all(each.time > start and each.evidence["arm"] == "1-5" for each in given)
+    assert given and all(each.time > start and each.evidence["arm"] == "right" for each in given)
     assert printed.count("disrupted") == served.count("reached") == len(given)
     assert run.logged("note")[0]["text"].startswith("The model errs by")
 

@@ -88,7 +88,7 @@ def run(
         force=force,
         resumption=resumption,
     )
-    attend(session, headless)
+    attend(session, headless, config)
 
 
 Key = Annotated[Path | None, Option(help="From another computer: your .key_secret file.")]

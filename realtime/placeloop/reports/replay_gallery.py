@@ -11,6 +11,7 @@ from placeloop.core.messages import Array
 from placeloop.offline.find_replay.analysis import Analysis, Row
 from placeloop.offline.find_replay.dynamics import STEP_S
 from placeloop.offline.find_replay.sequences import BIN_S
+from placeloop.reports.figures import Picture
 from placeloop.spaces import (
     OpenField,
     Space,
@@ -30,7 +31,7 @@ def gallery(analysis: Analysis, rows: list[Row]) -> Figure:
     """The twelve with the best line fit."""
     best = sorted(rows, key=lambda row: (row["line_fit_p"] or 1, -(row["correlation"] or 0)))
     count = math.ceil(min(len(best), _SHOWN) / _COLUMNS)
-    figure = Figure(figsize=(11, 3.8 * count), layout="constrained")
+    figure = Picture(figsize=(11, 3.8 * count), layout="constrained")
     parts = figure.subfigures(count, _COLUMNS, squeeze=False).flat
     for row, part in zip(best, parts, strict=False):
         _draw_event(part, analysis, row)

@@ -15,6 +15,7 @@ from placeloop.core.messages import (
 )
 from placeloop.core.settings import validate
 from placeloop.engine.config import Config
+from placeloop.live.setup.review import review
 from placeloop.recordings.playback import play
 from placeloop.storage.model import load_assembly
 from tests.helpers import of_type
@@ -228,3 +229,19 @@ def test_a_nested_key_is_spelt_alike_in_errors_and_in_changes():
         engine.push(Change(0.0, {"triggers.a.of.1.line": 0}))
     with pytest.raises(InputError, match="dots alone"):
         engine.push(Change(0.0, {"triggers.a.of[1].line": 5}))
+
+
+@pytest.mark.parametrize(
+    ("trigger", "phase", "words"),
+    [
+        ({"kind": "speed"}, {"triggers": []}, "No phase has it"),
+        ({"kind": "speed"}, {"tracker": False}, 'in the phase "one": "speed" needs a tracker'),
+        ({"kind": "replay"}, {"learn": False}, "starts empty"),
+    ],
+)
+def test_a_trigger_that_its_phases_rule_out_is_warned_of(trigger, phase, words):
+    def warnings(**keys):
+        config = Config.model_validate({"triggers": [trigger], "phases": [{"name": "one", **keys}]})
+        return " ".join(f"{each.fact}: {each.remedy}" for each in review(config))
+
+    assert words in warnings(**phase) and not warnings()

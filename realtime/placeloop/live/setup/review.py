@@ -6,6 +6,7 @@ from placeloop.engine.config import Config
 from placeloop.live.gate import MINUTE_S, least_gap_s
 from placeloop.live.setup.finding import Finding
 from placeloop.triggers.lines import TtlSettings, vetoes_of
+from placeloop.triggers.phases import UNPHASED, PhaseConfig, triggers_in
 from placeloop.triggers.settings import ConditionSettings, TriggerConfig
 
 _HIGH_DUTY = 0.5
@@ -23,6 +24,8 @@ def review(config: Config) -> Iterator[Finding]:
     for trigger in config.triggers:
         if cause := _capped(config, trigger) or _impossible(config, trigger.condition):
             yield _problem(trigger, "can never fire", cause)
+        elif config.phases:
+            yield from _in_phases(config, trigger)
     for name, output in config.outputs.items():
         for caution in output.cautions():
             yield Finding(f"Output {name}", "warning", caution)
@@ -36,6 +39,20 @@ def review(config: Config) -> Iterator[Finding]:
             yield Finding(f"Duty of {name}", "warning", fact, remedy)
         else:
             yield Finding(f"Duty of {name}", "ok", fact)
+
+
+def _in_phases(config: Config, trigger: TriggerConfig) -> Iterator[Finding]:
+    names = [each.name for each in config.triggers]
+    own = [
+        each for each in config.phases if trigger.name in triggers_in(each, config.phases, names)
+    ]
+    if not own:
+        yield _problem(
+            trigger, "can never fire", 'no phase has it; add it to the "triggers" of one'
+        )
+    for phase in (each for each in own if not each.tracker):
+        if cause := _impossible(config, trigger.condition, phase):
+            yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', cause)
 
 
 def loopback_fault(config: Config, name: str) -> str | None:
@@ -83,19 +100,22 @@ def _capped(config: Config, trigger: TriggerConfig) -> str | None:
     return None
 
 
-def _impossible(config: Config, condition: ConditionSettings) -> str | None:
+def _impossible(
+    config: Config, condition: ConditionSettings, phase: PhaseConfig = UNPHASED
+) -> str | None:
     """Why it can never surely hold, with the remedy."""
     if parts := getattr(condition, "of", None):
-        causes = [_impossible(config, part) for part in parts]
+        causes = [_impossible(config, part, phase) for part in parts]
         return next(filter(None, causes), None) if all(causes) or condition.kind != "any" else None
     if isinstance(condition, TtlSettings):
         return None if condition.initial == condition.state else _unseen(config, condition)
-    untracked = config.position.kind == "none"
+    untracked = config.position.kind == "none" or not phase.tracker
+    remedy = "give one under [position]" if phase.tracker else "remove tracker = false"
     if untracked and condition.needs_tracker:
-        return f'"{condition.kind}" needs a tracker; give one under [position]'
+        return f'"{condition.kind}" needs a tracker; {remedy}'
     for name in condition.detectors:
         if untracked and getattr(config.detector(name), "max_speed_cm_s", None):
-            return f"max_speed_cm_s under [{name}] needs a tracker; remove it, or give one"
+            return f"max_speed_cm_s under [{name}] needs a tracker; remove it, or {remedy}"
     if hasattr(condition, "decoder") and getattr(condition, "on", None) != "tracked":
         first = next(each.name for each in config.decoders if each.name not in config.rivals)
         return _untrainable(config, condition.decoder or first)
@@ -105,7 +125,8 @@ def _impossible(config: Config, condition: ConditionSettings) -> str | None:
 def _untrainable(config: Config, name: str) -> str | None:
     decoder = next(each for each in config.decoders if each.name == name)
     empty = "learn" in decoder.can and not decoder.model
-    if empty and (not decoder.learns or config.position.kind == "none"):
+    learns = decoder.learns and any(each.learn for each in config.phases or [UNPHASED])
+    if empty and (not learns or config.position.kind == "none"):
         return (
             f'the decoder "{name}" starts empty, and learns only with a tracker and learn = true; '
             'give it a "model" from an earlier run'

@@ -53,7 +53,7 @@ def look_ahead(
     if recording.tracked.sum() < 2:
         return None
     places, logs, dims = repertoire.places, np.log(repertoire.ratios), space.centers.shape[1]
-    centers = places.centers[repertoire.states % len(places.centers)]
+    centers = places.centers[repertoire.place_of_state]
     edges = np.arange(-REACH_CM, REACH_CM + 1, _DISTANCE_CM)
     apart = space.bin_distances[:, space.locate(centers)] if isinstance(space, Track) else None
 

@@ -43,7 +43,7 @@ class Sequences:
     def __init__(self, repertoire: Repertoire) -> None:
         self._repertoire, logs = repertoire, np.log(repertoire.ratios)
         self._turned = sliding_window_view(np.hstack([logs, logs]), logs.shape[1], axis=1)
-        places = repertoire.states % len(repertoire.places.centers)
+        places = repertoire.place_of_state
         routes, self._centers = (
             routes_of(repertoire.places)[:, places],
             repertoire.places.centers[places],

@@ -40,7 +40,7 @@ class Paths:
     def __init__(self, repertoire: Repertoire, space: Space, arms: dict[str, Array]) -> None:
         self.repertoire, self.names = repertoire, list(arms)
         places, states = repertoire.places, repertoire.states
-        self.place_of_state = states % len(places.centers)
+        self.place_of_state = repertoire.place_of_state
         self._place_of_bin = places.locate(space.centers)
         bins = np.bincount(self._place_of_bin, minlength=len(places.centers)).clip(1)
         shares = [
