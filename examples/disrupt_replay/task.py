@@ -6,7 +6,7 @@ from placeloop import api
 
 WORST_ERROR_CM, LEAST_LEARNT = 15, 0.8
 
-with api.connect(*sys.argv[1:]) as rig:
+with api.connect(sys.argv[1] if sys.argv[1:] else "tcp://127.0.0.1:5570") as rig:
     while (status := rig.status()).phase == "run" and status.stream != "ended":
         pass
 

@@ -10,7 +10,7 @@ BLOCKS = ["left", "right", "left", "right"]
 REWARDS_A_BLOCK = 10
 LONGEST_BLOCK_S = 600
 
-with api.connect(*sys.argv[1:]) as rig:
+with api.connect(sys.argv[1] if sys.argv[1:] else "tcp://127.0.0.1:5570") as rig:
     while (status := rig.status()).phase == "explore" and status.stream != "ended":
         pass
 

@@ -43,8 +43,9 @@ class Detectors:
     def start_afresh(self) -> None:
         """Learn new baselines. Against that of running, a rest box may never show a burst."""
         self.fresh_starts += 1
-        for detector in filter(None, (self.ripples, self.bursts)):
-            detector.forget()
+        for detector in (self.ripples, self.bursts):
+            if detector:
+                detector.forget()
 
     def choose_channels(self, offered: Sequence[int]) -> list[int]:
         """Those that they use. The working channels `offered` serve where a table names none."""
