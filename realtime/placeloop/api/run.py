@@ -165,8 +165,7 @@ class Run:
         if not (decision := next(chosen, None)):
             which = "that was not held" if number is None else f"with the number {number!r}"
             raise InputError(f"{self.path}: has no decision {which}; see run.decisions.")
-        watched = {each["name"]: each.get("decoder") for each in self.config.get("triggers", ())}
-        name = self._run.choose_decoder(decoder or watched.get(decision.trigger))
+        name = self._run.choose_decoder(decoder or self._run.decoder_of(decision.trigger))
         time, reason = decision.time, f" ({decision.reason})" * bool(decision.reason)
         title = (
             f"Decision {decision.number} at {time:.3f} s. {decision.trigger}: {decision.outcome}"

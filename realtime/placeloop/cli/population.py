@@ -31,6 +31,7 @@ def classify(
 ) -> None:
     """Find which sorted cells code place, speed, direction and theta phase."""
     from placeloop.core.plugins import require_plugin
+    from placeloop.offline.suitability import remarks_on_space
     from placeloop.recordings.playback import space_of
     from placeloop.spaces import build_space
     from placeloop.storage.folders import check_results_free
@@ -39,6 +40,8 @@ def classify(
     check_results_free(out, force)
     data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
     workflow = require_plugin("workflows", "classify")
+    for remark in remarks_on_space(settings.space or data.space, data):
+        opt.note(remark)
     space, theta = build_space(settings.space or space_of(data)), settings.detector("theta")
     summary = workflow(data, space, theta, out, select, network or compare, compare, seed, opt.note)
     opt.note(f"Wrote cells.csv and report.html in {out}")

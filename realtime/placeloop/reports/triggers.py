@@ -67,7 +67,6 @@ def _rounded(value: Any) -> Any:
 
 
 def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -> None:
-    watched = {each["name"]: each.get("decoder") for each in run.manifest["config"]["triggers"]}
     track = run.positions()
     drawn = acted[:: len(acted) // (_MAX_DRAWN + 1) + 1]
     field = isinstance(space, OpenField)
@@ -86,7 +85,7 @@ def _add_posteriors(page: Page, run: Run, space: Space, acted: list[Decision]) -
         some = drawn[first : first + _IN_A_FIGURE]
         figure, axes = _grid(len(some), space)
         for each, decision in zip(axes, some, strict=False):
-            name, time = watched.get(decision.trigger) or run.decoder_names[0], decision.time
+            name, time = run.decoder_of(decision.trigger), decision.time
             posteriors, path = _around(kept[name], time), _around(track, time)
             if isinstance(space, OpenField):
                 _draw_map(each, space, posteriors, path[1], _around(decoded[name], time)[1])

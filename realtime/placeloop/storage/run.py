@@ -183,6 +183,12 @@ class Run:
             raise InputError(f'{self.path}: has no decoder "{name}"; {suggest(name, names)}')
         return name or names[0]
 
+    def decoder_of(self, trigger: str) -> str:
+        """The one that a trigger names, or else the first."""
+        tables = self.manifest["config"].get("triggers", ())
+        named = (each.get("decoder") for each in tables if each["name"] == trigger)
+        return self.choose_decoder(next(named, None))
+
     def estimates(self, decoder: str) -> tuple[Array, Array]:
         """One decoder's times and positions."""
         rows = (
