@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from placeloop.api.decoded import Span
-from placeloop.api.model import Settings, config_from
+from placeloop.api.model import Settings, config_from, recording_from
 from placeloop.core.errors import InputError
 from placeloop.offline.evaluation import FoldResult, Scoring, in_words
 from placeloop.offline.preparation import choose_decoder, prepare, warnings_about
@@ -115,7 +115,7 @@ def evaluate(
     spans = [(start, end) for start, end in ends.reshape(-1, 2).tolist()]
     base = config_from(config or {})
     chosen = choose_decoder(base, decoder, settings, [lag])
-    (prepared,) = prepare(recording, base, [chosen], spans=spans)
+    (prepared,) = prepare(recording_from(recording), base, [chosen], spans=spans)
     tested = list(range(int(folds))) if fold is None else [int(fold)]
     study = Study(*prepared, int(folds), tested, Scoring(lag, min_speed, warmup, smooth))
     # In this process alone, as a new one would run the user's script again.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from placeloop.api.decoded import Decoded, Span
+from placeloop.core.errors import InputError
 from placeloop.core.settings import validate
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config, load_config
@@ -16,6 +17,7 @@ from placeloop.offline import evaluation, replaying, training
 from placeloop.offline.find_replay.analysis import Analysis
 from placeloop.offline.find_replay.dynamics import STEP_S
 from placeloop.offline.preparation import choose_decoder, prepare
+from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording
 from placeloop.storage.model import load_assembly, save_decoder
 from placeloop.storage.places import Layout, is_valid
@@ -118,7 +120,7 @@ class Model:
         looks ahead: each estimate then rests on later spikes too.
         """
         assembly = self._assembly
-        recording = replaying.suited_to(assembly, self._spikes, recording)
+        recording = replaying.suited_to(assembly, self._spikes, recording_from(recording))
         first, last = recording.span()
         start, end = span or (first, last)
         start, end = max(start, first - _EDGE_S), min(end, last + _EDGE_S)
@@ -169,7 +171,7 @@ class Model:
         `span` is a start and an end in s. With `ripples`, events come from ripples and not from
         bursts of spikes. `config` gives [ripples], [theta], and the arms of a replay trigger.
         """
-        recording = replaying.suited_to(self._assembly, self._spikes, recording)
+        recording = replaying.suited_to(self._assembly, self._spikes, recording_from(recording))
         settings, decoder = config_from(config) if config else None, self._assembly.decoders[0]
         return Replays(
             Analysis(recording, decoder, settings, [span] if span else [], shuffles, ripples)
@@ -200,7 +202,9 @@ def train(
         >>> model = train(open_recording("rat.npz"), "sorted", (0, 20), position_bandwidth_cm=5)
     """
     base = config_from(config or {})
-    ((recording, chosen),) = prepare(recording, base, [choose_decoder(base, decoder, settings, [])])
+    ((recording, chosen),) = prepare(
+        recording_from(recording), base, [choose_decoder(base, decoder, settings, [])]
+    )
     assembly, _ = evaluation.train(recording, chosen, [span or recording.span()])
     return Model(assembly, chosen.source.spikes)
 
@@ -217,6 +221,17 @@ def load_model(path: str | PathLike[str], **settings: Any) -> Model:
     assembly = load_assembly(config)
     streamed = replace(assembly, config=assembly.config.with_spikes("stream"))
     return Model(streamed, config.source.spikes)
+
+
+def recording_from(given: Any) -> Recording:
+    """A path, or an opened run, is read as the commands would read it."""
+    if isinstance(given, Recording):
+        return given
+    if not isinstance(path := getattr(given, "path", given), str | PathLike):
+        raise InputError(
+            f"a {type(given).__name__} is no recording; make one with recording or open_recording."
+        )
+    return open_recording(path)
 
 
 def config_from(config: Settings) -> Config:

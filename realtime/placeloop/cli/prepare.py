@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from placeloop.live.setup.listening import Heard
     from placeloop.spaces.settings import SpaceConfig
 
+_LEAST_SIZE = 25  # cm of a track, or cm² of a field
+
 
 def init(
     reading: Reading,
@@ -39,6 +41,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a short config, and a picture of the maze that a recording or the tracker shows."""
+    from placeloop.core.toml_files import back_up
     from placeloop.live.setup.proposal import propose, proposed_space
     from placeloop.storage.folders import check_file_free
 
@@ -48,7 +51,10 @@ def init(
         check_file_free(config, force)
         data = opt.open_noting(recording, reading) if recording else None
         space = proposed_space(data) if data else None
-        config.write_text(propose(_ask_rig(http), data, space), "utf-8")
+        text = propose(_ask_rig(http), data, space)
+        if backup := back_up(config):
+            print(f"The earlier {config} is now {backup}.")
+        config.write_text(text, "utf-8")
         if data and space and not track:
             _show_maze(config, space, data.position_times, data.position, space is data.space)
         unknown = "image_size_cm" if space or track else "image_size_cm and [space]"
@@ -113,6 +119,8 @@ def _show_maze(
     picture = draw_maze(config, load_config(config), space, without_glitches(times, points))
     origin = "The recording says that the maze is" if is_own else "The path shows"
     print(f"{origin} {in_words(space)}. Look at {picture}.")
+    if space.size < _LEAST_SIZE:
+        opt.note("WARNING: that is too small for a rat. Positions must be in cm, and not metres.")
     if not is_own:
         print(
             "Only what the animal ran is found, and a track that it seldom ran passes for a field."

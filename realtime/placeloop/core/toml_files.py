@@ -67,11 +67,7 @@ def update_table(path: Path, name: str, changes: dict[str, Any]) -> Path | None:
         expected[name] = {key: each for key, each in table.items() if each is not None}
         if load_toml(partial) != expected:
             raise ValueError("its layout is unusual")
-        backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-        backup = next(each for each in backups if not each.exists()) if existed else None
-        if backup:
-            path.open("ab").close()  # a rename would not respect a file that is read-only
-            shutil.copy2(path, backup)
+        if backup := back_up(path):
             shutil.copymode(path, partial)
         partial.replace(path)
     except (OSError, ValueError, InputError, tomlkit.exceptions.TOMLKitError) as error:
@@ -82,6 +78,15 @@ def update_table(path: Path, name: str, changes: dict[str, Any]) -> Path | None:
             "file is as it was. Choose another file."
         ) from error
     return backup
+
+
+def back_up(path: Path) -> Path | None:
+    """Copy a file that is about to be replaced, if there is one, and return where to."""
+    if not path.exists():
+        return None
+    path.open("ab").close()  # a rename would not respect a file that is read-only
+    backups = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    return Path(shutil.copy2(path, next(each for each in backups if not each.exists())))
 
 
 def _as_typed(table: Any, key: str) -> str:

@@ -56,8 +56,12 @@ def prepare(
 
     With `spans`, in order and apart, nothing outside them is learnt or scored.
     """
-    recording.position_span()
-    recording.span()
+    (first, last), _ = recording.position_span(), recording.span()
+    if (neural := recording.neural_span()) and (neural[1] < first or neural[0] > last):
+        raise InputError(
+            f"{recording.path}: its positions run from {first:.1f} to {last:.1f} s, but its neural "
+            f"data from {neural[0]:.1f} to {neural[1]:.1f} s. Put both on one clock."
+        )
     if names := list(dict.fromkeys(name for each in decoders for name in each.extra_targets)):
         if table is None:
             raise InputError(f'the target "{names[0]}" needs its values; give them with --table.')

@@ -94,11 +94,8 @@ def remarks_on_space(space: SpaceConfig | None, recording: Recording) -> list[st
     found = _agreement(space, recording)
     if found and found.is_far:
         return [f"WARNING: {_far(space, found)} Errors mean nothing unless it is the same maze."]
-    if found and found.is_askew:
-        return [
-            f"WARNING: {1 - found.along:.0%} of the running near the track goes across it, and not "
-            f"along it. {_fit_one(recording)}"
-        ]
+    if found and found.flaw:
+        return [f"WARNING: {found.flaw}, so the camera may have moved. {_fit_one(recording)}"]
     return []
 
 
@@ -125,8 +122,9 @@ def _far(space: SpaceConfig, found: Agreement) -> str:
 
 
 def _fit_one(recording: Recording) -> str:
+    file = recording.path if recording.path.exists() else "FILE"
     return (
-        f'"placeloop init maze.toml --recording {recording.path}" fits a [space] to the path; '
+        f'"placeloop init maze.toml --recording {file}" fits a [space] to the path; '
         "give that with --config."
     )
 

@@ -33,8 +33,11 @@ def from_objects(path: Path, given: dict[str, Any]) -> Recording:
         arrays |= {"signal": np.zeros((1, len(parts["signal"].channels))), "signal_rate": 1}
     position: Any = arrays.get("position")
     if _is_series(position) and "position_times" not in arrays:
-        named = {"x", "y"} <= set(getattr(position, "columns", ()))
-        points = position.loc[["x", "y"]] if named else position
+        names = {str(each).strip().lower(): each for each in getattr(position, "columns", ())}
+        axes = [names[each] for each in "xy" if each in names]
+        points = position.loc[axes] if "x" in names else position
+        if "x" not in names and len(names) > 1:
+            notes.append(f"position has no column x, so {', '.join(names)} stand for x, y.")
         arrays |= {"position_times": position.t, "position": points.values[:]}
     if (spikes := arrays.pop("spikes", None)) is not None:
         if twice := [key for key in arrays if key.startswith("spike_")]:

@@ -14,6 +14,7 @@ from placeloop.spaces import OpenField, along_axis, along_marginal
 from placeloop.storage.places import Layout
 
 _MOST_MAPS, _COLUMNS = 24, 6
+_LEAST_PEAK = 3.0  # times its mean, so that a cell without a field stays dark
 _MEASURE = "The cell's share of the spikes there, against its peak"
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.85")
 
@@ -22,7 +23,9 @@ def place_fields(repertoire: Repertoire, name: str) -> Figure:
     """Places in which the animal never ran are grey."""
     places, cells = repertoire.places, len(repertoire.ratios)
     maps = np.full((cells, planes_of(places) * len(places.centers)), np.nan)
-    maps[:, repertoire.states] = repertoire.ratios / repertoire.ratios.max(axis=1, keepdims=True)
+    ratios = repertoire.ratios
+    peaks = np.maximum(ratios.max(axis=1), _LEAST_PEAK * ratios.mean(axis=1))
+    maps[:, repertoire.states] = ratios / peaks[:, None]
     what = "units" if repertoire.by_unit else "groups"
     what = "clusters of marks" if repertoire.marks.shape[1] else what
     if isinstance(places, OpenField):
@@ -38,7 +41,7 @@ def _rows(layout: Layout, maps: Array) -> Figure:
     """A panel for each heading. Cells are in the order of their peaks, with flat ones last."""
     label, low, high = along_axis(layout.space)
     planes = np.array([along_marginal(layout.space, each) for each in maps.swapaxes(0, 1)])
-    is_flat = np.nanmean(planes, axis=(0, 2)) > 0.5
+    is_flat = np.nanmax(planes, axis=(0, 2)) < 2 / _LEAST_PEAK
     order = np.lexsort((np.nan_to_num(planes).max(axis=0).argmax(axis=1), is_flat))
     figure, axes = panels(len(planes), width=5.5, height=5)
     style = {"vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}

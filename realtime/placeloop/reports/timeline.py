@@ -61,7 +61,9 @@ class Timeline:
         limits = self.span[0] - zero, self.span[1] - zero
         on_track = layout and not isinstance(layout.space, OpenField)
         axes.set(xlim=limits, ylabel=f"{'xy'[axis]} (cm)")
-        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.ticklabel_format(axis="x", useOffset=False, style="plain")
+        if abs(limits[1]) > 1e6:  # the labels of a Unix clock are long
+            axes.locator_params(axis="x", nbins=4)
         if layout:
             self._shade(axes, layout, axis, limits)
         (times, points), valid = self.decoded, self.valid

@@ -7,10 +7,11 @@ from scipy.spatial import KDTree
 
 from placeloop.core.messages import Array
 from placeloop.spaces.track import Track
-from placeloop.spaces.travel import travel_of, without_glitches
+from placeloop.spaces.travel import STEP_CM, travel_of, without_glitches
 
 _REST_BOX_CM = 75.0  # across, from corner to corner
-_LEAST_ALONG = 0.55
+_LEAST_ALONG, _MOST_BESIDE = 0.55, 0.45
+_HOP_CM, _LEAST_HOPS, _MOST_HOPS_A_METRE = 60.0, 4, 0.08
 
 
 class Agreement(NamedTuple):
@@ -21,6 +22,8 @@ class Agreement(NamedTuple):
         kept_to: The same, of those runs alone that touch the track.
         along: Of the running within reach, that which goes along the track.
         used: The track that the running passes.
+        beside: How far the running within reach lies from the track, as a share of that reach.
+        hops_a_metre: How often it passes from one stretch to another where no track joins them.
         bounds_cm: Where the running lies, as low and high for each axis.
     """
 
@@ -28,6 +31,8 @@ class Agreement(NamedTuple):
     kept_to: float
     along: float
     used: float
+    beside: float
+    hops_a_metre: float
     bounds_cm: Array
 
     @property
@@ -36,8 +41,15 @@ class Agreement(NamedTuple):
         return self.reached < 0.5 and min(self.used, self.kept_to) < 0.5
 
     @property
-    def is_askew(self) -> bool:
-        return self.along < _LEAST_ALONG
+    def flaw(self) -> str | None:
+        """What suggests a camera that has moved or turned, though the track is near."""
+        if self.along < _LEAST_ALONG:
+            return f"{1 - self.along:.0%} of the running near the track goes across it"
+        if self.beside > _MOST_BESIDE:
+            return "most of the running lies well beside the track"
+        if self.hops_a_metre > _MOST_HOPS_A_METRE:
+            return "the animal often crosses between arms where the track does not"
+        return None
 
 
 def agreement(track: Track, times: Array, points: Array) -> Agreement | None:
@@ -50,7 +62,12 @@ def agreement(track: Track, times: Array, points: Array) -> Agreement | None:
         return None
     aways, along = track.offsets(travel.points, travel.directions)
     if not (near := aways <= track.reach_cm).any():
-        return Agreement(0.0, 0.0, 1.0, 0.0, bounds)
+        return Agreement(0.0, 0.0, 1.0, 0.0, 0.0, 0.0, bounds)
     touching = np.isin(travel.runs, travel.runs[near])
     used = KDTree(travel.points).query(track.centers)[0] <= track.reach_cm
-    return Agreement(near.mean(), near[touching].mean(), along[near].mean(), used.mean(), bounds)
+    on, walked = travel.only(near), np.diff(np.flatnonzero(near)) * STEP_CM
+    skipped = track.distance(on.points[:-1], on.points[1:]) - walked
+    hops = np.sum((skipped > _HOP_CM) & (np.diff(on.runs) == 0))
+    shares = near.mean(), near[touching].mean(), along[near].mean(), used.mean()
+    beside, metres = float(np.median(aways[near])) / track.reach_cm, near.sum() * STEP_CM / 100
+    return Agreement(*shares, beside, hops / metres * (hops >= _LEAST_HOPS), bounds)

@@ -10,6 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from placeloop.core.errors import InputError
+from placeloop.core.messages import Spikes
 from placeloop.core.settings import revised
 from placeloop.engine.config import Config, load_config
 from placeloop.live.setup import following
@@ -112,6 +113,20 @@ def test_rest_or_a_second_maze_is_no_fault_but_pixels_are(rat):
         suit_to_recording(config, replace(rat, position=rat.position * 3 - [200, 40]))
     turned = revised(W, {"nodes_cm": [(y + 30, x - 30) for x, y in W.nodes_cm]}, "")
     assert "goes across it" in remarks_on_space(turned, rat)[0]
+    for words, scale, shift in (("beside", 1, [16, 0]), ("crosses", [1, -1], [0, 140])):
+        moved = replace(rat, position=rat.position * scale + shift)
+        assert words in remarks_on_space(W, moved)[0]
+
+
+def test_init_suits_the_recording_and_keeps_the_config_that_it_replaces(rat, tmp_path):
+    spikes = Spikes.of(rat.spikes.times, units=rat.spikes.units)
+    write_npz(replace(rat, spikes=spikes, position=rat.position - 300), tmp_path / "r.npz")
+    (config := tmp_path / "c.toml").write_text("# mine")
+    options = "--recording", tmp_path / "r.npz", "--http", tcp().replace("tcp", "http"), "--force"
+    assert cli("init", config, *options).code == 0
+    written = load_config(config)
+    assert written.decoders[0].kind == "sorted" and min(written.position.image_size_cm) > 100
+    assert (tmp_path / "c.toml.1.bak").read_text() == "# mine"
 
 
 def test_an_assumed_box_is_stated_beside_valid_json(rat_file, tmp_path):

@@ -10,7 +10,7 @@ def test_pynapple_objects_keep_their_times_labels_and_epochs():
     epochs = nap.IntervalSet([0, 6], [4, 10])
     trains = {3: nap.Ts(np.array([1.0, 7.0])), 8: nap.Ts(np.array([2.0, 3.0]))}
     cells = nap.TsGroup(trains, time_support=epochs, metadata={"group": [5, 2]})
-    position = nap.TsdFrame(np.arange(3.0), np.arange(9).reshape(3, 3), columns=["z", "y", "x"])
+    position = nap.TsdFrame(np.arange(3.0), np.arange(9).reshape(3, 3), columns=["z", "Y", "X"])
     times = np.r_[np.arange(100), np.arange(150, 200)] / 100 + 1
     signal = nap.Tsd(times, np.arange(150.0))
     recording = api.recording(spikes=cells, position=position, signal=signal, signal_gain=2)
@@ -47,3 +47,11 @@ def test_what_cannot_be_placed_is_refused():
     ]:
         with pytest.raises(api.InputError, match=message):
             api.recording(**given)
+
+
+def test_clocks_that_do_not_overlap_and_things_that_are_no_recording_are_named():
+    apart = api.recording(spike_times=[0.1, 9.0], position_times=[5000, 5001], position=[0, 9])
+    with pytest.raises(api.InputError, match=r"from 5000\.0 to 5001\.0 s, but .* 0\.1 to 9\.0 s"):
+        api.train(apart, "mua")
+    with pytest.raises(api.InputError, match="a list is no recording"):
+        api.evaluate([0.1], "mua")

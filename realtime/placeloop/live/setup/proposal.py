@@ -9,6 +9,7 @@ from scipy.signal import butter, sosfilt
 from scipy.sparse.csgraph import connected_components
 
 from placeloop.core.messages import Array
+from placeloop.decoders.settings import DEFAULT_KINDS
 from placeloop.engine.rig.source import RigFacts
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.spaces import Track, build_space
@@ -43,7 +44,7 @@ image_size_cm = {image}  # the width and height that the camera sees
 {space}
 
 [[decoders]]
-kind = "clusterless"
+kind = "{decoder}"
 
 # To stimulate, remove the marks below. A run starts disarmed.
 # [[triggers]]
@@ -66,7 +67,8 @@ kind = "clusterless"
 def propose(rig: RigFacts, recording: Recording | None, space: SpaceConfig | None) -> str:
     image, detection, sends_spikes = [200, 150], ["group_size = 4"], rig.sends_spikes
     if recording and space:
-        corner = np.nanmax(recording.position, axis=0, initial=1)
+        points = recording.position
+        corner = np.nanmax(points, axis=0, initial=1) - np.nanmin(points, axis=0, initial=0)
         image = np.ceil([*corner, 150][:2]).astype(int).tolist()
     if recording and recording.signal and recording.signal.is_wide_band:
         detection = _proposed_detection(recording.signal, recording.geometry)
@@ -85,10 +87,21 @@ def propose(rig: RigFacts, recording: Recording | None, space: SpaceConfig | Non
         source="\n".join(_proposed_source(rig, sends_spikes)),
         detection="\n".join(detection),
         image=image,
+        decoder=_proposed_decoder(rig, recording),
         space=_space_keys(space),
         centre=np.rint(middle).astype(int).tolist(),
         events="tcp://127.0.0.1:5566" if clash or not rig.events_address else rig.events_address,
     )
+
+
+def _proposed_decoder(rig: RigFacts, recording: Recording | None) -> str:
+    """A rig's spikes have amplitudes. Without a rig, the config is for the recording."""
+    if rig.data_address or not recording or recording.signal or not len(recording.spikes):
+        return DEFAULT_KINDS["marks"]
+    spikes = recording.spikes
+    return DEFAULT_KINDS[
+        "marks" if spikes.marks.size else "units" if spikes.units.max() >= 0 else "times"
+    ]
 
 
 def choice_of_sender(rig: RigFacts) -> list[str]:
