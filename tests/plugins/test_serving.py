@@ -10,7 +10,8 @@ from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.rehearsal import rat_for
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
-from tests.helpers import NetworkEvents, cli, eventually, of_type, write_config
+from placeloop_plugins.open_ephys.rig import OpenEphysRig
+from tests.helpers import NetworkEvents, cli, eventually, of_type, tcp, write_config
 
 SQUARE = [[0, 0], [80, 0], [80, 80], [0, 80]]
 SPACES = [
@@ -75,3 +76,17 @@ def test_an_output_without_a_stand_in_is_warned_of(processes, track_file, tmp_pa
         while "Waiting" not in (line := serve.stdout.readline()) and line:
             lines.append(line)
     assert [line.split('"')[1] for line in lines if "REAL device" in line] == ["laser", "box"]
+
+
+def test_serve_answers_as_open_ephys_does(processes, track_file, tmp_path):
+    http = tcp().replace("tcp", "http")
+    ports = write_config(tmp_path / "c.toml", "", f"http_address = '{http}'")
+    serve = processes.start("serve", track_file, "--config", "c.toml")
+    while "Waiting" not in (line := serve.stdout.readline()):
+        assert line
+    rig = OpenEphysRig(load_config(tmp_path / "c.toml").source)
+    facts = rig.describe()
+    assert (facts.data_address, facts.sends_spikes) == (ports.source, True)
+    assert facts.block_s == pytest.approx(0.0232, abs=1e-4)
+    with rig.recording(pytest.fail) as recorder:
+        assert recorder.started

@@ -75,9 +75,7 @@ GUARDS = {
     "power cut": Guard(
         resuming._with_stimuli_of, "booted > started", "False", "past the rate cap", 215
     ),
-    "phase cap": Guard(
-        Gate._limits, "self._count - self._before_phase", "0", "past the phase's cap", 76
-    ),
+    "phase cap": Guard(Gate._limits, "budget.used", "0", "past the phase's cap", 76),
     "switching off": Guard(Interlock.why_off, "in self.switched_off", "in ()", "switched off", 7),
     "phase across a resume": Guard(
         resuming._phase_of, "commands and config.phases", "False", "switched off", 386

@@ -154,6 +154,11 @@ class Engine:
             self._hidden.forget(horizon)
 
     @property
+    def pending_commands(self) -> list[Command]:
+        """Those that wait for the next tick, which is far off while acquisition is stopped."""
+        return [each for each in self._changes if isinstance(each, Command)]
+
+    @property
     def is_tracking(self) -> bool:
         return self._tracked(self.time - self._camera_delay_s) is not None
 

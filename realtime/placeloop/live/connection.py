@@ -22,6 +22,7 @@ from placeloop.engine.rig.output import NotSentError
 from placeloop.live.control import ControlClient, NoAnswerError
 from placeloop.live.publisher import Fired
 from placeloop.live.status import Status
+from placeloop.storage.events import TYPES, check_types
 from placeloop.storage.run_log import encode_json
 from placeloop.triggers.settings import ON_REQUEST
 
@@ -114,11 +115,10 @@ class Connection:
 
     def events(self, *types: str, seconds: float | None = None) -> Iterator[Event]:
         """Each event of these `types`, such as "phase" or "ttl", or of any. Others are dropped."""
-        for _, body in self._read(b"event", seconds):
-            values = msgspec.json.decode(body)
-            event = Event(values.pop("type"), values.pop("time", None), values)
-            if not types or event.type in types:
-                yield event
+        check_types(types, (*TYPES, "reconnected"))
+        records = (msgspec.json.decode(body) for _, body in self._read(b"event", seconds))
+        events = (Event(each.pop("type"), each.pop("time", None), each) for each in records)
+        return (each for each in events if not types or each.type in types)
 
     def arm(self) -> None:
         """Let triggers and requests fire."""
@@ -143,6 +143,8 @@ class Connection:
 
     def switch(self, trigger: str, on: bool) -> None:
         """Switch a `trigger` off, through all phases, or `on` again."""
+        if on not in (True, False):  # the word "off" would count as true
+            raise InputError(f"on is {on!r}; give True or False.")
         self.send("on" if on else "off", name=trigger)
 
     def note(self, text: str) -> None:

@@ -16,6 +16,7 @@ from placeloop.triggers.settings import InterlockConfig, OnRequest, TriggerPolic
 
 MINUTE_S = 60.0
 _GRACE_S = 0.025  # for the jitter by which a lock-out ends later than it does in stream time
+_MOST_ORDERS = 1000
 _UNSURE_S = 1.0  # how long after its entry an earlier run's stimulus may have arrived
 
 
@@ -57,6 +58,14 @@ class _Line:
     inherited: bool = False  # an earlier run may have left it high
 
 
+@dataclass
+class _Budget:
+    """A phase, and how many of the stimuli that were decided in it have been admitted."""
+
+    phase: PhaseConfig
+    used: int
+
+
 class Gate:
     """Trusts neither the stream's clock nor the engine. Any thread may call it.
 
@@ -77,8 +86,8 @@ class Gate:
             for name, output in config.outputs.items()
         }
         self._lock = threading.Lock()
-        self._count = self._before_phase = 0
-        self._phase = UNPHASED
+        self._count, self._budget = 0, _Budget(UNPHASED, 0)
+        self._budgets: dict[int | None, _Budget] = {}  # of the recent orders, by number
         self._recent: dict[int, float] = {}  # when each was sent, by number
         self._last: dict[tuple[str, str | None], tuple[int, float]] = {}  # by trigger and output
         for entry in past.recent if past else ():
@@ -87,13 +96,16 @@ class Gate:
             line.inherited = past is not None
 
     def enter(self, phase: PhaseConfig, used: int) -> None:
-        """From now on its caps hold too. It has had `used` stimuli already."""
-        with self._lock:
-            self._phase, self._before_phase = phase, self._count - used
+        """From now on its caps hold too, for new orders. It has had `used` stimuli already."""
+        self._budget = _Budget(phase, used)
 
     def order(self, stimulus: Stimulus, trigger: TriggerPolicy, due: float) -> Order:
         """It is put off if a limit is just about to end, but never past its time."""
-        opens, _ = self._limit(trigger, stimulus.number)
+        with self._lock:
+            self._budgets[stimulus.number] = self._budget
+            if len(self._budgets) > _MOST_ORDERS:
+                del self._budgets[next(iter(self._budgets))]
+            opens, _ = self._limit_of(trigger, stimulus.number)
         soon = due < opens <= max(due, perf_counter()) + self._grace_s
         return Order(stimulus, trigger, due, opens if soon else due, due + self._max_delay_s)
 
@@ -102,7 +114,8 @@ class Gate:
 
     def limit(self, trigger: TriggerPolicy, now: float, lenient: bool = False) -> str | None:
         """The lock-out, gap or cap in force. If `lenient`, not one that `order` can wait out."""
-        opens, reason = self._limit(trigger, None)
+        with self._lock:
+            opens, reason = self._limit_of(trigger, None)
         return reason if opens > now + self._grace_s * (lenient and reason == "lock-out") else None
 
     def admit(self, order: Order, output: str | None) -> Delivery | None:
@@ -116,6 +129,7 @@ class Gate:
             if opens > now or line.user:
                 return order.ends_as(output, "cancelled", detail=reason or "least gap")
             self._count += number not in self._recent
+            self._budgets.get(number, self._budget).used += number not in self._recent
             self._forget(now - MINUTE_S)
             line.user = output
             self._note(order.trigger.name, number, output, now)
@@ -153,10 +167,6 @@ class Gate:
         fault = self.fault(order.trigger, now)
         return order.ends_as(output, "cancelled", detail=fault) if fault else None
 
-    def _limit(self, trigger: TriggerPolicy, number: int | None) -> tuple[float, str]:
-        with self._lock:
-            return self._limit_of(trigger, number)
-
     def _limit_of(self, trigger: TriggerPolicy, number: int | None) -> tuple[float, str]:
         """The one that ends last. A stimulus is not held by its own pulse on another output."""
         return max(self._limits(trigger, number), default=(-math.inf, ""))
@@ -172,9 +182,10 @@ class Gate:
         if number not in self._recent:
             if self._count >= self._interlock.max_per_run:
                 yield math.inf, "run cap"
-            if self._phase.is_capped(self._count - self._before_phase):
+            budget = self._budgets.get(number, self._budget)
+            if budget.phase.is_capped(budget.used):
                 yield math.inf, PHASE_CAP
-            if len(self._recent) >= (most := self._phase.rate_cap(self._interlock.max_per_minute)):
+            if len(self._recent) >= (most := budget.phase.rate_cap(self._interlock.max_per_minute)):
                 oldest = sorted(self._recent.values())[-most] if most else math.inf
                 yield oldest + MINUTE_S, "rate cap"
 

@@ -2,7 +2,7 @@
 
 import math
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from placeloop.decoders.decoder import Decoder
 from placeloop.engine.changes import thresholds_of
@@ -15,8 +15,31 @@ from placeloop.live.operator import Operator
 from placeloop.live.reporter import Reporter
 from placeloop.live.status import DecoderStatus, Pace, Status
 from placeloop.live.tally import Tally
+from placeloop.triggers.interlock import SWITCHED_OFF
+from placeloop.triggers.phases import OFF_IN_PHASE, PhaseConfig
 
 _LATE_ALARM_S = 5.0
+
+
+class _Course(NamedTuple):
+    """The phase and the switches as they will be at the next tick, so that a command shows."""
+
+    phase: PhaseConfig
+    name: str | None
+    used: tuple[float, int]
+    switched_off: set[str]
+
+    @classmethod
+    def of(cls, engine: Engine) -> Self:
+        phases, off = engine.phases, set(engine.triggers.interlock.switched_off)
+        phase = now = phases.current, phases.name, (phases.elapsed_s(engine.time), phases.stimuli)
+        for command in engine.pending_commands:
+            if command.action == "phase":
+                goes_on = command.name == phases.name and engine.time > -math.inf
+                phase = now if goes_on else (phases.named(command.name), command.name, command.used)
+            elif command.name and command.action in ("on", "off"):
+                (off.add if command.action == "off" else off.discard)(command.name)
+        return cls(*phase, off)
 
 
 def gather_status(
@@ -30,7 +53,7 @@ def gather_status(
     engine, tally, playback = decoding.engine, reporter.tally, operator.playback
     config, as_json = engine.config, dict[str, Any](mode="json", exclude_none=True)
     announcement, now = operator.control.announcement, perf_counter()
-    phases, (unwell, held) = engine.phases, gather_health(inlet, engine, dispatcher.gate)
+    (unwell, held), course = gather_health(inlet, engine, dispatcher.gate), _Course.of(engine)
     if engine.time - tally.last_late < _LATE_ALARM_S:
         unwell["a stimulus"] = "was too late to be sent; see max_delay_ms"
     expects_position = inlet.tracker is not None or tally.last_position > -math.inf
@@ -54,7 +77,7 @@ def gather_status(
         armed=operator.armed and not ended,
         frozen=engine.frozen,
         tracking=engine.is_tracking,
-        expects_position=expects_position and phases.current.tracker,
+        expects_position=expects_position and course.phase.tracker,
         positions_invalid=inlet.tracker.invalid if inlet.tracker else 0,
         decoders={each.name: _decoder_status(each, tally) for each in decoding.decoders},
         decoders_behind=decoding.lanes.behind(config.interlock.max_delay_ms / 1000),
@@ -71,11 +94,11 @@ def gather_status(
         disarmed_by=operator.disarmed_by,
         last_gap=tally.last_gap,
         phases=[each.name for each in config.phases],
-        phase=phases.name,
-        phase_elapsed_s=phases.elapsed_s(engine.time),
-        phase_stimuli=phases.stimuli,
-        phase_learns=phases.current.learn,
-        switched_off=sorted(engine.triggers.interlock.switched_off),
+        phase=course.name,
+        phase_elapsed_s=course.used[0],
+        phase_stimuli=course.used[1],
+        phase_learns=course.phase.learn,
+        switched_off=sorted(course.switched_off),
     )
 
 
@@ -93,7 +116,9 @@ def gather_health(
 
 def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, list[str]]:
     """The engine knows only what held at its last tick, which a silent stream leaves behind."""
-    held = engine.triggers.obstacles()
+    held, course = engine.triggers.obstacles(), _Course.of(engine)
+    off = dict.fromkeys(engine.phases.off_in(course.phase), OFF_IN_PHASE)
+    off |= dict.fromkeys(course.switched_off, SWITCHED_OFF)
     for trigger in engine.config.triggers:
         reasons: list[str | None] = [*held.get(trigger.name, ["no data"])]
         if not trigger.detect_only:
@@ -102,8 +127,9 @@ def _held(engine: Engine, gate: Gate, now: float, real_time: bool) -> dict[str, 
             if real_time:
                 reasons += *(fault(trigger, now) for fault in gate.faults), gate.limit(trigger, now)
             reasons.append("every stimulus is a sham" if trigger.sham_fraction == 1 else None)
-        if off := engine.triggers.interlock.why_off(trigger.name):
-            reasons = [off]  # it is not meant to fire, so nothing else is a fault
+        reasons = [each for each in reasons if each not in (OFF_IN_PHASE, SWITCHED_OFF)]
+        if trigger.name in off:  # it is not meant to fire, so nothing else is a fault
+            reasons = [off[trigger.name]]
         held[trigger.name] = [each for each in dict.fromkeys(reasons) if each]
     return held
 

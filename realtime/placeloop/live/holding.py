@@ -45,7 +45,8 @@ class Holds:
                 self.due = min(self.due, self._rested(trigger))
 
     def _triggers(self) -> list[TriggerConfig]:
-        return [each for each in self._engine.config.triggers if not each.detect_only]
+        why_off, triggers = self._engine.triggers.interlock.why_off, self._engine.config.triggers
+        return [each for each in triggers if not (each.detect_only or why_off(each.name))]
 
     def _rested(self, trigger: TriggerConfig) -> float:
         return self._engine.triggers.interlock.locked_until.get(trigger.name, -math.inf)

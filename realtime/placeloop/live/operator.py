@@ -36,6 +36,7 @@ class Operator:
         self._decoding, self._dispatcher = decoding, dispatcher
         self._unlogged: list[Event] = []
         self._interruptions: list[str] = []
+        self._holds: dict[str, str] = {}
         self.disarmed_by: str | None = None
 
     @property
@@ -72,6 +73,11 @@ class Operator:
             self.disarmed_by = why = self._interruptions.pop()
             self.tell(Note(self._decoding.engine.time, f"disarmed, as {why}"))
             self.obey(Request("disarm"))
+        # So that a request that was refused in the end spends no cap.
+        if (holds := self._dispatcher.requests.withdrawn()) != self._holds:
+            for name in {**self._holds, **holds}:
+                self.tell(Hold(self._decoding.engine.time, name, holds.get(name)))
+            self._holds = holds
         self.control.serve(self.obey)
 
     def command(self, action: Action, name: str | None = None) -> None:
@@ -150,7 +156,11 @@ class Operator:
         reason = (
             "disarmed" if not gate.armed else gate.fault(policy, now) or gate.limit(policy, now)
         )
-        if reason := "paused" if self.playback and self.playback.paused else reason:
+        if self.playback and self.playback.paused:
+            reason = "paused"
+        elif engine.phases.in_use and engine.phases.name is None:
+            reason = "the last phase is over"
+        if reason:
             self.tell(Note(engine.time, f'refused to fire "{output}": {reason}'))
             raise NotSentError(f"no stimulus was sent: {reason}.")
         self.command("fire", output)

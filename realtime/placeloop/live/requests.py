@@ -37,6 +37,10 @@ class Requests:
             request.withdrawn = request.withdrawn or reason
             request.refuse(reason)
 
+    def withdrawn(self) -> dict[str, str]:
+        """Why, for each that the engine has yet to decide on."""
+        return {each.trigger: each.withdrawn for each in self._undecided if each.withdrawn}
+
     def objection_to(self, decision: Decision) -> str | None:
         """Why the request that this decision answers no longer stands, if it does not."""
         if not self._undecided or self._undecided[0].trigger != decision.trigger:

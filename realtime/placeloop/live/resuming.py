@@ -16,7 +16,7 @@ import msgspec
 from msgspec import structs
 
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Change, Command, Phase, Ttl
+from placeloop.core.messages import Change, Command, Decision, Phase, Ttl
 from placeloop.engine.config import Config
 from placeloop.live.gate import MINUTE_S
 from placeloop.storage.events import SENT, Progress
@@ -175,7 +175,8 @@ def _phase_of(
         began, current = phase.time, phase.name
         end = max([phase.time, *(each.time for each in run.events(Progress)[-1:])])
         sent = (each for each in run.deliveries() if each.outcome in SENT)
-        earlier = {each.number for each in sent if each.time < phase.time}
+        decided = {each.number: each.time for each in run.events(Decision)}
+        earlier = {each.number for each in sent if decided.get(each.number, each.time) < phase.time}
         stimuli = after.count - before.count - len(earlier)
         used = phase.used[0] + end - phase.time, phase.used[1] + stimuli
         commands = [Command(0.0, "phase", phase.name, used)]

@@ -88,9 +88,6 @@ class Runner:
                     self.operator.tell(hold)
         products = self.decoding.push(messages, inlet.start)
         edges = [each for each in messages if isinstance(each, Ttl)]
-        phases = [each for each in products if isinstance(each, Phase)]
-        for phase in phases:
-            self.dispatcher.gate.enter(engine.phases.named(phase.name), phase.used[1])
         self._dispatch(products, edges, engine.interruptions != interruptions)
         self.reporter.publish_estimates(products, arrival)
         if inlet.start is not None:
@@ -99,6 +96,10 @@ class Runner:
             self._record(message)
         self.reporter.record_products(products)
         self.reporter.publish_levels()
+        phases = [each for each in products if isinstance(each, Phase)]
+        for phase in phases[-1:]:  # the next status would be late for a phase of seconds
+            health = gather_health(inlet, engine, self.dispatcher.gate)
+            self.reporter.record_health(phase.time, *health)
         if inlet.real_time:
             self._holds.plan(perf_counter())
         else:  # a fast replay covers minutes between two statuses
@@ -122,7 +123,11 @@ class Runner:
         for _, name, reason in vetoes:
             self.dispatcher.cancel(reason, name)
         fired = False
-        for decision in (each for each in products if isinstance(each, Decision)):
+        for decision in (each for each in products if isinstance(each, Decision | Phase)):
+            if isinstance(decision, Phase):
+                phase = self._engine.phases.named(decision.name)
+                self.dispatcher.gate.enter(phase, decision.used[1])
+                continue
             withdrawn = self.dispatcher.requests.objection_to(decision)
             if decision.outcome != "fire":
                 continue

@@ -46,7 +46,6 @@ class Controls(QWidget):
         self._send = send
         self._frozen = self._paused = False
         self._thresholds: dict[str, tuple[str, float]] = {}  # the key and value, by label
-        self._phase: str | None = None
         self.zone_keys: dict[str, str] = {}
         self.freeze = button(
             "Freeze learning", lambda: send("resume" if self._frozen else "freeze")
@@ -128,9 +127,6 @@ class Controls(QWidget):
                 widget.setVisible(bool(names))
             if names != [box.itemText(row) for row in range(box.count())]:
                 _refill(box, names)
-        if status.phase != self._phase and status.phase in status.phases[:-1]:
-            self.phase.setCurrentIndex(status.phases.index(status.phase) + 1)
-        self._phase = status.phase
 
     def _switch(self, way: str) -> None:
         self._send(way, name=self.trigger.currentText())

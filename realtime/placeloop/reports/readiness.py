@@ -10,7 +10,6 @@ from placeloop.triggers.interlock import SWITCHED_OFF
 from placeloop.triggers.phases import OFF_IN_PHASE
 
 _READY = "could fire"
-_NEARLY_ALL = 0.9  # a state is logged with the next status, up to a quarter of a second late
 _LASTING = ("disarmed", "vetoed", STARTING, SWITCHED_OFF, OFF_IN_PHASE)
 
 
@@ -36,7 +35,7 @@ def readiness(run: Run, start: float = -math.inf, end: float = math.inf) -> dict
 
 
 def in_words(shares: Counter[str], whole: str = "run") -> str:
-    if whole == "phase" and shares[OFF_IN_PHASE] > _NEARLY_ALL:
+    if whole == "phase" and shares[OFF_IN_PHASE] > 0.995:
         return OFF_IN_PHASE
     held = [
         f"{why} {share:.0%}"

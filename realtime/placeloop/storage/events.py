@@ -1,12 +1,28 @@
 """What a run logs and publishes besides the engine's own messages. A tag is the "type" key."""
 
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Literal, get_args
 
 from msgspec import Struct
+
+from placeloop.core.errors import InputError
+from placeloop.core.settings import suggest
 
 Fate = Literal["delivered", "simulated", "late", "cancelled", "failed", "unconfirmed"]
 SENT = ("delivered", "unconfirmed")  # the fates of stimuli that the animal may have got
 Watched = Literal["stream", "tracking", "decoders_behind", "log_fault", "model_fault"]
+TYPES = (
+    *("decision", "burst", "delivery", "echo", "detection", "ttl", "gap", "command", "health"),
+    *("readiness", "hold", "phase", "change", "note", "output", "provider", "progress", "began"),
+    *("end", *get_args(Watched)),
+)
+
+
+def check_types(types: Iterable[object], known: Sequence[str] = TYPES) -> None:
+    """A misspelt type would pass for one that never happened."""
+    for each in types:
+        if each not in known:
+            raise InputError(f"{each!r} is no type of event; {suggest(each, known)}")
 
 
 class Delivery(Struct, frozen=True, tag="delivery"):

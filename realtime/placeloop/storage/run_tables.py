@@ -14,7 +14,7 @@ from placeloop.core.messages import Array, Decision, Gap
 from placeloop.spaces import build_space
 from placeloop.spaces.scoring import errors_cm
 from placeloop.spaces.tracking import Movement
-from placeloop.storage.events import SENT, Delivery
+from placeloop.storage.events import SENT, Delivery, check_types
 from placeloop.storage.places import Layout, by_axis, categories, is_valid
 from placeloop.storage.run import Record, Run, Span
 
@@ -118,6 +118,7 @@ class Tables:
         return self._phased({"start": (starts := columns.pop("time")), **columns}, starts)
 
     def events(self, *types: str) -> pd.DataFrame:
+        check_types(types)
         table = pd.DataFrame(self.run.logged(*types) or {"type": [], "time": []})
         times = np.array(table.get("time", [None] * len(table)), float)
         return table.assign(phase=self.phase_at(times))

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator
 
 from placeloop.core.settings import Positive
+from placeloop.signal.band import TICK_S
 from placeloop.triggers.condition import (
     Moment,
     Setting,
@@ -108,6 +109,9 @@ class Then(_Combination):
 
     def __init__(self, settings: ThenSettings, setting: Setting) -> None:
         super().__init__(settings, setting)
+        steps_s = [*setting.steps_s.values(), *[TICK_S] * bool(setting.detectors)]
+        if settings.within_ms < (step_ms := 1000 * min(steps_s, default=TICK_S)) - 1e-6:
+            raise ValueError(f"within_ms is under one step, so give at least {step_ms:g} (ms)")
         self._within_s = settings.within_ms / 1000 + 1e-9
         self._sure = self._unsure = (-math.inf, Verdict(False))  # the first part's latest, and when
         self._second_held = self._in_order = False

@@ -2,16 +2,23 @@
 
 import json
 import re
+import time
 from itertools import islice
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import zmq
 
 from placeloop import api
 from placeloop.core.messages import Decision, Phase
+from placeloop.engine.config import Config
+from placeloop.extend import Stimulus
+from placeloop.live.gate import Gate
 from placeloop.storage.events import Echo
 from placeloop.storage.run import Run
+from placeloop.triggers.phases import PhaseConfig
+from placeloop.triggers.settings import TriggerPolicy
 from tests.helpers import (
     TRACK,
     Processes,
@@ -84,7 +91,7 @@ name = "rest"
 tracker = false
 max_stimuli = 4
 """
-    ports = write_config(folder / "c.toml", tables, f"record = true\nhttp_address = '{http}'")
+    ports = write_config(folder / "c.toml", tables, f"http_address = '{http}'")
     seen = SimpleNamespace(folder=folder)
     with Processes(folder) as processes:
         serve = processes.start("serve", "--config", "c.toml", "--loop")
@@ -95,6 +102,7 @@ max_stimuli = 4
             seen.first = until(rig, lambda status: status.elapsed_s > 3)
             seen.estimates = list(islice(rig.estimates(), 10))
             seen.refusals = [refusal(rig.fire, name) for name in ("osc", "spare", "laser")]
+            seen.mistakes = refusal(rig.switch, "tick", "off"), refusal(rig.events, "phases")
             rig.arm()
             seen.fate = fire_when_ready(rig, "events")  # its echo ends the phase
             seen.triggers = list(islice(rig.triggers(seconds=60), 2))
@@ -104,12 +112,15 @@ max_stimuli = 4
             until(rig, lambda status: status.switched_off), rig.status(), rig.status()
             run.kill()
             run.wait()
+            psutil.Process(serve.pid).suspend()  # so that the next run begins without a stream
             again = processes.start("run", "c.toml", "--out", "run", "--headless", "--resume")
             seen.events = []
             for event in rig.events("phase", "reconnected", seconds=120):
                 seen.events.append(event)
                 if event.type == "reconnected":
                     break
+            seen.waiting = rig.status()
+            psutil.Process(serve.pid).resume()
             seen.resumed = until(rig, lambda status: status.elapsed_s > 1)
             with zmq.Context() as context, context.socket(zmq.REQ) as plain:
                 plain.connect(control)
@@ -133,6 +144,7 @@ def test_the_rig_is_whole_and_a_script_hears_it(experiment):
     assert times == pytest.approx([times[0] + 0.02 * step for step in range(10)])
     assert times[0] >= experiment.first.time
     assert [each.name for each in experiment.triggers] == ["tick", "tick"]
+    assert "True or False" in experiment.mistakes[0] and '"phase"?' in experiment.mistakes[1]
     assert experiment.left_over == [] and "has ended" in experiment.late
 
 
@@ -156,8 +168,8 @@ def test_a_resumed_run_goes_on_in_its_phase_with_its_cap_and_its_switches(experi
     causes = [each.values.get("cause", each.type) for each in experiment.events]
     assert {"ttl", "stimuli", "reconnected"} <= set(causes)
     assert experiment.resting.alarms() == [] and not experiment.resting.expects_position
-    status = experiment.resumed
-    assert (status.phase, status.phase_stimuli, status.switched_off) == ("rest", 3, ["tick"])
+    for status in (experiment.waiting, experiment.resumed):
+        assert (status.phase, status.phase_stimuli, status.switched_off) == ("rest", 3, ["tick"])
     assert status.phase_elapsed_s > status.elapsed_s and not status.armed
     assert experiment.capped.code == 1 and "phase cap" in experiment.capped.err
 
@@ -175,6 +187,9 @@ def test_each_phase_saves_its_model_and_has_its_row_in_the_report(experiment):
     assert re.search(
         r"1\. run \S+ \S+ a TTL edge 1 .* 2\. test \S+ \S+ its count of stimuli 2", cells
     )
+    assert re.search(
+        r"1\. run tick 0 0 0 off in this phase .* 2\. test tick 2 0 0 could fire", cells
+    )
 
 
 @pytest.mark.parametrize("name", ["run", "run-2"])
@@ -185,6 +200,17 @@ def test_a_replay_repeats_the_phases_and_the_requests(experiment, name, tmp_path
     )
     for kind in (Phase, Decision):
         assert Run(tmp_path / "r").events(kind) == run.events(kind)
+
+
+def test_a_delayed_stimulus_counts_in_the_phase_that_decided_on_it():
+    gate, trigger = Gate(Config(), None), TriggerPolicy(name="a", lockout_s=0)
+    gate.armed, now = True, time.perf_counter() + 60
+    gate.enter(PhaseConfig(name="one", max_stimuli=1), 0)
+    orders = [gate.order(Stimulus(1, "a", 0.0), trigger, now)]
+    gate.enter(PhaseConfig(name="two", max_stimuli=1), 0)
+    orders += [gate.order(Stimulus(number, "a", 0.0), trigger, now) for number in (2, 3)]
+    refusals = [gate.admit(each, None) for each in orders]
+    assert [each and each.detail for each in refusals] == [None, None, "phase cap"]
 
 
 def test_connecting_to_nothing_ends_in_time():

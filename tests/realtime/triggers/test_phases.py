@@ -217,6 +217,12 @@ def test_then_is_in_doubt_while_its_first_part_may_have_held(negated):
     assert "state of line 1 unknown" in {each.reason for each in of_type(Decision, products)}
 
 
+def test_then_refuses_a_time_in_which_it_could_never_hold():
+    space = {"kind": "linear", "bounds_cm": [[0, 200]]}
+    with pytest.raises(InputError, match="at least 20 "):
+        engine_for(triggers=[then(within_ms=3)], decoders=[{}], space=space)
+
+
 def test_a_nested_key_is_spelt_alike_in_errors_and_in_changes():
     table = then()
     table["of"][1]["line"] = 0
@@ -237,6 +243,8 @@ def test_a_nested_key_is_spelt_alike_in_errors_and_in_changes():
         ({"kind": "speed"}, {"triggers": []}, "No phase has it"),
         ({"kind": "speed"}, {"tracker": False}, 'in the phase "one": "speed" needs a tracker'),
         ({"kind": "replay"}, {"learn": False}, "starts empty"),
+        ({"kind": "speed", "delay_ms": [3000, 3000]}, {"duration_s": 2}, "before its delay_ms"),
+        ({"kind": "speed", "detect_only": True}, {"until_stimuli": 2}, "none of its triggers"),
     ],
 )
 def test_a_trigger_that_its_phases_rule_out_is_warned_of(trigger, phase, words):

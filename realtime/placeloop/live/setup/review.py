@@ -1,5 +1,6 @@
 """What a config alone shows of its triggers and outputs, for `check` and for `run`."""
 
+import math
 from collections.abc import Iterator
 
 from placeloop.engine.config import Config
@@ -26,6 +27,7 @@ def review(config: Config) -> Iterator[Finding]:
             yield _problem(trigger, "can never fire", cause)
         elif config.phases:
             yield from _in_phases(config, trigger)
+    yield from _endless_phases(config)
     for name, output in config.outputs.items():
         for caution in output.cautions():
             yield Finding(f"Output {name}", "warning", caution)
@@ -50,9 +52,24 @@ def _in_phases(config: Config, trigger: TriggerConfig) -> Iterator[Finding]:
         yield _problem(
             trigger, "can never fire", 'no phase has it; add it to the "triggers" of one'
         )
+    for phase, following in zip(config.phases, [*config.phases[1:], None], strict=True):
+        too_short = trigger.delay_ms[0] / 1000 >= (phase.duration_s or math.inf)
+        if phase in own and following not in own and too_short:
+            cause = "the phase ends before its delay_ms does; shorten the one or lengthen the other"
+            yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', cause)
     for phase in (each for each in own if not each.tracker):
         if cause := _impossible(config, trigger.condition, phase):
             yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', cause)
+
+
+def _endless_phases(config: Config) -> Iterator[Finding]:
+    names = [each.name for each in config.triggers]
+    firing = {each.name for each in config.triggers if not each.detect_only}
+    for phase in config.phases:
+        if phase.until_stimuli and firing.isdisjoint(triggers_in(phase, config.phases, names)):
+            fact = "ends by until_stimuli, but none of its triggers sends any"
+            remedy = "Unless a script fires an output, give it a trigger or another ending."
+            yield Finding(f"Phase {phase.name}", "warning", fact, remedy)
 
 
 def loopback_fault(config: Config, name: str) -> str | None:
