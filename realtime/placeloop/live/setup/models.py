@@ -68,6 +68,7 @@ def _fit(
         yield finding("problem", "these are not its cells", _OTHER_MODEL)
     elif needs_map and not last.fits_map:
         remedy = "Use a model of this maze, or let it learn anew. Decoded zones are held meanwhile."
+        remedy += " A right model can dip for a while, so try --duration 60." * (seconds < _LONG_S)
         yield finding("problem", OTHER_MAP, remedy)
     elif not last.trained and seconds >= _SETTLED_S:
         remedy = "It has seen too little of the maze, or knows none of the latest spikes."
