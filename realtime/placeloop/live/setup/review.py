@@ -58,8 +58,8 @@ def _in_phases(config: Config, trigger: TriggerConfig) -> Iterator[Finding]:
             cause = "the phase ends before its delay_ms does; shorten the one or lengthen the other"
             yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', cause)
     for phase in (each for each in own if not each.tracker):
-        if cause := _impossible(config, trigger.condition, phase):
-            yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', cause)
+        if lack := _impossible(config, trigger.condition, phase):
+            yield _problem(trigger, f'cannot fire in the phase "{phase.name}"', lack)
 
 
 def _endless_phases(config: Config) -> Iterator[Finding]:
