@@ -27,10 +27,10 @@ def cost(engine, start, end):
             engine.push(message)
         engine.prepare()
     return time.process_time() - began
-cost(api.engine({{"space": recording.space}}), 0, 6)  # loads the kernels
+# A run compiles every kernel before it starts. Some are first needed after many seconds.
+cost(api.engine({{"space": recording.space}}), 0, recording.spikes.times[-1])
 space = recording.space.model_copy(update={{"bin_cm": float(sys.argv[2])}})
 engine = api.engine({{"space": space}})
-engine.decoders[0].warm_up()  # as a run does, or the first after an install would time the compiler
 for turn, _ in enumerate(sys.stdin):
     print(cost(engine, turn * {_TURN_S}, (turn + 1) * {_TURN_S}), flush=True)
 """
