@@ -7,14 +7,17 @@ from scipy.interpolate import CubicHermiteSpline
 
 from placeloop import api
 from placeloop.core.onnx_runtime import open_session
+from placeloop.recordings.opening import open_recording
+from placeloop.recordings.playback import space_of
 from placeloop.signal.settings import ThetaConfig
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
-from placeloop_training.cells import experiments, glm, networks
-from placeloop_training.cells.augmentation import balanced, fire
+from placeloop_training.cells import experiments, glm, networks, series
+from placeloop_training.cells.augmentation import balanced
 from placeloop_training.cells.covariates import STEP_S, covariates_of
 from placeloop_training.cells.series import as_series
 from placeloop_training.cells.splines import cardinal, place_basis
+from placeloop_training.cells.workflow import sorted_trains
 from tests.helpers import cli, cli_json
 
 
@@ -50,23 +53,66 @@ def test_a_perfect_predictor_and_a_silent_cell_stay_finite(session):
     fit = glm.Cell(covariates, basis, counts).classify()
     assert fit.level >= 1 and fit.rates_hz[:, :20].max() < 1e-3
     assert fit.expected(covariates).sum() == pytest.approx(counts.sum(), 1e-3)
-    assert glm.Cell(covariates, basis, 0 * counts).classify().level == 0
+    silent = glm.Cell(covariates, basis, 0 * counts)
+    assert silent.classify().level == 0 and not silent.testable
 
 
-def test_classes_are_recovered_and_null_cells_pass_one_time_in_a_hundred(session):
+def drawn(session, model, random, gains=1):
     _, covariates, basis = session
+    counts = random.poisson(model.step_rates_hz(covariates) * gains * STEP_S)
+    return glm.Cell(covariates, basis, counts)
+
+
+@pytest.mark.parametrize("chi_square", [False, True])
+def test_the_classes_of_poisson_cells_are_recovered(session, chi_square):
     random = np.random.default_rng(0)
+    right = [
+        drawn(session, each, random).classify(chi_square).level == each.level
+        for each in balanced(session[1], 60, 5, random)
+    ]
+    assert np.mean(right) > 0.9
 
-    def found(model):
-        counts = random.poisson(model.step_rates_hz(covariates) * STEP_S)
-        return glm.Cell(covariates, basis, counts).classify().level
 
-    assert (
-        np.mean([found(each) == each.level for each in balanced(covariates, 60, 5, random)]) > 0.9
-    )
-    assert (
-        0.002 < np.mean([found(each) > 0 for each in balanced(covariates, 800, 1, random)]) < 0.025
-    )
+def test_chi_square_passes_one_poisson_cell_in_a_hundred(session):
+    random = np.random.default_rng(0)
+    cells = (drawn(session, each, random) for each in balanced(session[1], 800, 1, random))
+    assert 0.002 < np.mean([each.classify(chi_square=True).level > 0 for each in cells]) < 0.025
+
+
+def test_bursts_and_drift_deceive_chi_square_alone(session):
+    covariates, random = session[1], np.random.default_rng(0)
+    steps, cells = len(covariates.times), []
+    for model in balanced(covariates, 60, 2, random):
+        bursts = np.repeat(random.gamma(0.2, 5, steps), 30)[:steps]
+        cells.append(
+            (model.level, drawn(session, model, random, bursts * np.linspace(2, 0.3, steps)))
+        )
+
+    def overrated(chi_square):
+        return np.mean([cell.classify(chi_square).level > level for level, cell in cells])
+
+    assert overrated(False) <= 0.05 and overrated(True) > 0.5
+
+
+def test_real_cells_code_place_until_they_are_shifted_in_time(data):
+    recording = open_recording(data / "recordings" / "cylinder-wilson-1.npz")
+    space, random = build_space(space_of(recording)), np.random.default_rng(0)
+    covariates, basis = covariates_of(recording, space, ThetaConfig()), place_basis(space)
+    trains = sorted_trains(recording).values()
+    cells = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains]
+    assert np.mean([each.classify().level > 0 for each in cells]) > 0.9
+    assert sum(each.shifted(random).classify().level > 0 for each in cells) <= 2
+
+
+def test_the_papers_network_learns_place_from_raw_series(session, monkeypatch):
+    covariates, random = session[1], np.random.default_rng(0)
+    monkeypatch.setattr(experiments, "SIMULATED", 400)
+    monkeypatch.setattr(experiments, "TESTED", 200)
+    monkeypatch.setattr(series, "_LONGEST_RAW", 500)
+    monkeypatch.setattr(networks, "_EPOCHS", 15)
+    (model,) = balanced(covariates, 1, 1, random)
+    trial = experiments.Experiments(covariates, [drawn(session, model, random)], [model], seed=0)
+    assert trial.simulated_accuracy(2, networks.RAW, 400) > 0.85
 
 
 def test_time_rescaling_accepts_poisson_spikes_and_rejects_bursts(session):
@@ -86,8 +132,9 @@ def test_the_network_learns_exports_and_never_meets_a_test_cells_offspring(sessi
     monkeypatch.setattr(networks, "_EPOCHS", 30)
     random = np.random.default_rng(3)
     fits = list(balanced(covariates, 5, 5, random))
-    cells, levels = fire(covariates, fits, random)
-    trial = experiments.Experiments(covariates, cells, fits, seed=0)
+    real, levels = [drawn(session, each, random) for each in fits], np.arange(5)
+    cells = np.array([each.counts for each in real], np.float32)
+    trial = experiments.Experiments(covariates, real, fits, seed=0)
     assert set(trial.training_set(levels != 3, 0, 300)[1]) == {0, 1, 2, 4}
     assert trial.simulated_accuracy(5) > 0.8
     (found,) = open_session(trial.export()[0], "cpu").run(
@@ -97,9 +144,8 @@ def test_the_network_learns_exports_and_never_meets_a_test_cells_offspring(sessi
 
 
 def test_the_command_selects_cells_for_a_decoder(track_file, tmp_path):
-    summary = cli_json(
-        "classify", track_file, "--no-network", "--select", 2, "--out", tmp_path / "c"
-    )
+    options = ("--no-network", "--chi-square", "--select", 2)
+    summary = cli_json("classify", track_file, *options, "--out", tmp_path / "c")
     assert summary["cells"] == 32 and "not tested" in summary["theta"]
     with (tmp_path / "c/cells.csv").open() as file:
         rows = list(csv.DictReader(file))

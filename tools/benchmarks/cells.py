@@ -1,4 +1,4 @@
-"""Classifying cells: the GLM against statsmodels and on null cells, and the CNN's accuracy."""
+"""Classifying cells: the tests on real and shifted cells, the GLM's fit, and the networks."""
 
 import json
 import tempfile
@@ -8,20 +8,41 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
+from placeloop.recordings.formats.npz import write_npz
+from placeloop.recordings.playback import space_of
 from placeloop.signal.settings import ThetaConfig
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
-from placeloop_training.cells.augmentation import balanced, fire
+from placeloop_training.cells.augmentation import balanced
 from placeloop_training.cells.covariates import STEP_S, Covariates, covariates_of
 from placeloop_training.cells.experiments import Experiments
 from placeloop_training.cells.glm import Cell
 from placeloop_training.cells.networks import KINDS
 from placeloop_training.cells.splines import place_basis
-from tools.benchmarks.common import print_table, run_command, shared_recording
+from placeloop_training.cells.workflow import sorted_trains
+from tools.benchmarks.common import DATA, made_null, print_table, run_command, shared_recording
 
-NULL_CELLS = 3000
+CELLS, SHIFTS = 500, 3
+SORTED = {
+    "six W-track sessions": "w-track-*",
+    "four open fields": "open-field-*",
+    "four Z-tracks": "z-track-*",
+    **{
+        name: name
+        for name in (
+            "cylinder-wilson-1",
+            "linear-achilles",
+            "shanks-ec013-626",
+            "shortened-track-gor01-a",
+            "t-maze-R042-day3",
+            "tetrodes-m851",
+            "tetrodes-r1838",
+        )
+    },
+}
 
 
 def session(maze: str) -> Covariates:
@@ -50,54 +71,77 @@ def against_statsmodels(covariates: Covariates) -> tuple[float, float]:
 def simulated() -> Iterator[list[Any]]:
     for maze in ("w-track", "open-field"):
         covariates, random = session(maze), np.random.default_rng(1)
-        basis = place_basis(covariates.space)
-        null = (
-            random.poisson(each.step_rates_hz(covariates) * STEP_S)
-            for each in balanced(covariates, NULL_CELLS, 1, random)
-        )
-        passed = np.mean([Cell(covariates, basis, counts).classify().level > 0 for counts in null])
-        models = list(balanced(covariates, 5, 5, random))
-        trial = Experiments(covariates, fire(covariates, models, random)[0], models, seed=0)
+        basis, models = place_basis(covariates.space), list(balanced(covariates, CELLS, 5, random))
+        cells = [
+            Cell(covariates, basis, random.poisson(each.step_rates_hz(covariates) * STEP_S))
+            for each in models
+        ]
+        right = np.equal([each.classify().level for each in cells], [each.level for each in models])
+        trial = Experiments(covariates, cells[:5], models[:5], seed=0)
         kinds = KINDS if maze == "w-track" else KINDS[:1]
         accuracies = [
             "; ".join(f"{kind} {trial.simulated_accuracy(classes, kind):.1%}" for kind in kinds)
             for classes in (2, 5)
         ]
-        yield [maze, *against_statsmodels(covariates), f"{passed:.2%}", *accuracies]
+        yield [maze, *against_statsmodels(covariates), f"{right.mean():.1%}", *accuracies]
+
+
+def passes(name: str) -> list[tuple[int, int]]:
+    """For each column of `real`, how many cells count, and how many are tested."""
+    recording, random = shared_recording(name), np.random.default_rng(0)
+    space = build_space(space_of(recording))
+    theta = ThetaConfig(channel=recording.signal.channels[0] if recording.signal else 0)
+    covariates, basis = covariates_of(recording, space, theta), place_basis(space)
+    trains = [covariates.counts(each) for each in sorted_trains(recording).values()]
+    cells = [cell for each in trains if (cell := Cell(covariates, basis, each)).testable]
+    shifted = [each.shifted(random) for each in cells for _ in range(SHIFTS)]
+    fields = (
+        each.step_rates_hz(covariates)
+        for each in balanced(covariates, 10**4, 2, random)
+        if each.level
+    )
+    planted = [
+        Cell(covariates, basis, random.binomial(np.roll(each, len(each) // 2), hz / hz.max()))
+        for each, hz in zip(trains, fields, strict=False)
+    ]
+    levels = [
+        [each.classify().level > 0 for each in cells],
+        [each.classify().level > 0 for each in shifted],
+        [each.classify(chi_square=True).level > 0 for each in shifted[::SHIFTS]],
+        [level > 1 for each in planted if (level := each.classify().level)],
+    ]
+    return [(sum(each), len(each)) for each in levels]
 
 
 def real() -> Iterator[list[Any]]:
-    for name in ("w-track-day3-run2", "w-track-day3-run4"):
+    totals = np.zeros((4, 2), int)
+    for label, pattern in SORTED.items():
+        names = [each.stem for each in sorted((DATA / "recordings").glob(f"{pattern}.npz"))]
+        counts = np.sum([passes(each) for each in names or [pattern]], axis=0)
+        totals += counts
+        yield [label, *(f"{some} of {tested}" for some, tested in counts)]
+    yield ["All", *(f"{some / tested:.1%}" for some, tested in totals)]
+
+
+def networks() -> Iterator[list[Any]]:
+    for name in ("w-track-day3-run4", "cylinder-wilson-1"):
         with tempfile.TemporaryDirectory() as folder:
-            result = json.loads(
-                run_command(
-                    "classify", shared_recording(name).path, "--out", Path(folder), "--json"
-                )[0]
-            )
-        classes, agreement = (
-            ", ".join(map(str, result["classes"].values())),
-            result["cnn_agreement_with_glm"],
-        )
-        yield [
-            name,
-            classes,
-            f"{agreement:.0%}",
-            result["glm_ms_per_cell"],
-            result["cnn_ms_per_cell"],
-        ]
+            recording, row = shared_recording(name), [name]
+            write_npz(made_null(recording), null := Path(folder) / "null.npz")
+            for path in (recording.path, null):
+                out = Path(folder) / path.stem
+                result = json.loads(run_command("classify", path, "--out", out, "--json")[0])
+                coding = (pd.read_csv(out / "cells.csv")["cnn_class"] > 0).sum()
+                row += [f"{coding} of {result['cells']}", f"{result['cnn_agreement_with_glm']:.0%}"]
+        yield row
 
 
 if __name__ == "__main__":
-    header = [
-        "Simulated",
-        "From statsmodels (Hz)",
-        "Times faster",
-        "Null cells passed",
-        "Two classes",
-        "Five classes",
-    ]
-    print_table(header, simulated())
+    header = ["Real", "Code place", "Shifted", "Shifted, by χ²", "A planted field codes more"]
+    print_table(header, real())
     print_table(
-        ["Real", "Cells of class 0 to 3", "CNN agrees", "GLM (ms a cell)", "CNN (ms a cell)"],
-        real(),
+        ["Real", "Code place, by the CNN", "Agrees with the GLM", "Shifted: code place", "Agrees"],
+        networks(),
     )
+    header = ["Simulated", "From statsmodels (Hz)", "Times faster", "GLM right"]
+    print_table([*header, "Networks: two classes", "Five classes"], simulated())

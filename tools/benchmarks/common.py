@@ -7,6 +7,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +31,24 @@ def shared_recording(name: str) -> Recording:
     return open_recording(path)
 
 
+def made_null(recording: Recording) -> Recording:
+    """With the path moved round in time by two fifths of its length, so that nothing codes it."""
+    shift = len(recording.position) * 2 // 5
+    heading = None if recording.heading is None else np.roll(recording.heading, shift)
+    return replace(recording, position=np.roll(recording.position, shift, axis=0), heading=heading)
+
+
 def decoder_config(**settings: Any) -> Config:
     return Config.model_validate({"decoders": [settings]})
+
+
+def in_two_processes(function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> list[Any]:
+    """Its result for each list of arguments. Each process has one thread."""
+    os.environ.update(
+        TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1", OPENBLAS_NUM_THREADS="1"
+    )
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        return list(pool.map(function, *zip(*calls, strict=True)))
 
 
 def median_us(call: Callable[[], object], repeats: int) -> float:

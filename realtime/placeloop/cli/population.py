@@ -28,6 +28,10 @@ def classify(
     seed: Seed = 0,
     force: opt.Force = False,
     as_json: opt.AsJson = False,
+    chi_square: Annotated[
+        bool,
+        Option("--chi-square", help="Use the paper's test, which passes any cell that bursts."),
+    ] = False,
 ) -> None:
     """Find which sorted cells code place, speed, direction and theta phase."""
     from placeloop.core.plugins import require_plugin
@@ -43,7 +47,9 @@ def classify(
     for remark in remarks_on_space(settings.space or data.space, data):
         opt.note(remark)
     space, theta = build_space(settings.space or space_of(data)), settings.detector("theta")
-    summary = workflow(data, space, theta, out, select, network or compare, compare, seed, opt.note)
+    summary = workflow(
+        data, space, theta, out, select, network or compare, compare, seed, opt.note, chi_square
+    )
     opt.note(f"Wrote cells.csv and report.html in {out}")
     opt.show(summary, as_json)
 

@@ -20,6 +20,7 @@ from placeloop.for_training import (
 STEP_S = 0.01
 RUNNING_CM_S = 2.0
 CLASSES = ("none", "place", "+ speed", "+ direction", "+ theta phase")
+SPEED_CLASS = 2
 _PHASES = 4
 _FASTEST_PERCENTILE = 99.5  # faster steps are more often tracking errors
 _LEAST_LFP_HZ, _SLOW_LFP_HZ = 50.0, 200.0

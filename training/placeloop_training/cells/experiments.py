@@ -10,9 +10,9 @@ import numpy as np
 from placeloop.for_training import Array
 from placeloop_training.cells.augmentation import balanced, fire
 from placeloop_training.cells.covariates import Covariates
-from placeloop_training.cells.glm import CellFit
-from placeloop_training.cells.networks import KINDS, MULTI_CHANNEL, Classifier
-from placeloop_training.cells.series import as_series
+from placeloop_training.cells.glm import Cell, CellFit
+from placeloop_training.cells.networks import KINDS, MULTI_CHANNEL, RAW, Classifier
+from placeloop_training.cells.series import as_series, beside_shifts, raw_series
 
 SIMULATED, TESTED, FOLDS = 4000, 2000, 5
 SIZES = (50, 200, 800, SIMULATED)
@@ -21,17 +21,19 @@ Examples = tuple[Array, Array]  # series, and classes
 
 
 class Experiments:
-    """`cells` are the real ones' counts. Their labels are GLM-derived."""
+    """The labels of the real `cells` are GLM-derived."""
 
     def __init__(
-        self, covariates: Covariates, cells: Array, fits: Sequence[CellFit], seed: int
+        self, covariates: Covariates, cells: Sequence[Cell], fits: Sequence[CellFit], seed: int
     ) -> None:
         self._covariates, self._fits, self._seed = covariates, fits, seed
-        self._cells, self._random = cells, np.random.default_rng(seed)
-        self._real = as_series(covariates, cells), np.array([fit.level for fit in fits])
+        self._random, began = np.random.default_rng(seed), time.perf_counter()
+        series = np.array([beside_shifts(covariates, cell, self._random) for cell in cells])
+        self._preparing_s = time.perf_counter() - began
+        self._real, self._nulls = (series[:, 0], np.array([f.level for f in fits])), series[:, 1:]
         self._folds = self._random.permutation(len(fits)) % FOLDS
         self._classifier = cache(
-            lambda kind, classes: Classifier(kind, self._real[0].shape[1:], classes, seed)
+            lambda kind, classes, shape: Classifier(kind, shape, classes, seed)
         )
         self._balanced = cache(self._simulate)
 
@@ -39,7 +41,8 @@ class Experiments:
         self, classes: int, kind: str = MULTI_CHANNEL, size: int = SIMULATED
     ) -> float:
         """Trained on `size` balanced simulated cells, and tested on others."""
-        (series, levels), classifier = self._balanced(classes), self._classifier(kind, classes)
+        series, levels = self._balanced(classes, kind == RAW)
+        classifier = self._classifier(kind, classes, series.shape[1:])
         classifier.fit(series[:size], levels[:size])
         return float((classifier.predict(series[SIMULATED:]) == levels[SIMULATED:]).mean())
 
@@ -57,13 +60,13 @@ class Experiments:
         """The network trained on every cell, and its seconds to classify one from its counts."""
         classifier = self._trained(self._folds >= 0, SIMULATED // 2, SIMULATED // 2)
         graph, began = classifier.export(self._real[0]), time.perf_counter()
-        classifier.predict(as_series(self._covariates, self._cells))
-        return graph, (time.perf_counter() - began) / len(self._cells)
+        classifier.predict(self._real[0])
+        return graph, (time.perf_counter() - began + self._preparing_s) / len(self._fits)
 
     def by_size(self) -> Iterator[dict[str, Any]]:
         for classes in (2, self._covariates.classes):
             for kind in KINDS:
-                for size in SIZES:
+                for size in SIZES[-1:] if kind == RAW else SIZES:
                     accuracy = self.simulated_accuracy(classes, kind, size)
                     yield {"classes": classes, "network": kind, "cells": size, "accuracy": accuracy}
 
@@ -75,11 +78,15 @@ class Experiments:
                 yield {"augmentation": name, "cells": size, "agreement": agreement}
 
     def training_set(self, chosen: Array, balanced_cells: int, empirical_cells: int) -> Examples:
+        """Empirical cells come with shifted real ones, or any that bursts would seem to code."""
         fits = [fit for fit, kept in zip(self._fits, chosen, strict=True) if kept]
-        series, levels = self._balanced(self._covariates.classes)
+        series, levels = self._balanced(self._covariates.classes, False)
+        nulls = self._random.permutation(self._nulls[chosen].reshape(-1, *series.shape[1:]))
+        nulls = nulls[: empirical_cells // 4]
         parts = [
             (self._real[0][chosen], self._real[1][chosen]),
             (series[:balanced_cells], levels[:balanced_cells]),
+            (nulls, np.zeros(len(nulls), int)),
         ]
         for first in range(0, empirical_cells if fits else 0, _AT_ONCE):
             sources = self._random.integers(len(fits), size=min(_AT_ONCE, empirical_cells - first))
@@ -87,17 +94,22 @@ class Experiments:
         return _joined(parts)
 
     def _trained(self, chosen: Array, balanced_cells: int, empirical_cells: int) -> Classifier:
-        classifier = self._classifier(MULTI_CHANNEL, self._covariates.classes)
         series, levels = self.training_set(chosen, balanced_cells, empirical_cells)
+        classifier = self._classifier(MULTI_CHANNEL, self._covariates.classes, series.shape[1:])
         if len(levels):
             classifier.fit(series, levels)
         return classifier
 
-    def _simulate(self, classes: int) -> Examples:
-        random = np.random.default_rng([self._seed, classes])
+    def _simulate(self, classes: int, raw: bool) -> Examples:
+        """The same models, whichever way their spikes are shown."""
+        models, spikes = np.random.default_rng([self._seed, classes]).spawn(2)
         rounds = (SIMULATED + TESTED) // _AT_ONCE
-        drawn = (balanced(self._covariates, _AT_ONCE, classes, random) for _ in range(rounds))
-        return _joined([self._examples(each, random) for each in drawn])
+        drawn = (balanced(self._covariates, _AT_ONCE, classes, models) for _ in range(rounds))
+        return _joined([(self._raw if raw else self._examples)(each, spikes) for each in drawn])
+
+    def _raw(self, models: Iterable[CellFit], random: np.random.Generator) -> Examples:
+        pairs = [(raw_series(self._covariates, each, random), each.level) for each in models]
+        return np.array([each for each, _ in pairs]), np.array([each for _, each in pairs])
 
     def _examples(self, models: Iterable[CellFit], random: np.random.Generator) -> Examples:
         cells, levels = fire(self._covariates, models, random)

@@ -17,14 +17,15 @@ from scipy.special import xlogy
 from scipy.stats import chi2, kstest
 
 from placeloop.for_training import Array
-from placeloop_training.cells.covariates import STEP_S, Covariates
+from placeloop_training.cells.covariates import SPEED_CLASS, STEP_S, Covariates
+from placeloop_training.cells.significance import further_p, place_p
 
 SIGNIFICANCE = 0.01
-FEWEST_SPIKES = 25  # with fewer, the test passes far too often
+FEWEST_SPIKES = 25  # with fewer, the χ² test passes far too often, and the others hardly can
 _RIDGE = 1e-9  # keeps a perfect predictor finite, at a rate of nearly 0
 _TOLERANCE, _MAX_ITERATIONS = 1e-7, 60
 _LEAST_SPIKES, _EXCESS = 0.1, 0.5
-_SPEED, _MAX_LOG_GAIN = 2, 8.0
+_MAX_LOG_GAIN = 8.0
 
 
 def irls(basis: Array, counts: Array, exposure_s: Array) -> Array:
@@ -81,13 +82,14 @@ class Cell:
     """Fits the models to the spikes counted in each step."""
 
     def __init__(self, covariates: Covariates, basis: Array, step_counts: Array) -> None:
-        self._covariates, self._basis = covariates, basis
+        self._covariates, self._basis, self._step_counts = covariates, basis, step_counts
         self.counts = covariates.tabulate(step_counts)
+        self.testable = bool(self.counts.sum() >= FEWEST_SPIKES)
         self._speed_sum = step_counts @ covariates.speeds
 
     def fit(self, level: int, speed_gain: float = 0.0) -> tuple[CellFit, float]:
         """A model and its log likelihood. The speed model finds γ, and later ones are given it."""
-        if level != _SPEED:
+        if level != SPEED_CLASS:
             return self._fit(level, speed_gain)
         limit = _MAX_LOG_GAIN / max(self._covariates.speeds.max(), 1)
         best = minimize_scalar(
@@ -97,20 +99,35 @@ class Cell:
         )
         return self._fit(level, float(best.x))
 
-    def classify(self) -> CellFit:
-        """Add covariates until one fails to improve the fit."""
+    def classify(self, chi_square: bool = False) -> CellFit:
+        """Add covariates until one fails its test: the paper's, or one that holds for any cell."""
         (fit, likelihood), p_values = self.fit(0), []
-        for level in range(
-            1, self._covariates.classes if self.counts.sum() >= FEWEST_SPIKES else 0
-        ):
+        for level in range(1, self._covariates.classes if self.testable else 0):
             fuller, improved = self.fit(level, fit.speed_gain)
-            expected = fit.expected(self._covariates)
-            added = self._freedom(expected, level) - self._freedom(expected, level - 1)
-            p_values.append(float(chi2.sf(2 * (improved - likelihood), max(added, 1))))
+            p_values.append(
+                self._chi_square_p(fit, improved - likelihood) if chi_square else self._own_p(fit)
+            )
             if not p_values[-1] < SIGNIFICANCE:
                 break
             fit, likelihood = fuller, improved
         return replace(fit, p_values=tuple(p_values))
+
+    def shifted(self, random: np.random.Generator) -> "Cell":
+        """With the same bursts and drift, but coding nothing."""
+        steps = round(random.uniform(0.1, 0.9) * len(self._step_counts))
+        return Cell(self._covariates, self._basis, np.roll(self._step_counts, steps))
+
+    def _own_p(self, fit: CellFit) -> float:
+        given = self._covariates, self._basis, self._step_counts
+        if fit.level == 0:
+            return place_p(*given)
+        return further_p(*given, fit.step_rates_hz(self._covariates), fit.level + 1)
+
+    def _chi_square_p(self, fit: CellFit, gain: float) -> float:
+        """The likelihood-ratio test of the next class, which holds for Poisson spikes alone."""
+        expected = fit.expected(self._covariates)
+        added = self._freedom(expected, fit.level + 1) - self._freedom(expected, fit.level)
+        return float(chi2.sf(2 * gain, max(added, 1)))
 
     def _fit(self, level: int, speed_gain: float) -> tuple[CellFit, float]:
         strata, exposure = self._covariates.strata(level), self._covariates.hastened_s(speed_gain)
@@ -131,7 +148,7 @@ class Cell:
         maps = _pooled(expected, self._covariates.strata(level))
         spikes = np.linalg.eigvalsh([(self._basis.T * each) @ self._basis for each in maps])
         spikes = np.maximum(spikes[spikes > _LEAST_SPIKES], 1)
-        return float((1 + _EXCESS / spikes**2).sum()) + (level >= _SPEED)
+        return float((1 + _EXCESS / spikes**2).sum()) + (level >= SPEED_CLASS)
 
 
 def rescaled_intervals(covariates: Covariates, fit: CellFit, spike_times: Array) -> Array:

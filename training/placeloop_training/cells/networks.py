@@ -9,9 +9,11 @@ from placeloop_training.backend import keras, tf
 from placeloop_training.minibatch import Minibatches
 from placeloop_training.onnx_graph import Graph, require_equal
 
-MULTI_CHANNEL = "multi-channel CNN"
-KINDS = (MULTI_CHANNEL, "CNN", "MLP", "LSTM")
-_BATCH, _BATCHES, _EPOCHS, _RATE = 128, 16, 90, 3e-3
+MULTI_CHANNEL, RAW = "multi-channel CNN", "multi-channel CNN on raw series"
+KINDS = (MULTI_CHANNEL, "CNN", "MLP", "LSTM", RAW)
+# Filters and their length. The paper shrinks them as classes are added (its section V).
+_FILTERS, _RAW_FILTERS = (4, 3), {4: (3, 2), 5: (2, 1)}
+_BATCH, _BATCHES, _EPOCHS, _RATE, _RAW_RATE = 128, 16, 90, 3e-3, 1e-4
 layers = keras.layers
 
 
@@ -23,8 +25,13 @@ class Classifier:
         self._shape, self._seed = shape, seed
         given = keras.Input(shape)
         self._last = layers.Dense(classes)
-        hidden = self._multi_channel(given) if kind == MULTI_CHANNEL else _plain(kind)(given)
-        schedule = keras.optimizers.schedules.CosineDecay(_RATE, _BATCHES * _EPOCHS)
+        if kind in (MULTI_CHANNEL, RAW):
+            filters = _RAW_FILTERS.get(classes, _FILTERS) if kind == RAW else _FILTERS
+            hidden = self._multi_channel(given, *filters)
+        else:
+            hidden = _plain(kind)(given)
+        rate = _RAW_RATE if kind == RAW else _RATE
+        schedule = keras.optimizers.schedules.CosineDecay(rate, _BATCHES * _EPOCHS)
         network = keras.Model(given, self._last(hidden))
         optimiser = keras.optimizers.RMSprop(schedule)
         self._trainer = Minibatches(network, optimiser, _cross_entropy, _BATCH, _BATCHES)
@@ -33,7 +40,8 @@ class Classifier:
         self._trainer.fit(series, levels.astype(np.int32), _EPOCHS, self._seed)
 
     def predict(self, series: Array) -> Array:
-        return self._trainer.predict(series).argmax(axis=1)
+        batches = np.split(series, np.arange(_BATCH, len(series), _BATCH))
+        return np.concatenate([self._trainer.predict(each).argmax(axis=1) for each in batches])
 
     def export(self, series: Array) -> bytes:
         """From "series", of (cells, places, channels), to "probabilities" of each class."""
@@ -54,12 +62,12 @@ class Classifier:
         require_equal(found, tf.nn.softmax(self._trainer.predict(series)).numpy(), 1e-4)
         return exported
 
-    def _multi_channel(self, given: Any) -> Any:
+    def _multi_channel(self, given: Any, filters: int, length: int) -> Any:
         """Two convolutions for each channel by itself, and then one layer that joins them."""
         self._branches = [
             (
-                layers.Conv1D(4, 3, activation="relu"),
-                layers.Conv1D(4, 3),
+                layers.Conv1D(filters, length, activation="relu"),
+                layers.Conv1D(filters, length),
                 layers.BatchNormalization(momentum=0.9),
             )
             for _ in range(self._shape[1])

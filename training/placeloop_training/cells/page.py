@@ -21,6 +21,10 @@ from placeloop_training.cells.glm import SIGNIFICANCE, CellFit
 
 Rows = list[dict[str, Any]]
 _COLUMNS, _IN_A_FIGURE = 4, 16
+_TESTS = {
+    "resampling": "Each cell is compared with its own spikes, so bursts and drift do no harm.",
+    "chi-square": "The χ² test assumes Poisson spikes, and passes almost any cell that bursts.",
+}
 _COLOURS = (palette.BLUE, *palette.DECODERS)
 
 
@@ -36,9 +40,9 @@ def cells_page(
 ) -> Page:
     page = Page(f"Cells of {name}")
     page.text(
-        f"Classes are GLM-derived, by step-up likelihood-ratio tests at p < {SIGNIFICANCE}. Theta "
-        f"was {summary['theta']}. The GLMs take spikes to be Poisson: a cell that bursts fails "
-        "time rescaling, and its p values are then too small."
+        f"Classes are GLM-derived, by step-up tests at p < {SIGNIFICANCE}. "
+        f"{_TESTS[summary['test']]} Theta was {summary['theta']}. Class 0 includes "
+        f"{summary['too_few_spikes']} cell(s) with too few spikes to test."
     )
     page.table(
         {"Class": level, "Codes": key, "Cells": summary["classes"].get(key, "not tested")}
@@ -46,7 +50,7 @@ def cells_page(
     )
     page.figure(
         _rescaling(intervals),
-        "Goodness of fit by time rescaling. Each line is a cell, and the diagonal is perfect.",
+        "Time rescaling. Each line is a cell, and Poisson spikes would lie on the diagonal.",
     )
     if "cnn_agreement_with_glm" in summary:
         page.text(
@@ -108,7 +112,7 @@ def _fields(covariates: Covariates, rows: Rows, cells: Array, fits: Sequence[Cel
     for axes in all_axes[len(rows) :]:
         axes.set_visible(False)
     for axes, row, counts, fit in zip(all_axes, rows, cells, fits, strict=False):
-        title = f"{row['group']}/{row['unit']}: class {fit.level}"
+        title = f"{row['group']}/{row['unit']}: {row['remark'] or f'class {fit.level}'}"
         if isinstance(space, OpenField):
             rates = _measured(counts, covariates.exposure_s, (space.rows, space.columns))
             (left, bottom) = space.origin

@@ -1,18 +1,45 @@
-"""A cell as the networks see it: a few series along the path of places.
+"""A cell as the networks see it: a few series along the path of places, or raw in time.
 
-The paper gives its networks the spike train and each covariate as raw time series, which takes
-millions of weights for one session. Here the spikes are put in order of place, and each covariate
-has channels that show how they depart from what the covariates before it would explain.
+The paper's raw time series take millions of weights for one session. So the spikes are usually put
+in order of place, and each covariate has channels that show how they depart from what the
+covariates before it would explain.
 """
 
 import numpy as np
 from scipy import sparse
 
 from placeloop.for_training import Array, OpenField
-from placeloop_training.cells.covariates import Covariates
+from placeloop_training.cells.covariates import STEP_S, Covariates
+from placeloop_training.cells.glm import Cell, CellFit
 
 PLACES = 32
 _SQUARE_CM = 20.0
+_SHIFTS = 20
+_RAW_STEPS, _LONGEST_RAW = 4, 24_000  # 40 ms still shows theta
+
+
+def raw_series(covariates: Covariates, model: CellFit, random: np.random.Generator) -> Array:
+    """A simulated cell's spike counts in time, as (bins, 1).
+
+    The paper also has a channel for each covariate. Those are the same for all of a session's
+    cells, and meet the spikes only in a dense layer, so they could add nothing but a constant.
+    """
+    steps = len(covariates.times)
+    firsts = np.arange(0, steps, max(_RAW_STEPS, -(-steps // _LONGEST_RAW)))
+    expected = np.add.reduceat(model.step_rates_hz(covariates) * STEP_S, firsts)
+    return random.poisson(expected).astype(np.float16)[:, None]
+
+
+def beside_shifts(covariates: Covariates, cell: Cell, random: np.random.Generator) -> Array:
+    """The series of a real cell, and then of its spikes shifted in time.
+
+    Residuals are divided by the SD of the shifted ones for place, which is 1 for Poisson spikes.
+    """
+    counts = [cell.counts, *(cell.shifted(random).counts for _ in range(_SHIFTS))]
+    series = as_series(covariates, np.array(counts, np.float32))
+    residuals = np.sinh(series[..., 1:])
+    series[..., 1:] = np.arcsinh(residuals / max(np.sqrt(np.mean(residuals[1:, :, 0] ** 2)), 1))
+    return series
 
 
 def as_series(covariates: Covariates, cells: Array) -> Array:

@@ -41,6 +41,7 @@ def classify(
     compare: bool,
     seed: int,
     say: Callable[[str], None],
+    chi_square: bool = False,
 ) -> dict[str, Any]:
     trains = sorted_trains(recording)
     if recording.signal and "channel" not in theta.model_fields_set:
@@ -48,11 +49,13 @@ def classify(
     covariates, basis = covariates_of(recording, space, theta), place_basis(space)
     counted = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains.values()]
     cells, began = np.array([each.counts for each in counted]), time.perf_counter()
-    fits = [each.classify() for each in counted]
+    fits = [each.classify(chi_square) for each in counted]
     found = Counter(fit.level for fit in fits)
     summary: dict[str, Any] = {
         "cells": len(fits),
         "classes": {name: found[level] for level, name in enumerate(CLASSES[: covariates.classes])},
+        "too_few_spikes": sum(not each.testable for each in counted),
+        "test": "chi-square" if chi_square else "resampling",
         "theta": "tested" if covariates.classes == len(CLASSES) else "not tested: there is no LFP",
         "selected": sum(fit.level >= select for fit in fits),
         "glm_ms_per_cell": (time.perf_counter() - began) / len(fits) * 1000,
@@ -66,10 +69,10 @@ def classify(
     ]
     out.mkdir(parents=True, exist_ok=True)
     comparisons: dict[str, list[dict[str, Any]]] = {}
-    if network and (experiments := _experiments(covariates, cells, fits, seed, say)):
+    if network and (experiments := _experiments(covariates, counted, fits, seed, say)):
         summary.update(_add_network(experiments, covariates.classes, rows, out))
         if compare:
-            say("Comparing the networks, which takes a quarter of an hour or so.")
+            say("Comparing the networks, which takes half an hour or so.")
             comparisons = {
                 "sizes": list(experiments.by_size()),
                 "augmentation": list(experiments.by_augmentation()),
@@ -100,6 +103,7 @@ def _row(
         "selected": "yes" if fit.level >= select else "no",
         "glm_class": fit.level,
         "codes": " ".join(CLASSES[1 : fit.level + 1]) or CLASSES[0],
+        "remark": "" if fit.p_values else "too few spikes",
         "spikes": int(counts.sum()),
         "rate_hz": float(counts.sum() / covariates.exposure_s.sum()),
         **p_values,
@@ -110,7 +114,7 @@ def _row(
 
 def _experiments(
     covariates: Covariates,
-    cells: Array,
+    cells: list[glm.Cell],
     fits: list[glm.CellFit],
     seed: int,
     say: Callable[[str], None],
@@ -121,7 +125,7 @@ def _experiments(
         say(f"Only the GLMs are fitted, since {error}")
         return None
     say("Training the CNN, which takes a minute or two.")
-    return Experiments(covariates, cells.astype(np.float32), fits, seed)
+    return Experiments(covariates, cells, fits, seed)
 
 
 def _add_network(
