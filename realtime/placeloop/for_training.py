@@ -7,7 +7,6 @@ from placeloop.core.messages import Array, Spikes
 from placeloop.core.onnx_runtime import open_session
 from placeloop.core.renaming import rename_patiently
 from placeloop.core.settings import revised, suggest
-from placeloop.decoders.bayesian.states import StateGrid
 from placeloop.decoders.cnn.frame_graph import FrameGraph
 from placeloop.decoders.cnn.inputs import Target, WaveletInputs
 from placeloop.decoders.cnn.settings import CnnSettings
@@ -15,10 +14,12 @@ from placeloop.decoders.decoder import CREDIBLE_MASS
 from placeloop.decoders.lstm.esa import EsaCounts
 from placeloop.decoders.lstm.inputs import SpikeInputs
 from placeloop.decoders.lstm.settings import LstmSettings
+from placeloop.engine.assembly import saved_settings
 from placeloop.engine.config import Config
+from placeloop.offline.evaluation import FoldResult
 from placeloop.offline.networks import Checkpoints, Task, learnt_network
 from placeloop.offline.study import Study
-from placeloop.offline.targets import is_circular, true_targets, wrapped
+from placeloop.offline.targets import is_circular, time_shifts, true_targets, wrapped
 from placeloop.offline.training import Span
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.reports.figures import panels
@@ -31,6 +32,7 @@ from placeloop.signal.wavelets import WaveletBank, band_frequencies
 from placeloop.signal.windows import LFP_FEATURES, EsaWindows, LfpWindows
 from placeloop.spaces import along_axis, along_marginal
 from placeloop.spaces.open_field import OpenField
+from placeloop.spaces.scoring import errors_cm
 from placeloop.spaces.space import Space
 from placeloop.spaces.track import Track
 from placeloop.storage.model import read_model, write_model

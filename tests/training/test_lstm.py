@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.learnt import Learnt
-from placeloop.core.messages import Estimate
-from placeloop.decoders.decoder import Context
+from placeloop.core.messages import Estimate, Spikes
+from placeloop.core.onnx_runtime import open_session
+from placeloop.decoders.decoder import Context, Step
 from placeloop.engine.assembly import build_decoder
 from placeloop.engine.config import Config
 from placeloop.offline.networks import Checkpoints, trainer_for
@@ -18,7 +20,22 @@ from placeloop.recordings.formats.npz import write_npz
 from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
 from placeloop.storage.run import Run
-from tests.helpers import cli, cli_json, finish, of_type, posteriors, run_engine, tcp, udp
+from placeloop_training.lstm.earlier import Earlier
+from placeloop_training.lstm.export import to_onnx
+from placeloop_training.lstm.inputs import drifts
+from placeloop_training.lstm.networks import LiveNetwork
+from placeloop_training.lstm.tuning import Tuning
+from tests.helpers import (
+    VERSION_1,
+    cli,
+    cli_json,
+    finish,
+    of_type,
+    posteriors,
+    run_engine,
+    tcp,
+    udp,
+)
 
 REPLAY = ("--speed", "max", "--headless")
 
@@ -123,8 +140,67 @@ def test_it_is_causal_and_independent_of_blocks(trained):
     table = {"decoders": [{"kind": "lstm", "model": trained[1]}]}
     whole = run_engine(recording, table, 20, 20)
     early = run_engine(replace(recording, spikes=recording.spikes.between(0, 10)), table, 0.013, 20)
-    np.testing.assert_array_equal(posteriors(whole)[:50], posteriors(early)[:50])
-    assert [of_type(Estimate, early)[step].trained for step in (0, 49, 99)] == [False, True, False]
+    np.testing.assert_array_equal(posteriors(whole)[:250], posteriors(early)[:250])
+    states = [of_type(Estimate, early)[step].trained for step in (0, 249, 499)]
+    assert states == [False, True, False]
+
+
+def test_steps_are_short_unless_spikes_were_binned_or_a_step_is_stated(field):
+    times = (field.spikes.times // 0.2 + 0.5) * 0.2
+    binned = replace(field, spikes=structs.replace(field.spikes, times=times))
+    found = [small(field), small(binned), small(field, step_ms=30)]
+    found += [small(field, window_ms=each) for each in (1400, 80)]
+    paces = [
+        (each.settings.step_ms, each.settings.window_ms, each.settings.turns) for each in found
+    ]
+    assert paces == [(40, 120, 3), (200, 200, 1), (30, 120, 4), (40, 1400, 5), (40, 80, 2)]
+
+
+def test_every_third_short_step_is_the_estimate_of_the_long_one(field):
+    def decoded(step_ms):
+        trainer = small(field, step_ms=step_ms)
+        decoder = build_decoder(
+            trainer.settings, Context(build_space(field.space), trainer.export())
+        )
+        ends = np.arange(1, 9600 // step_ms + 1) * step_ms / 1000
+        steps = (Step(end, field.spikes.between(end - step_ms / 1000, end)) for end in ends)
+        return np.array([decoder.step(each).posterior for each in steps])
+
+    np.testing.assert_allclose(decoded(40)[2::3], decoded(120), 1e-4)
+
+
+def test_training_goes_on_from_a_model_and_takes_up_new_units(trained, tmp_path):
+    today = simulate("linear", 4, 240, seed=3, signal=False)
+    added = structs.replace(today.spikes, groups=today.spikes.groups - 4)[::9]
+    spikes = Spikes.join([today.spikes, added]).in_order()
+    write_npz(replace(today, spikes=spikes), tmp_path / "today.npz")
+    options = ("evaluate", tmp_path / "today.npz", "--decoder", "lstm", "--folds", 4, "--fold", 0)
+    tuned = cli_json(*options, "--warmup", 2, "--updates", 8, "--start-from", trained[1])
+    assert tuned["median_error_cm"] < 10
+    refused = cli(*options, "--start-from", trained[1], "--window", 0.4)
+    assert refused.code == 2 and "was trained with window_ms = 120" in refused.err
+
+
+def test_a_released_model_is_taken_up_with_every_weight():
+    earlier = Earlier.read(VERSION_1 / "lstm")
+    network = LiveNetwork(earlier.settings, len(earlier.inputs), np.zeros((2, 1)))
+    earlier.give_weights(network)
+    graphs = earlier.graph, to_onnx(network, len(earlier.inputs), turns=1)
+    old, new = (open_session(each, "cpu") for each in graphs)
+    random = np.random.default_rng(0)
+    feed = {each.name: random.random(each.shape, np.float32) for each in old.get_inputs()}
+    np.testing.assert_array_equal(old.run(None, feed)[0], new.run(None, feed)[0])
+    with pytest.raises(InputError, match="another number of dimensions"):
+        earlier.give_weights(LiveNetwork(earlier.settings, len(earlier.inputs), np.zeros((2, 2))))
+
+
+def test_a_change_of_gain_moves_spikes_only_between_a_groups_clusters(field):
+    inputs = small(field, inputs="marks").inputs
+    groups = np.array(inputs.keys)[:, 0]
+    shares = np.array([each.toarray() for each in drifts(inputs, field.spikes, 0)])
+    np.testing.assert_allclose(shares.sum(axis=2), 1, 1e-4)
+    assert not shares[:, groups[:, None] != groups].any()
+    assert 0.5 < shares.diagonal(axis1=1, axis2=2).mean() < 0.99
 
 
 @pytest.mark.parametrize(
@@ -213,13 +289,23 @@ def test_export_refuses_a_graph_that_differs(field, monkeypatch):
         trainer.export()
 
 
+def test_tuning_recovers_a_field_that_depends_on_heading():
+    random = np.random.default_rng(0)
+    points, velocities = random.uniform(0, 80, (6000, 2)), random.normal(0, 20, (6000, 2))
+    distances = np.linalg.norm(points + 0.15 * velocities - [30, 50], axis=1)
+    true = (0.02 + 4 * np.exp(-(distances**2) / 200)) * np.exp(np.tanh(velocities[:, 0] / 20) / 2)
+    tuning = Tuning(points, velocities, random.poisson(true).astype(np.float32)[:, None])
+    found = tuning.expected(tuning.fit(np.ones(6000), random), points[None], velocities[None])
+    assert np.abs(found.ravel() - true).sum() < 0.15 * true.sum()
+
+
 def test_simulated_training_data_resembles_the_real(field):
     trainer = small(field)
     counts, targets = trainer.recipe._imagination.draw(200, 100, np.random.default_rng(0))
     np.testing.assert_allclose(
-        counts.mean(axis=(0, 1)) / 0.2, trainer.inputs.rates_hz, rtol=0.35, atol=0.1
+        counts.mean(axis=(0, 1)) / 0.12, trainer.inputs.rates_hz, rtol=0.35, atol=0.1
     )
-    speed = np.linalg.norm(np.diff(targets[:, :, 0], axis=1), axis=2).mean() / 0.2
+    speed = np.linalg.norm(np.diff(targets[:, :, 0], axis=1), axis=2).mean() / 0.12
     real = np.nanmean(np.linalg.norm(np.diff(field.position[::6], axis=0), axis=1)) / 0.2
     assert speed == pytest.approx(real, rel=0.25)
 

@@ -5,13 +5,9 @@ as two runs of `evaluate`. Folds run two at a time, each on one thread.
 """
 
 import argparse
-import os
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -20,24 +16,20 @@ from placeloop.decoders.decoder import Context
 from placeloop.engine.assembly import build_decoder
 from placeloop.offline.evaluation import FoldResult, Scoring, score_span, split, summarise, train
 from placeloop.spaces.tracking import interpolate
-from tools.benchmarks.common import decoder_config, print_table, shared_recording
+from tools.benchmarks.common import decoder_config, in_two_processes, print_table, shared_recording
 
 FOLDS, WARMUP_S = 10, 20
-RATS = ["open-field-R2192", "open-field-R2217", "z-track-R2192"]
+RATS = ["open-field-R2192"]
 LAGS_S = {"lstm": [0.7, 0.0], "bayes": [1.4], "bayes-memory": [1.0]}
 
 
 def one_fold(name: str, kind: str, fold: int) -> tuple[float, list[FoldResult]]:
-    """The seconds that training took, and the result at each lag."""
+    """The seconds of CPU that training took, and the result at each lag."""
     recording = shared_recording(name)
     training, testing = split(recording, FOLDS, fold)
-    start = time.perf_counter()
-    assembly, _ = train(
-        recording,
-        decoder_config(kind=kind),
-        training,
-    )
-    seconds, results = time.perf_counter() - start, []
+    start = time.process_time()
+    assembly, _ = train(recording, decoder_config(kind=kind), training)
+    seconds, results = time.process_time() - start, []
     for lag_s in LAGS_S[kind]:
         if kind == "lstm":
             (network,) = assembly.decoders
@@ -63,16 +55,11 @@ def against_window(name: str, results: Sequence[FoldResult], half_s: float) -> f
 
 
 def rows(names: list[str], kinds: list[str]) -> Iterator[list[Any]]:
-    os.environ.update(
-        TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1", OPENBLAS_NUM_THREADS="1"
-    )
     for name in names:
         shared_recording(name)
         for kind in kinds:
-            with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-                seconds, folds = zip(
-                    *pool.map(partial(one_fold, name, kind), range(FOLDS)), strict=True
-                )
+            calls = [(name, kind, fold) for fold in range(FOLDS)]
+            seconds, folds = zip(*in_two_processes(one_fold, calls), strict=True)
             for lag_s, results in zip(LAGS_S[kind], zip(*folds, strict=True), strict=True):
                 score = summarise(results, name)
                 errors = [score["mean_error_cm"], score["median_error_cm"]]

@@ -3,6 +3,7 @@
 Converters cannot expose a network's state as inputs and outputs, and unroll what ONNX has fused.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from placeloop.for_training import Array, RunError
 from placeloop_training.backend import onnx
 
 _OPSET, _IR_VERSION = 17, 8
+# Keras orders the gates input, forget, cell, output; ONNX input, output, forget, cell.
+_GATES = (0, 3, 1, 2)
 Shape = Sequence[int | str]
 
 
@@ -60,9 +63,8 @@ class Graph:
 
     def lstm(self, layer: Any, sequence: str, *state: str) -> list[str]:
         """All hidden states, the last one, and the last cell state."""
-        # Keras orders the gates input, forget, cell, output; ONNX input, output, forget, cell.
         kernel, recurrent, bias = (
-            np.concatenate([np.split(weights.T, 4)[gate] for gate in (0, 3, 1, 2)])[None]
+            np.concatenate([np.split(weights.T, 4)[gate] for gate in _GATES])[None]
             for weights in layer.get_weights()
         )
         biases = np.hstack([bias, np.zeros_like(bias)])
@@ -97,6 +99,23 @@ class Graph:
         name = f"constant{len(self._constants)}"
         self._constants.append(onnx.numpy_helper.from_array(array, name))
         return name
+
+
+def constants_by_operator(graph: bytes) -> dict[str, list[list[Array]]]:
+    """For each kind of operator, the constant inputs of each such node, in the graph's order."""
+    body, found = onnx.load_from_string(graph).graph, defaultdict(list)
+    arrays = {each.name: onnx.numpy_helper.to_array(each).copy() for each in body.initializer}
+    for node in body.node:
+        found[node.op_type].append([arrays[name] for name in node.input if name in arrays])
+    return found
+
+
+def lstm_weights(kernel: Array, recurrent: Array, biases: Array) -> list[Array]:
+    """Those of `Graph.lstm`, as Keras has them."""
+    return [
+        np.concatenate([np.split(weights[0], 4)[gate] for gate in np.argsort(_GATES)]).T
+        for weights in (kernel, recurrent, np.split(biases, 2, axis=1)[0])
+    ]
 
 
 def require_equal(exported: Array, trained: Array, tolerance: float) -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from placeloop.offline.study import Study
     from placeloop.recordings.recording import Recording
 
-_AS_GIVEN = ("preset", "inputs", "cells", "spiking_model", "bands", "updates", "seed")
+_AS_GIVEN = ("preset", "inputs", "cells", "spiking_model", "start_from", "bands", "updates", "seed")
 KINDS = (
     "clusterless, mua, sorted, bayes, bayes-memory, lstm, cnn, a lab's own, or a name in --config."
 )
@@ -53,6 +53,9 @@ class Fitting:
     ] = None
     updates: Annotated[int | None, Option(help="lstm, cnn: how many batches to learn from.")] = None
     seed: Annotated[int | None, Option(help="lstm, cnn: the random seed [default: 0].")] = None
+    start_from: Annotated[
+        Path | None, Option(help="lstm: go on from this model, with a short training.")
+    ] = None
 
     def prepare(
         self,

@@ -183,7 +183,7 @@ def summarise(results: Sequence[FoldResult], origin: object) -> dict[str, Any]:
         "left_out": left_out,
         "coverage": float(np.concatenate([result.covered for result in results])[scored].mean()),
         "r2": scores(decoded, true, decoder),
-        "r2_chance": chance_scores(decoded, true, decoder),
+        **chance_scores(decoded, true, decoder),
         **({"r2_linear": scores(joined(linear), true, decoder)} if linear else {}),
     }
 

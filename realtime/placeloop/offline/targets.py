@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from statistics import fmean
 
 import numpy as np
 
@@ -95,14 +96,24 @@ def scores(
     }
 
 
+def time_shifts(count: int) -> list[int]:
+    """Twenty shifts of a series, by a tenth to nine tenths, after which it goes with nothing.
+
+    Where there was no relation to begin with, a score beats all twenty about once in 21 times.
+    """
+    return (np.linspace(0.1, 0.9, _SHIFTS) * count).astype(int).tolist()
+
+
 def chance_scores(
     predicted: Mapping[str, Array], true: Mapping[str, Array], settings: DecoderSettings
-) -> dict[str, float | None]:
-    """The mean R² against labels that are shifted in time, by a tenth to nine tenths."""
-    shifts = np.linspace(0.1, 0.9, _SHIFTS) * len(true["position"])
+) -> dict[str, dict[str, float | None]]:
+    """The mean and the highest R² against labels that are shifted in time."""
     trials = [
-        scores(predicted, {key: np.roll(true[key], int(shift), axis=0) for key in true}, settings)
-        for shift in shifts
+        scores(predicted, {key: np.roll(true[key], shift, axis=0) for key in true}, settings)
+        for shift in time_shifts(len(true["position"]))
     ]
-    found = {name: [t[name] for t in trials if t[name] is not None] for name in predicted}
-    return {name: float(np.mean(np.array(each))) if each else None for name, each in found.items()}
+    found = {name: [r2 for t in trials if (r2 := t[name]) is not None] for name in predicted}
+    return {
+        key: {name: pooled(each) if each else None for name, each in found.items()}
+        for key, pooled in (("r2_chance", fmean), ("r2_shifted_max", max))
+    }

@@ -19,3 +19,7 @@ def plot_errors(axes: Any, table: Table, key: str, label: str) -> None:
         axes.plot(places, errors, "o", color=colour, markersize=4)
     axes.set(xlabel=label, ylabel="Error (cm)", ylim=(0, None))
     axes.legend(frameon=False)
+
+
+def plot_chance(axes: Any, places: Any, highest: Any) -> None:
+    axes.plot(places, highest, "_", color=palette.BLACK, label="Highest by chance")

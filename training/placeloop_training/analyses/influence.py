@@ -2,7 +2,8 @@
 
 influence = (error with the part shuffled - error) / error (Frey et al. 2021, eLife 10:e66551).
 A part is shuffled by taking it from another stretch of the test fold, which keeps its own
-statistics and breaks its tie to behaviour.
+statistics and breaks its tie to behaviour. `shifted_max` is the greatest influence when the same
+outputs are scored against behaviour shifted in time.
 """
 
 from collections.abc import Iterator
@@ -18,10 +19,11 @@ from placeloop.for_training import (
     InputError,
     Study,
     palette,
+    time_shifts,
     true_targets,
     wrapped,
 )
-from placeloop_training.analyses.figures import Table
+from placeloop_training.analyses.figures import Table, plot_chance
 
 _STRETCHES, _SCORED_FRAMES, _BATCH = 24, 96, 8
 _STEPS_BACK, _WINDOWS = 64, 96
@@ -31,13 +33,15 @@ Part = tuple[str, float, float | None]  # its kind, and one or two places on tha
 def influence(study: Study) -> tuple[Table, Figure]:
     if not isinstance(study.config.decoders[0], CnnSettings):
         raise InputError("influence maps are of wavelet frames; give --decoder cnn.")
-    found: dict[tuple[str, Part], list[float]] = {}
+    found: dict[tuple[str, Part], list[Array]] = {}
     for fold in study.tested:
         for target, part, value in _fold_influences(study, fold):
             found.setdefault((target, part), []).append(value)
     table = [
-        {"target": target, "shuffled": kind, "at": at, "and": other, "influence": np.mean(values)}
+        {"target": target, "shuffled": kind, "at": at, "and": other}
+        | {"influence": true, "shifted_max": max(shifted)}
         for (target, (kind, at, other)), values in found.items()
+        for true, *shifted in [np.mean(values, axis=0).tolist()]
     ]
     return table, _draw(table)
 
@@ -62,7 +66,7 @@ class _Stretches:
         self._scores = examples.inputs.scores(examples.frames.read(firsts, length))
         self._intact = self._errors(self._scores)
 
-    def shuffle(self, *where: Any) -> Iterator[tuple[str, float]]:
+    def shuffle(self, *where: Any) -> Iterator[tuple[str, Array]]:
         """Each target's influence. `where` indexes (time, channel, band)."""
         part = (slice(None), *where)
         kept = self._scores[part].copy()
@@ -71,21 +75,24 @@ class _Stretches:
             yield name, error / self._intact[name] - 1
         self._scores[part] = kept
 
-    def _errors(self, scores: Array) -> dict[str, float]:
+    def _errors(self, scores: Array) -> dict[str, Array]:
+        """Against the true values, and then against each shift of them."""
         batches = np.split(scores, len(scores) // _BATCH)
         outputs = [self._trainer.predict(each).numpy()[:, -self._steps :] for each in batches]
         inputs, errors = self._trainer.examples.inputs, {}
         decoded = inputs.split(np.concatenate(outputs).reshape(-1, outputs[0].shape[-1]))
         for target in inputs.targets:
             values = decoded[target.name]
-            misses = values - self._true[target.name][:, : values.shape[1]]
-            distances = np.linalg.norm(wrapped(misses) if target.circular else misses, axis=1)
-            if np.isfinite(distances).any():
-                errors[target.name] = float(np.nanmean(distances))
+            true = self._true[target.name][:, : values.shape[1]]
+            if (known := np.isfinite(true).all(axis=1)).any():
+                shifts = [0, *time_shifts(known.sum())]
+                misses = values[known] - [np.roll(true[known], each, axis=0) for each in shifts]
+                misses = wrapped(misses) if target.circular else misses
+                errors[target.name] = np.linalg.norm(misses, axis=2).mean(axis=1)
         return errors
 
 
-def _fold_influences(study: Study, fold: int) -> Iterator[tuple[str, Part, float]]:
+def _fold_influences(study: Study, fold: int) -> Iterator[tuple[str, Part, Array]]:
     trainer, testing = study.trainer(fold)
     trainer.train(None)
     frames, everything = trainer.examples.frames, slice(None)
@@ -121,14 +128,17 @@ def _draw(table: Table) -> Figure:
     ):
         rows = [row for row in table if row["target"] == target]
         for axes, (kind, label) in zip(panels, labels.items(), strict=False):
-            points = [(row["at"], row["influence"]) for row in rows if row["shuffled"] == kind]
-            axes.plot(
-                *np.transpose(points), "o" if kind == "channel" else "o-", color=palette.BLUE, ms=3
+            places, values, highest = (
+                [row[key] for row in rows if row["shuffled"] == kind]
+                for key in ("at", "influence", "shifted_max")
             )
+            axes.plot(places, values, "o" if kind == "channel" else "o-", color=palette.BLUE, ms=3)
+            plot_chance(axes, places, highest)
             axes.axhline(0, color="0.7", linewidth=0.8)
             axes.set(xlabel=label, xscale="log" if kind == "band_hz" else "linear")
             axes.spines[["top", "right"]].set_visible(False)
         panels[0].set_ylabel(f"Influence on {target}", parse_math=False)
+        panels[0].legend(frameon=False)
         _draw_pairs(figure, panels[3], [row for row in rows if row["shuffled"].startswith("band")])
     return figure
 

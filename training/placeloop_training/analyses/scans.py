@@ -5,8 +5,19 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.for_training import InputError, Study, palette, panels, revised
-from placeloop_training.analyses.figures import Table, plot_errors
+from placeloop.for_training import (
+    Array,
+    FoldResult,
+    InputError,
+    Space,
+    Study,
+    errors_cm,
+    palette,
+    panels,
+    revised,
+    time_shifts,
+)
+from placeloop_training.analyses.figures import Table, plot_chance, plot_errors
 
 _WINDOWS_S = [0.2, 0.6, 1.0, 1.4, 2.0, 2.8, 4.0]
 _SHARES = [0.1, 0.25, 0.5, 0.75, 1.0]
@@ -63,27 +74,49 @@ def neurons(study: Study) -> tuple[Table, Figure]:
 
 
 def knockout(study: Study) -> tuple[Table, Figure]:
-    """Silence each unit in the test data, without retraining. The costliest comes first."""
+    """Silence each unit in the test data, without retraining. The costliest comes first.
+
+    Losing a unit moves the estimates even if it codes nothing. So `shifted_max_cm` is the greatest
+    rise when the same estimates are scored against the path shifted in time.
+    """
     units, owners = study.units()
     fitted = list(study.fitted())
 
-    def mean_error(trial: Study) -> float:
+    def mean_errors(trial: Study) -> Array:
+        """Against the true path, and then against each shifted one."""
         results = [trial.score(assembly, span) for assembly, span in fitted]
-        return study.summary(results)["mean_error_cm"]
+        shifted = np.hstack([_shifted_errors(study.space_of(each), each) for each in results])
+        return np.append(study.summary(results)["mean_error_cm"], shifted.mean(axis=1))
 
-    intact, seconds, table = mean_error(study), np.diff(study.recording.span())[0], []
+    intact, seconds, table = mean_errors(study), np.diff(study.recording.span())[0], []
     for row, (group, unit) in enumerate(units.tolist()):
-        error = mean_error(study.with_spikes(owners != row))
+        errors = mean_errors(study.with_spikes(owners != row))
+        rise, *shifted = (errors - intact).tolist()
+        figures = {"mean_error_cm": errors[0], "increase_cm": rise, "shifted_max_cm": max(shifted)}
         rate_hz = (owners == row).sum() / seconds
-        errors = {"mean_error_cm": error, "increase_cm": error - intact}
-        table.append({"group": group, "unit": unit, "rate_hz": rate_hz, **errors})
+        table.append({"group": group, "unit": unit, "rate_hz": rate_hz, **figures})
     table.sort(key=lambda row: -row["increase_cm"])
     figure, (ranked, by_rate) = panels(2)
     increases, label = [row["increase_cm"] for row in table], "Rise in mean error (cm)"
-    ranked.bar(range(1, len(table) + 1), increases, color=palette.BLUE)
+    ranks = range(1, len(table) + 1)
+    ranked.bar(ranks, increases, color=palette.BLUE)
+    plot_chance(ranked, ranks, [row["shifted_max_cm"] for row in table])
     ranked.set(xlabel="Neuron, by rank", ylabel=label)
+    ranked.legend(frameon=False)
     by_rate.plot(
         [row["rate_hz"] for row in table], increases, "o", color=palette.BLUE, markersize=4
     )
     by_rate.set(xlabel="Mean firing rate (Hz)", ylabel=label, xscale="log")
     return table, figure
+
+
+def _shifted_errors(space: Space, result: FoldResult) -> Array:
+    """As (shifts, scored estimates)."""
+    scored = np.isfinite(result.errors_cm)
+    decoded, truth = result.positions[scored], result.truth[scored]
+    return np.array(
+        [
+            errors_cm(space, decoded, np.roll(truth, each, axis=0))
+            for each in time_shifts(len(truth))
+        ]
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from placeloop.for_training import Array, InputError, LstmSettings, Study, palette, panels
+from placeloop.for_training import Array, InputError, LstmSettings, Span, Study, palette, panels
 from placeloop_training.analyses.figures import Table
 from placeloop_training.lstm.examples import cut_steps, in_windows
 
@@ -19,13 +19,13 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
     It is averaged by neuron, by how long ago the step was, and by the step's count as a share
     of that neuron's largest.
     """
-    settings = study.config.decoders[0]
-    if not isinstance(settings, LstmSettings):
+    if not isinstance(study.config.decoders[0], LstmSettings):
         raise InputError("sensitivity needs a network's gradients; use --decoder lstm.")
     by_neuron: dict[str, list[float]] = {}
     by_step, sums, counted = [], np.zeros(_RATE_CLASSES + 1), np.zeros(_RATE_CLASSES + 1)
     for fold in study.tested:
-        names, counts, gradients = _gradients(study, settings, fold)
+        trainer, testing = study.trainer(fold)
+        names, counts, gradients = _gradients(study, trainer, testing)
         for name, value in zip(names, gradients.mean(axis=(0, 1)).tolist(), strict=True):
             by_neuron.setdefault(name, []).append(value)
         by_step.append(gradients.mean(axis=(0, 2))[::-1])
@@ -40,7 +40,7 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
     series: dict[str, list[Any]] = {
         "Neuron": ranked,
         "Seconds before the estimate": [
-            (step * settings.step_ms / 1000, value)
+            (step * trainer.strides.step_ms / 1000, value)
             for step, value in enumerate(np.mean(by_step, axis=0))
         ],
         "Share of the neuron's peak rate": [
@@ -62,13 +62,13 @@ def sensitivity(study: Study) -> tuple[Table, Figure]:
     return table, figure
 
 
-def _gradients(study: Study, settings: LstmSettings, fold: int) -> tuple[list[str], Array, Array]:
+def _gradients(study: Study, trainer: Any, testing: Span) -> tuple[list[str], Array, Array]:
     """The inputs' names, and counts and absolute gradients as (sequences, steps, inputs)."""
-    trainer, testing = study.trainer(fold)
     # Imported only now: finding the trainer has the message for a missing TensorFlow.
     from placeloop_training.backend import tf
     from placeloop_training.lstm.networks import PAPER_SEQUENCE, mixture_mean
 
+    settings = trainer.strides
     steps = cut_steps(study.recording, trainer.inputs, settings, [testing], trainer.dims)
     output = settings.lags_s.index(study.scoring.lag_s)
     starts = steps.starts(PAPER_SEQUENCE)

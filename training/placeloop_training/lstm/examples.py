@@ -1,25 +1,11 @@
 """A recording as the steps that a network is trained on."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 
-from placeloop.for_training import (
-    Array,
-    InputError,
-    LstmSettings,
-    Recording,
-    Span,
-    SpikeInputs,
-    Spikes,
-)
-
-_CLUSTERS = 12  # on each group
-_SPIKES_A_CLUSTER = 50
-_MAX_CLUSTERED = 20_000
+from placeloop.for_training import Array, LstmSettings, Recording, Span, SpikeInputs
 
 
 @dataclass(frozen=True)
@@ -52,38 +38,6 @@ class Steps:
         return np.concatenate(
             [np.arange(a, b - length + 1) for a, b in zip(begins, self.ends, strict=True)]
         )
-
-
-def choose_inputs(recording: Recording, config: LstmSettings, spans: Sequence[Span]) -> SpikeInputs:
-    """The sorted units of the training spans or, without a sorter, k-means clusters of marks."""
-    spikes = Spikes.join([recording.spikes.between(*span) for span in spans])
-    sorted_spikes = spikes[spikes.units >= 0]
-    use_units = config.inputs == "units" or (config.inputs == "auto" and len(sorted_spikes) > 0)
-    inputs = SpikeInputs("units" if use_units else "marks", [], [], [])
-    usable = sorted_spikes if use_units else spikes
-    if not len(usable):
-        raise InputError(
-            f"{recording.path}: the training data has no {'sorted ' * use_units}spikes; choose "
-            "other --inputs, or another recording."
-        )
-    keys, random = inputs.keys_of(usable), np.random.default_rng(config.seed)
-    for group, detail in np.unique(keys, axis=0).tolist():
-        marks = usable.marks[(keys == (group, detail)).all(axis=1)]
-        centres = [[]] if use_units else _cluster(marks, detail, random).tolist()
-        inputs.keys.extend([(group, detail)] * len(centres))
-        inputs.centres.extend(centres)
-    counts = np.bincount(inputs.index(usable), minlength=len(inputs))
-    return replace(inputs, rates_hz=(counts / sum(end - start for start, end in spans)).tolist())
-
-
-def _cluster(marks: Array, channels: int, random: np.random.Generator) -> Array:
-    marks = np.nan_to_num(random.permutation(marks)[:_MAX_CLUSTERED]).astype(float)
-    count = min(_CLUSTERS, len(marks) // _SPIKES_A_CLUSTER, len(np.unique(marks, axis=0)))
-    if count < 2 or not channels:
-        return marks.mean(axis=0, keepdims=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an empty cluster is only an idle input
-        return kmeans2(marks, count, iter=20, minit="++", seed=random)[0]
 
 
 def cut_steps(

@@ -1,11 +1,12 @@
 """How each preset is trained. A recipe does its updates in rounds, for the shared loop."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from placeloop.for_training import Array, LstmSettings, Space
+from placeloop.for_training import Array, LstmSettings
 from placeloop_training.backend import keras, tf
 from placeloop_training.lstm.examples import Steps, in_windows
 from placeloop_training.lstm.imagination import Imagination
@@ -24,29 +25,30 @@ class LiveRecipe:
     The network thus meets states far from rest, as it will live, at the cost of short chunks.
     """
 
-    UPDATES = 2400
+    UPDATES, FINE_TUNING_UPDATES = 2400, 400
     BATCH, REAL = 32, 12
     CHUNK, CHUNKS = 25, 4
-    LEARNING_RATE, WEIGHT_DECAY = 0.025, 0.1
+    LEARNING_RATE, FINE_TUNING_RATE, WEIGHT_DECAY = 0.025, 0.01, 0.1
     KEPT_SPIKES, KEPT_INPUTS = 0.75, 0.9
     SETTLING = 10
     DISTANCE_CM = 10.0  # this much error of the mean costs as much as one nat
 
-    def __init__(self, config: LstmSettings, steps: Steps, space: Space) -> None:
+    def __init__(self, config: LstmSettings, steps: Steps, drifts: Sequence[Any]) -> None:
         spare = np.diff(steps.ends, prepend=0).max() - self.CHUNK * self.CHUNKS
         steps, self._held_out = steps.hold_out(max(min(len(steps.counts) // 12, spare), 0))
         self._config, self._steps = config, steps
         self._starts = steps.starts(self.CHUNK * self.CHUNKS)
         if not len(self._starts):
             raise ValueError(f"no stretch has {self.CHUNK * self.CHUNKS} steps")
-        self._imagination = Imagination(steps, space, config)
+        self._imagination = Imagination(steps, config, drifts)
         self.network = LiveNetwork(config, steps.counts.shape[1], steps.points)
-        self.rounds = math.ceil((config.updates or self.UPDATES) / self.CHUNKS)
+        usual = self.FINE_TUNING_UPDATES if config.start_from else self.UPDATES
+        self.rounds = math.ceil((config.updates or usual) / self.CHUNKS)
         updates = self.rounds * self.CHUNKS
         schedule = keras.optimizers.schedules.CosineDecay(
             0.0,
             updates - updates // 20,
-            warmup_target=self.LEARNING_RATE,
+            warmup_target=self.FINE_TUNING_RATE if config.start_from else self.LEARNING_RATE,
             warmup_steps=max(updates // 20, 1),
         )
         self._optimizer = keras.optimizers.AdamW(
@@ -115,7 +117,7 @@ class PaperRecipe:
 
     BATCH, EPOCHS = 64, 50
 
-    def __init__(self, config: LstmSettings, steps: Steps, space: Space) -> None:
+    def __init__(self, config: LstmSettings, steps: Steps) -> None:
         self._config, self._steps = config, steps
         self._length = PAPER_SEQUENCE + config.window_steps - 1
         starts = steps.starts(self._length)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from placeloop.for_training import STEPS, Array
+from placeloop.for_training import STEPS, Array, time_shifts
 
 _RIDGE = 1e-6  # of the examples' count; it only keeps copies of a channel solvable
-_SHIFTS = 20
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,7 @@ def rmse(predicted: Array, true: Array) -> Array:
 
 
 def shifted_control(predicted: Array, true: Array) -> Array:
-    """The mean correlation for each of 20 shifts of the truth, by a tenth to nine tenths."""
-    shifts = (np.linspace(0.1, 0.9, _SHIFTS) * len(true)).astype(int)
+    """Each output's correlation with the truth shifted in time, as (shifts, outputs)."""
     return np.array(
-        [correlations(predicted, np.roll(true, shift, axis=0)).mean() for shift in shifts]
+        [correlations(predicted, np.roll(true, shift, axis=0)) for shift in time_shifts(len(true))]
     )

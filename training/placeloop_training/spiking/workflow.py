@@ -86,14 +86,14 @@ class _Inference:
             correlation=float(scores.mean()),
             rmse=float(errors.mean()),
             shifted_mean=float(control.mean()),
-            shifted_max=float(control.max()),
+            shifted_max=float(control.mean(axis=1).max()),
             exported=exported,
             **fitted.settings,
         )
-        for output, score, error in zip(
-            self.data.targets[name].names, scores.tolist(), errors.tolist(), strict=True
-        ):
-            self._add("channels", name, model=kind, output=output, correlation=score, rmse=error)
+        columns = {"correlation": scores, "rmse": errors, "shifted_max": control.max(axis=0)}
+        for column, output in enumerate(self.data.targets[name].names):
+            values = {key: float(each[column]) for key, each in columns.items()}
+            self._add("channels", name, model=kind, output=output, **values)
 
     def _weigh(self, name: str, lfp: Any, targets: Standardised) -> None:
         target, channels = self.data.targets[name], self.recording.need_signal().channels

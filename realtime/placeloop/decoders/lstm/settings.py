@@ -3,12 +3,17 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
-from placeloop.core.settings import FileName
+from placeloop.core.messages import Spikes
+from placeloop.core.settings import FileName, revised
 from placeloop.decoders.cells import Cells
 from placeloop.decoders.network import Lag, NetworkSettings
 from placeloop.decoders.settings import Needs
+
+_STRIDE_MS, _FAST_STEP_MS = 200, 40
+_FAST_WINDOW_MS = 120  # about a theta cycle
 
 
 class LstmSettings(NetworkSettings):
@@ -19,6 +24,7 @@ class LstmSettings(NetworkSettings):
     inputs: Literal["auto", "units", "marks", "esa"] = "auto"
     cells: Cells | None = None
     spiking_model: Path | None = None
+    start_from: Path | None = None
     step_ms: Annotated[int, Field(ge=10, le=2000)] = 200
     window_ms: Annotated[int, Field(ge=10, le=10_000)] = 200
     lags_s: Annotated[list[Lag], Field(min_length=1, max_length=8)] = Field(
@@ -38,10 +44,33 @@ class LstmSettings(NetworkSettings):
     def window_steps(self) -> int:
         return self.window_ms // self.step_ms
 
+    @property
+    def turns(self) -> int:
+        """How many copies of the network's state take turns, one in each step.
+
+        Each copy thus moves on by up to 200 ms of spikes, however short the step: a dilated
+        recurrence (Chang et al. 2017, arXiv:1710.02224). Training needs only one of them.
+        """
+        most = _STRIDE_MS // self.step_ms if self.preset == "live" else 1
+        return max((n for n in range(1, most + 1) if self.window_steps % n == 0), default=1)
+
+    def paced_for(self, spikes: Spikes) -> Self:
+        """With short steps, unless a step is stated or the spikes were counted in longer bins."""
+        if self.preset == "paper" or self.inputs == "esa" or "step_ms" in self.model_fields_set:
+            return self
+        finest_ms = np.diff(np.unique(spikes.times.round(4))).min(initial=np.inf) * 1000
+        fast = finest_ms < _FAST_STEP_MS + 1
+        return revised(self, {"step_ms": _FAST_STEP_MS}, self.name) if fast else self
+
     @classmethod
     def _dependent_defaults(cls, table: dict[str, Any]) -> dict[str, Any]:
         if table.get("preset") != "paper":
-            return {"window_ms": table.get("step_ms", 200)}
+            window_ms = table.get("window_ms")
+            if isinstance(window_ms, int | float) and window_ms % _STRIDE_MS:
+                return {"step_ms": _FAST_STEP_MS}
+            step_ms = table.get("step_ms", _STRIDE_MS)
+            short = isinstance(step_ms, int | float) and 0 < step_ms <= _FAST_WINDOW_MS
+            return {"window_ms": _FAST_WINDOW_MS // step_ms * step_ms if short else step_ms}
         window_ms = table.get("window_ms", 1400)
         centre = {"lags_s": [window_ms / 2000]} if isinstance(window_ms, int | float) else {}
         return {"window_ms": window_ms, "width": 512, "members": 1, **centre}
