@@ -48,6 +48,16 @@ def simulated(folder: Path) -> Iterator[list[Any]]:
         )
 
 
+def unseen(folder: Path) -> Iterator[list[Any]]:
+    """Data of kinds that the recipe was never tuned on."""
+    yield evaluated(
+        "tetrodes-m851, real, middle fold", shared_recording("tetrodes-m851").path, "--fold", 2
+    )
+    shape = ("--space", "linear", "--duration", 600, "--tetrodes", 4, "--seed", 2718)
+    run_command("simulate", folder / "new.npz", *shape)
+    yield evaluated("linear, simulated, 600 s, middle fold", folder / "new.npz", "--fold", 2)
+
+
 def influences(folder: Path) -> Iterator[list[Any]]:
     run_command("analyse", "influence", folder / "s.npz", "--fold", 4, "--out", folder)
     with (folder / "influence.csv").open() as file:
@@ -66,7 +76,7 @@ def influences(folder: Path) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "simulated"])
+    parser.add_argument("parts", nargs="*", default=["real", "simulated", "unseen"])
     parts = parser.parse_args().parts
     header = [
         "Recording",
@@ -84,3 +94,5 @@ if __name__ == "__main__":
             print_table(
                 ["Target", "Most influential bands: Hz (influence)"], influences(Path(scratch))
             )
+        if "unseen" in parts:
+            print_table(["Never seen in tuning", *header[1:]], unseen(Path(scratch)))

@@ -1,4 +1,4 @@
-"""A fusion against its members, through the command."""
+"""A fusion against its members on all five folds of real recordings, through the command."""
 
 import json
 import tempfile
@@ -8,50 +8,29 @@ from typing import Any
 
 from tools.benchmarks.common import print_table, run_command, shared_recording
 
+CASES = {"w-track-day3-run4": "clusterless", "cylinder-wilson-1": "sorted"}
+BINNED = "open-field-R2192"
+
 
 def rows(folder: Path) -> Iterator[list[Any]]:
-    run_command(
-        "simulate", folder / "s.npz", "--space", "open-field", "--duration", 600, "--seed", 11
-    )
     (folder / "binned.toml").write_text("[[decoders]]\nkind = 'sorted'\nstep_ms = 200")
-    running = ("--min-speed", 10)
-    cases: list[tuple[str, Path, list[str], tuple[Any, ...]]] = [
-        (
-            "open-field-R2192, real",
-            shared_recording("open-field-R2192").path,
-            ["sorted", "lstm"],
-            ("--config", folder / "binned.toml"),
-        ),
-        (
-            "w-track-day3-run4, real, running",
-            shared_recording("w-track-day3-run4").path,
-            ["clusterless", "lstm"],
-            running,
-        ),
-        (
-            "open field, simulated, running",
-            folder / "s.npz",
-            ["clusterless", "lstm", "cnn"],
-            running,
-        ),
-    ]
-    for label, path, members, options in cases:
-        chosen = [f"--decoder={name}" for name in members]
+    for name, kind in {**CASES, BINNED: "sorted"}.items():
+        options = ("--config", folder / "binned.toml") if name == BINNED else ("--min-speed", 10)
+        members = ("--decoder", kind, "--decoder", "lstm")
+        path = shared_recording(name).path
         result = json.loads(
-            run_command("fuse", path, *chosen, "--fold", 4, "--warmup", 5, *options, "--json")[0]
+            run_command("fuse", path, *members, "--warmup", 5, *options, "--json")[0]
         )
-        errors = {name: f"{result[name]['mean_error_cm']:.2f}" for name in [*members, "fusion"]}
-        weights = ", ".join(f"{each:.2f}" for each in result["weights"][0].values())
+        *alone, fused = (result[each]["mean_error_cm"] for each in (kind, "lstm", "fusion"))
         yield [
-            label,
-            ", ".join(f"{name} {errors[name]}" for name in members),
-            errors["fusion"],
-            weights,
+            name,
+            kind,
+            *(f"{each:.2f}" for each in (*alone, fused)),
+            f"{1 - fused / min(alone):.1%}",
         ]
 
 
 if __name__ == "__main__":
+    header = ["Recording", "Filter", "Its error (cm)", "LSTM", "Fusion", "Under the better member"]
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(
-            ["Recording", "Members' mean error (cm)", "Fusion (cm)", "Weights"], rows(Path(scratch))
-        )
+        print_table(header, rows(Path(scratch)))

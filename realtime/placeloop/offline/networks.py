@@ -70,16 +70,21 @@ def trainer_for(
 def fit_network(
     recording: Recording, config: Config, spans: Sequence[Span], checkpoints: Checkpoints | None
 ) -> tuple[Assembly, Baseline | None]:
-    """Train, export, and load the export: what is scored is the graph that runs live."""
     trainer, space = trainer_for(recording, config, spans)
     trainer.train(checkpoints)
-    decoder = build_decoder(trainer.settings, Context(build_space(space), trainer.export()))
-    if isinstance(decoder, NetworkDecoder):
+    assembly = exported(trainer, config, space)
+    if isinstance(decoder := assembly.decoders[0], NetworkDecoder):
         _note_training(decoder, recording, spans)
+    return assembly, trainer.baseline
+
+
+def exported(trainer: Trainer, config: Config, space: SpaceConfig) -> Assembly:
+    """Export, and load the export: what is scored is the graph that runs live."""
+    decoder = build_decoder(trainer.settings, Context(build_space(space), trainer.export()))
     config = config.with_spikes("stream").model_copy(
         update={"space": space, "decoders": [decoder.settings]}
     )
-    return Assembly(config, decoder.space, [decoder]), trainer.baseline
+    return Assembly(config, decoder.space, [decoder])
 
 
 def _note_training(decoder: NetworkDecoder, recording: Recording, spans: Sequence[Span]) -> None:

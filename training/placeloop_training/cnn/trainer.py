@@ -62,6 +62,7 @@ class CnnTrainer:
             _LIVE_UPDATES if self._live else _PAPER_EPOCH * _PAPER_EPOCHS
         )
         self._per_round = min(_LIVE_ROUND if self._live else _PAPER_EPOCH, self._updates)
+        self.rounds = math.ceil(self._updates / self._per_round)
         self._optimiser = self._new_optimiser()
         self._random = tf.random.Generator.from_seed(settings.seed)
         self._plateau = tf.Variable([np.inf, 0.0])  # the best held-out loss, and rounds since
@@ -73,8 +74,8 @@ class CnnTrainer:
         digest = hashlib.sha256(settings.model_dump_json(exclude=settings.run_keys).encode())
         digest.update(examples.frames.path.name.encode() + np.hstack(examples.labels).tobytes())
         state = [*self.model.variables, *self._optimiser.variables, self._plateau]
-        rounds = math.ceil(self._updates / self._per_round)
-        run_rounds(self._one_round, rounds, state, settings.seed, digest.hexdigest(), checkpoints)
+        key = digest.hexdigest()
+        run_rounds(self._one_round, self.rounds, state, settings.seed, key, checkpoints)
         self._widen()
 
     def export(self) -> Learnt:
@@ -117,7 +118,7 @@ class CnnTrainer:
         return float(np.mean(losses))
 
     def _follow_plateau(self) -> None:
-        if (held := self._held_out()) is None:
+        if (held := self.held_out()) is None:
             return
         loss, (best, stalled) = float(self.model.loss(*held)), self._plateau.numpy()
         stalled = 0 if loss < best else stalled + 1
@@ -125,7 +126,7 @@ class CnnTrainer:
             self._optimiser.learning_rate = self._optimiser.learning_rate * _SLOWING
         self._plateau.assign([min(loss, best), stalled % _PATIENCE])
 
-    def _held_out(self) -> tuple[Array, list[Array]] | None:
+    def held_out(self) -> tuple[Array, list[Array]] | None:
         examples = self.examples
         firsts = examples.firsts(self._length, examples.held)
         if not len(firsts):
@@ -140,7 +141,7 @@ class CnnTrainer:
 
     def _widen(self) -> None:
         """Scale the posterior so that its credible region holds the held-out positions."""
-        if held := self._held_out():
+        if held := self.held_out():
             outputs, (true, *_) = held
             dims = true.shape[-1]
             ratios = np.linalg.norm(outputs[..., :dims] - true, axis=-1) / np.exp(outputs[..., -1])
