@@ -13,6 +13,7 @@ def write_binary(
     rate=1000.0,
     names=("CH1", "ADC1"),
     stream="Board-100.data",
+    bit_volts=0.5,
 ):
     """`edges` are pairs of sample number and signed line. Its clock read 0 at Unix time 1.7e9."""
     folder = root / "Record Node 104/experiment1/recording1"
@@ -26,7 +27,7 @@ def write_binary(
     np.save(events / "sample_numbers.npy", np.array([at for at, _ in edges], np.int64))
     np.save(events / "states.npy", np.array([state for _, state in edges], np.int16))
     common = {"stream_name": "data", "sample_rate": rate}
-    channels = [{"channel_name": name, "bit_volts": 0.5} for name in names]
+    channels = [{"channel_name": name, "bit_volts": bit_volts} for name in names]
     info = {
         "GUI version": "1.0.1",
         "continuous": [

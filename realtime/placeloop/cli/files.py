@@ -61,15 +61,30 @@ def info(
     path: Annotated[Path, Argument(metavar="RECORDING|RUN|MODEL")],
     reading: Reading,
     as_json: opt.AsJson = False,
+    plot: Annotated[
+        Path | None, Option(help="Draw its path, spike rates and signal in this .png or .pdf.")
+    ] = None,
+    force: opt.Force = False,
 ) -> None:
     """Describe a recording, a run or a model."""
     import numpy as np
 
-    from placeloop.storage.folders import kind_of, read_manifest
+    from placeloop.storage.folders import check_file_free, kind_of, read_manifest
     from placeloop.storage.run import Run
 
     kind = kind_of(path)
     facts: dict[str, Any]
+    if plot:
+        if kind == "model" or plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError("--plot draws a recording or a run, in a .png, .pdf or .svg file.")
+        check_file_free(plot, force)
+    if not kind or plot:
+        recording = opt.open_noting(path, reading, allow_pixels=True)
+    if plot:
+        from placeloop.reports.overview import overview
+
+        overview(recording).savefig(plot, dpi=110)
+        opt.note(f"Wrote {plot}")
     if kind == "model":
         manifest = read_manifest(path, "model")
         keys = ("format_version", "decoder", "spiking", "space", "learnt_s")
@@ -79,7 +94,6 @@ def info(
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}
         facts.update(rehearsal=run.rehearsal, **run.counts())
     else:
-        recording = opt.open_noting(path, reading, allow_pixels=True)
         spikes, (start, end) = recording.spikes, recording.span()
         points, units = recording.position[recording.tracked], spikes[spikes.units >= 0]
         in_cm = len(points) and not recording.in_pixels

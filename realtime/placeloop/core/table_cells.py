@@ -1,10 +1,11 @@
-"""The cells of a CSV or TSV table, however it was saved, as numbers and times."""
+"""The cells of a CSV or TSV table or a workbook, however it was saved, as numbers and times."""
 
 import csv
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -13,10 +14,11 @@ import numpy as np
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
 from placeloop.core.text_files import read_text
+from placeloop.core.workbooks import first_sheet
 
 _MAX_BYTES = 500_000_000
 _MAX_COLUMNS = 10_000
-_HEADER_SEARCH_LINES = 50
+_HEADER_SEARCH_LINES = 100
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DURATION = re.compile(r"(?:([0-9]+):)?([0-9]+):([0-9]+(?:[.,][0-9]*)?)")
@@ -32,7 +34,10 @@ class Table:
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool], remedy: str) -> None:
         self.path = path
         self.dated: str | None = None
-        self._lines = read_text(path, _MAX_BYTES).split("\n")
+        self.notes: list[str] = []
+        is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
+        read = partial(first_sheet, notes=self.notes) if is_workbook else read_text
+        self._lines = read(path, _MAX_BYTES).split("\n")
         for number in range(min(len(self._lines), _HEADER_SEARCH_LINES)):
             for self._delimiter in ",;\t| ":
                 cells = next(self._split(self._lines[number : number + 1]), [])
@@ -42,13 +47,34 @@ class Table:
                     return
         raise InputError(f"{path}: found no header; it begins {self._lines[0][:60]!r}. {remedy}")
 
-    def texts(self, *columns: int) -> tuple[list[int], list[list[str]]]:
-        """The line number of each row, and each of these columns."""
+    def next_row(self) -> list[str]:
+        return next(self._split(self._lines[self.first_row : self.first_row + 1]), [])
+
+    def skip_row(self) -> None:
+        self.first_row += 1
+
+    def take_header_from_above(self, is_header: Callable[[list[str]], bool]) -> None:
+        """For a `header` that is the first row of data. Any names are in the last rows above it."""
+        width, self.first_row = len(self.header), self.first_row - 1
+        self.header = [""] * width
+        near = range(self.first_row - 1, max(self.first_row - 3, -1), -1)
+        rows = {number: next(self._split(self._lines[number : number + 1]), []) for number in near}
+        rows = {number: row for number, row in rows.items() if len(row) >= width and any(row)}
+        for number in sorted(rows, key=lambda each: not is_header(rows[each]))[:1]:
+            self.header, self.first_row = rows[number], number + 1
+            self.above = [row for row in self._split(self._lines[:number]) if any(row)]
+
+    def texts(self, *columns: int, keep_empty: bool = False) -> tuple[list[int], list[list[str]]]:
+        """The line number of each row, and each of these columns.
+
+        With `keep_empty`, a row of empty cells counts too, unless only such rows follow it.
+        """
+        last = 0
         lines: list[int] = []
         found: list[list[str]] = [[] for _ in columns]
         body = islice(self._lines, self.first_row, None)
         for line, cells in enumerate(self._split(body), self.first_row + 1):
-            if not any(cells) or cells[0].startswith("# "):
+            if not (any(cells) or (keep_empty and len(cells) > 1)) or cells[0].startswith("# "):
                 continue
             if any(cells[len(self.header) :]):
                 raise InputError(
@@ -56,11 +82,12 @@ class Table:
                     "decimals."
                 )
             lines.append(line)
+            last = len(lines) if any(cells) else last
             for values, column in zip(found, columns, strict=True):
                 values.append(cells[column] if column < len(cells) else "")
-        if not lines:
+        if not last:
             raise InputError(f"{self.path}: has a header but no rows; export it again.")
-        return lines, found
+        return lines[:last], [each[:last] for each in found]
 
     def numbers(self, name: str, lines: list[int], cells: list[str]) -> Array:
         """NaN for an empty cell. Beside the other decimal mark, 1.234 may be a thousand."""

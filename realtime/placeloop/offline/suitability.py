@@ -1,5 +1,8 @@
 """Fitting a config to what a recording holds."""
 
+from itertools import groupby
+from typing import Any
+
 import numpy as np
 
 from placeloop.core.errors import InputError
@@ -26,7 +29,8 @@ def with_default_decoder(config: Config, recording: Recording) -> Config:
     if "decoders" in config.model_fields_set:
         return config
     has_space = config.space or recording.space or recording.tracked.any()
-    details = _details(recording, _has_wide_band(recording))[:1] if has_space else []
+    detecting = config.source.spikes == "detect" or not len(recording.spikes)
+    details = _details(recording, detecting and _has_wide_band(recording))[:1] if has_space else []
     decoders = [decoder_settings({"kind": DEFAULT_KINDS[each]}) for each in details]
     return config.model_copy(update={"decoders": decoders})
 
@@ -131,14 +135,24 @@ def _fit_one(recording: Recording) -> str:
 
 def _with_geometry(config: Config, recording: Recording) -> Config:
     """The recording's own, unless the config or a model says how channels are grouped."""
-    stated = {"groups", "group_size", "positions_um"} & config.detection.model_fields_set
-    if stated or recording.geometry is None or recording.signal is None:
+    detection, signal = config.detection, recording.signal
+    stated = {"groups", "positions_um"} & detection.model_fields_set
+    if stated or signal is None or any(each.model for each in config.decoders):
         return config
-    if any(each.model for each in config.decoders):
+    own = "group_size" not in detection.model_fields_set
+    geometry, changes = recording.geometry if own else None, dict[str, Any]()
+    # Places that repeat are within each tetrode, or placeholders.
+    if geometry is not None and len(np.unique(geometry, axis=0)) == len(geometry):
+        places = np.zeros((max(signal.channels) + 1, 2))
+        places[list(signal.channels)] = geometry[:, :2]
+        changes["positions_um"] = places.tolist()
+    elif own and recording.channel_groups:
+        groups = ([c for c in each if c in signal.channels] for each in recording.channel_groups)
+        changes["groups"] = list(filter(None, groups)) or None
+    elif signal.channels != tuple(range(len(signal.channels))):
+        # A model must use the same channels live, where those that were left out are back.
+        runs = groupby(signal.channels, lambda channel: channel // detection.group_size)
+        changes["groups"] = [list(each) for _, each in runs]
+    if not changes:
         return config
-    places = np.zeros((max(recording.signal.channels) + 1, 2))
-    places[list(recording.signal.channels)] = recording.geometry[:, :2]
-    if len(np.unique(recording.geometry, axis=0)) < len(recording.geometry):
-        return config  # the places are within each tetrode, or placeholders
-    detection = revised(config.detection, {"positions_um": places.tolist()}, recording.path)
-    return config.model_copy(update={"detection": detection})
+    return config.model_copy(update={"detection": revised(detection, changes, recording.path)})

@@ -60,7 +60,9 @@ def installed_formats() -> tuple[list[Format], list[str]]:
     return sorted(formats, key=lambda each: each.rank), faults
 
 
-def identify(path: Path, formats: list[Format]) -> tuple[Format, Path] | None:
+def identify(
+    path: Path, formats: list[Format], reading: Reading, notes: list[str]
+) -> tuple[Format, Path] | None:
     """The format, and a file that marks it: at `path`, below it, or where the format looks."""
     found: dict[int, dict[Path, Path]] = defaultdict(dict)
     for depth in range(_MAX_DEPTH if path.is_dir() else 1):
@@ -71,7 +73,15 @@ def identify(path: Path, formats: list[Format]) -> tuple[Format, Path] | None:
         if not depth and list(found) == [len(formats) - 1]:
             break  # a sorter's own folder, which ranks last, is not searched further
     if found:
-        files = found[min(found)]
-        return formats[min(found)], files[choose_folder(path, list(files))]
+        best = formats[min(found)]
+        files = found.pop(min(found))
+        # A folder within a recording's own belongs to it, as a probe's does to SpikeGLX's run.
+        outermost = [each for each in files if not files.keys() & set(each.parents)]
+        for other in (each for places in found.values() for each in places.values()):
+            is_sorting = other.name == "params.py"
+            how = f"--units {other.parent}" if is_sorting else "it by itself"
+            if not (is_sorting and reading.units) and other != reading.position:
+                notes.append(f"{other.relative_to(path)} is not read; to use it, give {how}.")
+        return best, files[choose_folder(path, outermost)]
     nearby = ((each, each.find and each.find(path)) for each in formats)
     return next(((each, file) for each, file in nearby if file and file.is_file()), None)

@@ -1,16 +1,19 @@
 """Opening a recording, and joining it with its units and position."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.format import identify, installed_formats
 from placeloop.recordings.formats.phy import with_phy_units
 from placeloop.recordings.formats.run import recording_of
+from placeloop.recordings.plausibility import doubts
 from placeloop.recordings.position.markers import with_position
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording
@@ -52,23 +55,42 @@ def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> 
     table = reading.position or (path / "position.csv" if kind_of(path) is None else None)
     with _reading(table or path):
         if table and (reading.position or table.is_file()):
+            recording = recording.noting(
+                *[f"{table.name} replaces its own positions."] * bool(markers)
+            )
             markers = _read_markers(table, reading)
-        if markers:
             recording = with_position(recording, markers, reading, allow_pixels)
+        elif markers:
+            recording = _with_own_position(recording, markers, reading, allow_pixels)
     _check_one_clock(recording, markers.origin if markers else path)
-    return recording
+    with _reading(path):
+        return recording.noting(*doubts(recording))
+
+
+def _with_own_position(
+    recording: Recording, markers: Markers, reading: Reading, allow_pixels: bool
+) -> Recording:
+    """Positions that nobody asked about do not keep the rest from opening."""
+    try:
+        return with_position(recording, markers, reading, allow_pixels)
+    except InputError as error:
+        if reading != Reading(reading.stream, reading.units) or not recording.neural_span():
+            raise
+        return replace(recording, why_untracked=str(error)).noting(f"no position is read: {error}")
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     """Libraries report a damaged file in any of these ways."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # what overflows is refused by the checks that follow
+            yield
     except DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(
-            f"{path}: cannot be read: {cause[:300]}. Copy or save it again, as docs/files.md "
-            "describes."
+            f"{path}: cannot be read: {cause[:300]}. If the program that wrote it opens it, "
+            "export it as NWB or as arrays, which docs/files.md describes. If not, restore it from "
+            "a backup."
         ) from error
 
 
@@ -76,7 +98,7 @@ def _read(path: Path, reading: Reading) -> Recording:
     if kind_of(path) == "run":
         return recording_of(Run(path))
     formats, faults = installed_formats()
-    if found := identify(path, formats):
+    if found := identify(path, formats, reading, faults):
         if not isinstance(recording := found[0].read(path, found[1], reading), Recording):
             raise RunError(f"{found[1]}: its plugin gave no Recording; build one with from_arrays.")
         return recording.noting(*faults)
@@ -89,14 +111,23 @@ def _read(path: Path, reading: Reading) -> Recording:
 def _read_markers(path: Path, reading: Reading) -> Markers:
     from placeloop.recordings.position import table, trackers
 
-    readers = {
+    readers: dict[str, Callable[[Path], Markers]] = {
         **dict.fromkeys((".h5", ".hdf5"), trackers.read_pose_hdf5),
         ".videopositiontracking": trackers.read_trodes,
         ".pos": trackers.read_axona_position,
+        ".nvt": trackers.read_nvt,
+        ".whl": trackers.read_whl,
+        ".nwb": lambda file: _nwb_markers(file, reading),
     }
     if read := readers.get(path.suffix.lower()):
         return read(path)
     return table.read_position_table(path, reading.columns)
+
+
+def _nwb_markers(path: Path, reading: Reading) -> Markers:
+    if (markers := _read(path, reading).markers) is None:
+        raise InputError(f"{path}: has no SpatialSeries; give another --position.")
+    return markers
 
 
 def with_gaps(recording: Recording) -> Recording:
@@ -116,7 +147,8 @@ def with_gaps(recording: Recording) -> Recording:
 
 def _check_one_clock(recording: Recording, origin: Path) -> None:
     neural, times = recording.neural_span(), recording.position_times
-    if not neural or not len(times) or recording.stated_span:
+    has_neural_data = recording.signal or len(recording.spikes)
+    if not (neural and has_neural_data) or not len(times) or recording.stated_span:
         return
     if times[0] > neural[1] or times[-1] < neural[0]:
         raise InputError(

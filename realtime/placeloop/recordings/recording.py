@@ -31,7 +31,9 @@ class Signal:
         rate: In Hz.
         start: The first sample's time, in s.
         gains: Each channel's µV for one stored unit.
-        channels: Their numbers, counted from 0.
+        channels: Their numbers on the rig, counted from 0.
+        names: What the rig calls them, if that is known.
+        columns: Where they are in `samples`, unless that is their order, or else their numbers.
 
     Example:
         >>> Signal(np.ones((3000, 1)), 1000.0, 2.0, np.array([0.195]), (0,)).end
@@ -43,6 +45,8 @@ class Signal:
     start: float
     gains: Array
     channels: tuple[int, ...]
+    names: tuple[str, ...] = ()
+    columns: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < len(self.channels) <= MAX_CHANNELS:
@@ -85,8 +89,8 @@ class Signal:
     def block(self, first: int, last: int) -> Block:
         """The samples from row `first` up to `last`, in µV."""
         raw = np.asarray(self.samples[first:last])
-        if len(self.channels) < raw.shape[1]:
-            raw = raw[:, self.channels]
+        if self.columns or len(self.channels) < raw.shape[1]:
+            raw = raw[:, self.columns or self.channels]
         data = np.array(raw.T, np.float32, order="C")
         data *= self.gains[:, None]
         return Block(self.start + first / self.rate, self.rate, self.channels, data)
@@ -106,6 +110,8 @@ class Markers:
     frames: Array | None = None
     cm_per_unit: float | None = 1.0
     dated: str | None = None
+    notes: tuple[str, ...] = ()
+    unit_assumed: bool = False
 
 
 @dataclass(frozen=True)
@@ -128,6 +134,8 @@ class Recording:
         notes: What the reader found missing or had to leave out.
         markers: What a tracker saw, if that has yet to become `position`.
         spans: The only stretches to learn from and score, in order, if the user chose some.
+        channel_groups: The channels of each tetrode or shank, if the file says.
+        why_untracked: What keeps the positions that it has from being used.
 
     Example:
         >>> walk = from_arrays(Path("walk"), {"position_times": [0, 0.4], "position": [10, 30]})
@@ -157,6 +165,8 @@ class Recording:
     notes: tuple[str, ...] = ()
     markers: Markers | None = None
     spans: tuple[tuple[float, float], ...] = ()
+    channel_groups: tuple[tuple[int, ...], ...] = ()
+    why_untracked: str = ""
 
     def __repr__(self) -> str:
         counts, spikes = self.counts(), self.spikes
@@ -250,7 +260,8 @@ class Recording:
         times = self.position_times[self.tracked]
         if len(times) < 2:
             raise InputError(
-                f"{self.path}: has no tracked position, which this command needs. Give a table "
+                self.why_untracked
+                or f"{self.path}: has no tracked position, which this command needs. Give a table "
                 "of time, x and y with --position."
             )
         return float(times[0]), float(times[-1])

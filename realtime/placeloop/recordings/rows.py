@@ -5,11 +5,12 @@ recording.
 """
 
 import math
-from bisect import bisect_right
-from collections.abc import Callable, Sequence
+import warnings
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -19,7 +20,7 @@ from placeloop.core.messages import Array
 from placeloop.storage.npy import read_npy_header
 
 MAX_BREAKS = 10_000
-_TIMES_AT_ONCE = 1 << 20
+_TIMES_AT_ONCE, _BATCH_BYTES = 1 << 20, 1 << 22
 _EARLY = 200  # samples by which a spike may precede its stretch
 MAX_ARRAY_BYTES = 2_000_000_000  # of anything that is read whole
 
@@ -80,6 +81,48 @@ class Rows:
 
     def __getitem__(self, rows: slice) -> Array:
         return self.read(*rows.indices(self.count)[:2])
+
+
+def end_to_end(parts: Sequence[Any]) -> Rows:
+    """The rows of several files, as if they were one."""
+    edges = np.cumsum([0, *map(len, parts)]).tolist()
+
+    def read(first: int, last: int) -> Array:
+        begin = min(bisect_right(edges, first), len(parts)) - 1
+        touched = range(begin, max(bisect_left(edges, last), begin + 1))
+        pieces = [parts[n][max(first - edges[n], 0) : last - edges[n]] for n in touched]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    return Rows(read, edges[-1])
+
+
+def batches(rows: Any) -> Iterator[Array]:
+    """All the rows, some megabytes at a time."""
+    count = max(_BATCH_BYTES // rows[:1].nbytes, 1) if len(rows) else 1
+    return (rows[first : first + count] for first in range(0, len(rows), count))
+
+
+def text_rows(path: Path, notes: list[str], skip: int = 0, columns: Any = None) -> Array:
+    """A table of numbers without a header. A last line that was cut is left out."""
+    if path.stat().st_size > MAX_ARRAY_BYTES:
+        raise ValueError(f"{path.name} is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB")
+
+    def whole_lines(file: IO[bytes]) -> Iterator[bytes]:
+        before = b""
+        for line in islice(file, skip, None):
+            # The last line may lack its end, if it has all its cells.
+            if line.endswith(b"\n") or len(line.split()) >= len(before.split()):
+                yield (before := line)
+            elif line.strip():
+                notes.append(f"the last line of {path.name} is cut, and is left out.")
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a file without rows
+        try:
+            values = np.loadtxt(whole_lines(file), usecols=columns, ndmin=2)
+        except ValueError as error:
+            raise ValueError(f"{path.name} is not a table of numbers ({error})") from error
+    return values
 
 
 class Stitched:

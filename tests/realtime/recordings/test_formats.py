@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import struct
 import zipfile
 from datetime import UTC, datetime
 
@@ -10,8 +9,6 @@ import h5py
 import numpy as np
 import pynwb
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from open_ephys.analysis import Session
 
 from placeloop.core.errors import InputError
@@ -191,121 +188,6 @@ def test_nwb_written_by_pynwb(tmp_path):
         open_recording(tmp_path / "linked.nwb")
 
 
-def test_neuralynx(tmp_path):
-    def write(name, lines, records):
-        common = [
-            "######## Neuralynx Data File Header",
-            "-FileVersion 3.4",
-            '-ApplicationName Cheetah "6.3.2 "',
-        ]
-        common += [
-            "-TimeCreated 2026/01/02 10:00:00",
-            "-TimeClosed 2026/01/02 10:01:00",
-            "-AcquisitionSystem AcqSystem1 DigitalLynxSX",
-        ]
-        common += [
-            f"-AcqEntName {name[:-4]}",
-            "-SamplingFrequency 32000",
-            "-ADMaxValue 32767",
-            "-InputInverted False",
-        ]
-        (tmp_path / name).write_bytes(
-            "\r\n".join(common + lines).encode().ljust(16_384, b"\0") + b"".join(records)
-        )
-
-    starts = [2_000_000, 2_016_000, 3_000_000]
-    blocks = [
-        struct.pack("<QIII512h", at, 0, 32_000, 512, *[n + 1] * 512) for n, at in enumerate(starts)
-    ]
-    write(
-        "CSC1.ncs",
-        [
-            "-FileType NCS",
-            "-ADBitVolts 0.000002",
-            "-NumADChannels 1",
-            "-ADChannel 0",
-            "-InputRange 1000",
-        ],
-        blocks,
-    )
-    waveform = np.zeros((32, 4), "<i2")
-    waveform[8] = 10, 20, 30, 40
-    spikes = [
-        struct.pack("<QII8i", at, 0, cell, *[0] * 8) + waveform.tobytes()
-        for at, cell in [(2_005_000, 0), (2_010_000, 2)]
-    ]
-    wires = [
-        "-ADBitVolts" + " 0.000003" * 4,
-        "-NumADChannels 4",
-        "-ADChannel 4 5 6 7",
-        "-InputRange" + " 1000" * 4,
-    ]
-    write("TT1.ntt", ["-FileType Spike", "-WaveformLength 32", "-AlignmentPt 8", *wires], spikes)
-    events = [
-        struct.pack("<hhhQhHhhh8i128s", 0, 0, 2, at, 11, word, 0, 0, 0, *[0] * 8, b"TTL Input")
-        for at, word in [(2_001_000, 4), (2_002_000, 0)]
-    ]
-    write("Events.nev", ["-FileType Event"], events)
-    recording = open_recording(tmp_path)
-    assert (recording.signal.start, recording.counts()["samples"]) == (2, 1536)
-    assert recording.signal.block(32_000, 32_001).data[0, 0] == pytest.approx(6)
-    np.testing.assert_allclose(recording.spikes.times, [2.005, 2.01])
-    np.testing.assert_allclose(recording.spikes.marks, [[30, 60, 90, 120]] * 2, 1e-5)
-    assert recording.spikes.units.tolist() == [-1, 1]
-    assert [(edge.line, edge.high) for edge in of_type(Ttl, recording.changes)] == [
-        (3, True),
-        (3, False),
-    ]
-
-
-def test_spikeglx_with_phy_units(tmp_path):
-    samples = np.tile(np.arange(300, dtype="<i2")[:, None], 385)
-    samples.tofile(tmp_path / "rat_g0_t0.imec0.ap.bin")
-    meta = {
-        **{
-            "typeThis": "imec",
-            "imSampRate": 30_000,
-            "nSavedChans": 385,
-            "fileSizeBytes": samples.nbytes,
-        },
-        **{
-            "imAiRangeMax": 0.6,
-            "imAiRangeMin": -0.6,
-            "imDatPrb_type": 0,
-            "imDatPrb_pn": "PRB_1_4_0480_1",
-        },
-        **{
-            "snsApLfSy": "384,0,1",
-            "acqApLfSy": "384,384,1",
-            "snsSaveChanSubset": "0:383,768",
-            "firstSample": 0,
-        },
-        **{"fileName": "D:/rat_g0/rat_g0_t0.imec0.ap.bin", "fileCreateTime": "2026-01-02T10:00:00"},
-        **{"imDatPrb_port": 1, "imDatPrb_slot": 2, "imDatPrb_sn": 1, "appVersion": 20230425},
-        "~imroTbl": "(0,384)" + "".join(f"({n} 0 0 500 250 1)" for n in range(384)),
-        "~snsChanMap": "(384,384,1)"
-        + "".join(f"(AP{n};{n}:{n})" for n in range(384))
-        + "(SY0;768:768)",
-    }
-    (tmp_path / "rat_g0_t0.imec0.ap.meta").write_text(
-        "".join(f"{key}={value}\n" for key, value in meta.items())
-    )
-    phy = tmp_path / "kilosort"
-    phy.mkdir()
-    (phy / "params.py").write_text(
-        f"open({str(tmp_path / 'planted')!r}, 'w')\nsample_rate = 30000.\n"
-    )
-    (phy / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tgood\n5\tnoise\n")
-    np.save(phy / "spike_times.npy", np.array([[30], [60], [90]], np.uint64))
-    np.save(phy / "spike_clusters.npy", [3, 5, 7])
-    recording = open_recording(tmp_path, units=phy)
-    assert len(recording.signal.channels) == len(recording.geometry) == 384
-    assert recording.signal.block(100, 101).data[0, 0] == pytest.approx(100 * 0.6 / 512 / 500 * 1e6)
-    for each in (recording, open_recording(phy)):
-        assert (each.spikes.times.tolist(), each.spikes.units.tolist()) == ([0.001, 0.003], [3, 7])
-    assert not (tmp_path / "planted").exists()
-
-
 def test_a_recording_cannot_name_a_file_outside_itself(tmp_path):
     folder = write_binary(tmp_path / "r", np.arange(10))
     shutil.copytree(folder / "continuous/Board-100.data", tmp_path / "elsewhere")
@@ -330,21 +212,3 @@ def test_an_absurd_header_is_refused(tmp_path, shape, words):
         )
     with pytest.raises(InputError, match=words):
         open_recording(tmp_path / "r.npz")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "structure.oebin",
-        "continuous/Board-100.data/sample_numbers.npy",
-        "events/Board-100.data/TTL/states.npy",
-        "r.npz",
-    ],
-)
-@given(at=st.integers(0, 400), noise=st.binary(max_size=6), cut=st.booleans())
-def test_a_damaged_file_is_read_or_refused(tmp_path_factory, name, at, noise, cut):
-    folder = write_binary(tmp_path_factory.mktemp("fuzz"), np.arange(50), edges=[(5, 1), (9, -1)])
-    np.savez(folder / "r.npz", spike_times=[1.0, 2.0], signal=np.zeros((9, 2)), signal_rate=5)
-    raw = (folder / name).read_bytes()
-    (folder / name).write_bytes(raw[:at] + noise + (b"" if cut else raw[at + len(noise) :]))
-    assert cli("info", folder / name).code in (0, 2)

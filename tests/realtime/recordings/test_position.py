@@ -4,6 +4,7 @@ import struct
 
 import h5py
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -16,6 +17,23 @@ from tests.open_ephys_files import write_binary
 
 TABLE = "time,x,y\n0.5,10.25,20\n1.0,,\n1.5,30,40.5\n"
 POINTS = [[10.25, 20], [np.nan, np.nan], [30, 40.5]]
+ETHOVISION = """Number of header lines:,4
+Arena,1
+Trial time,Recording time,X center,Y center,X nose,Y nose
+s,s,mm,mm,mm,mm
+0.5,0,102.5,200,1,1
+1,0.5,-,-,1,1
+1.5,1,300,405,1,1
+"""
+MOTIVE = """Format Version,1.23,Length Units,Meters
+
+,Name,rat,rat,rat,rat
+,,Rotation,Position,Position,Position
+Frame,Time (Seconds),X,X,Y,Z
+0,0.5,9,0.1025,0.05,0.2
+1,1,,,,
+2,1.5,9,0.3,0.05,0.405
+"""
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +70,17 @@ def read(rig, tmp_path):
         ("TIME,XPOS,YPOS\n00:00:00.5,10.25,20\n00:00:01,,\n00:00:01.5,30,40.5\n", {}),
         (TABLE.replace("time,x,y", "when,left,up"), {"columns": "when,left,up"}),
         ("20.5 40 0.5 \nNaN NaN 1 \n60 81 1.5 \n", {"columns": "3,1,2", "pixels_per_cm": 2}),
+        ("t_ms,x_mm,y_mm\n500,102.5,200\n1000,,\n1500,300,405\n", {"columns": "1,2,3"}),
+        ("x,y\n10.25,20\n,\n30,40.5\n,\n", {"camera_line": 3}),
+        ("time,x1,y1,x2,y2\n0.5,10.25,20,0,0\n1,,,0,0\n1.5,30,40.5,0,0\n", {}),
+        (ETHOVISION, {}),
+        (ETHOVISION, {"columns": "1,3,4"}),
+        (MOTIVE, {}),
+        (MOTIVE, {"columns": "2,4,6"}),
+        (
+            "FPS,Start_Frame,Frame,X,Y\n2,1,0,20.5,40\n2,1,1,,\n2,1,2,60,81\n",
+            {"pixels_per_cm": 2},
+        ),
         ("x,y\n10.25,20\nNaN,NaN\n30,40.5\n", {"camera_line": 3}),
         ("frame,x,y\n0,10.25,20\n1,,\n2,30,40.5\n", {"frame_rate": 2, "position_offset": 0.5}),
         (
@@ -97,6 +126,24 @@ def test_a_table_however_saved(read, raw, options):
 def test_an_unclear_table_is_refused_with_its_remedy(read, text, options, words):
     with pytest.raises(InputError, match=words):
         read(text, **options)
+
+
+def test_a_workbook_reads_as_its_first_sheet(rig, tmp_path):
+    book = openpyxl.Workbook()
+    for row in ETHOVISION.splitlines():
+        book.active.append([float(x) if x[0].isdigit() else x for x in row.split(",")])
+    book.create_sheet("Arena 2")
+    book.save(tmp_path / "p.xlsx")
+    recording = open_recording(rig, tmp_path / "p.xlsx")
+    np.testing.assert_allclose(recording.position, POINTS)
+    assert "Arena 2" in recording.notes[0]
+
+
+def test_dropped_frames_keep_their_pulses_and_a_corner_is_a_place(read):
+    recording = read("frame,time,x,y\n7,0,1,1\n9,0.1,2,2\n", camera_line=3)
+    assert recording.position_times.tolist() == [0.5, 1.5]
+    walk = "".join(f"{n / 30},{abs(n - 9)},{abs(n - 9)}\n" for n in range(20))
+    assert read(f"time,x,y\n{walk}").tracked.all()
 
 
 def test_two_leds_give_heading_and_bridge_each_other_and_a_reflection_is_dropped(read):

@@ -1,6 +1,7 @@
-"""What the readers share: choosing a stream, and making spikes of stored waveforms."""
+"""What the readers share: streams, channels, digital words, and spikes of stored waveforms."""
 
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,13 @@ import numpy as np
 
 from placeloop.core.compiled import strict_kernel
 from placeloop.core.errors import InputError
-from placeloop.core.messages import Array, Spikes
+from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
 from placeloop.signal.electrodes import group_of, measure_waveform
 
-_SPIKES_AT_ONCE = 8192
+_SPIKES_AT_ONCE, _NAMED, _MOST_EDGES = 8192, 8, 5_000_000
 
 
-def choose_stream(path: Path, names: Collection[str], wanted: str | None) -> str:
+def choose_stream(path: Path, names: Collection[str], wanted: str | None, notes: list[str]) -> str:
     """The one that is called `wanted`, or whose name holds it; or else the only one."""
     text = (wanted or "").casefold()
     found = [name for name in names if name.casefold() == text] or [
@@ -25,7 +26,54 @@ def choose_stream(path: Path, names: Collection[str], wanted: str | None) -> str
         cause = f'has no single stream "{wanted}"' if wanted else "has several streams"
         listing = "".join(f"\n  {name}" for name in names)
         raise InputError(f"{path}: {cause}; choose one with --stream:{listing}")
+    if others := [name for name in names if name != found[0]]:
+        notes.append(f"{found[0]} is read, and --stream chooses another: {first_names(others)}.")
     return found[0]
+
+
+def first_names(names: Iterable[str]) -> str:
+    listed = list(names)
+    return "; ".join(listed[:_NAMED]) + f"; and {len(listed) - _NAMED} more" * (
+        len(listed) > _NAMED
+    )
+
+
+def in_natural_order(files: Iterable[Path]) -> list[Path]:
+    """CSC2 comes before CSC10."""
+    return sorted(files, key=lambda file: re.sub("[0-9]+", lambda n: n[0].zfill(20), file.name))
+
+
+def channel_numbers(names: Sequence[str], first: int) -> tuple[int, ...]:
+    """Counted from 0, by the numbers that rise along their names, or else by their order.
+
+    CH5 thus stays channel 4 in a recording that left out CH2. The rig counts from `first`.
+    """
+    parts = [re.fullmatch(r"(.*?)([0-9]{1,4})", name) for name in names]
+    numbers = [int(each[2]) - first for each in parts if each]
+    alike = len(numbers) == len(names) and len({each[1] for each in parts if each}) == 1
+    rising = (
+        alike and numbers == sorted(set(numbers)) and 0 <= numbers[0] <= numbers[-1] < MAX_CHANNELS
+    )
+    return tuple(numbers if rising else range(len(names)))
+
+
+def edges_of(batches: Iterable[Array]) -> tuple[Array, Array, Array]:
+    """From a digital word for each sample: each edge's row, line from 1, and whether it rose."""
+    found, passed, before = [np.zeros((3, 0), np.int64)], 0, None
+    for batch in batches:
+        words = (batch.view(np.uint16) if batch.dtype == np.int16 else batch).astype(np.int64)
+        changed = words ^ np.append(words[0] if before is None else before, words[:-1])
+        rows = np.flatnonzero(changed)
+        which, bits = np.nonzero(
+            changed[rows, None] >> np.arange(int(changed.max()).bit_length()) & 1
+        )
+        found.append(np.array([passed + rows[which], bits + 1, words[rows[which]] >> bits & 1]))
+        passed, before = passed + len(words), words[-1]
+        if sum(each.shape[1] for each in found) > _MOST_EDGES:
+            raise ValueError(f"its digital lines change over {_MOST_EDGES:,} times, the limit")
+        found = [np.hstack(found)] if len(found) > 100 else found
+    rows, lines, highs = np.hstack(found)
+    return rows, lines, highs > 0
 
 
 def choose_folder(path: Path, folders: Sequence[Path]) -> Path:

@@ -1,162 +1,148 @@
-"""NWB 2: an ElectricalSeries, units or spike events, and a SpatialSeries.
+"""NWB 2, through pynwb: an ElectricalSeries, units or spike events, and position.
 
 Objects are found by their type, wherever they are, so files with extensions read too.
 """
 
-import json
-from collections import defaultdict
-from itertools import zip_longest
+import warnings
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
-from placeloop.core.messages import MAX_CHANNELS, Array, Gap, Spikes, Ttl
-from placeloop.core.settings import validate
+from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.formats.common import (
+    StoredSpikes,
+    choose_stream,
+    first_names,
+    spike_fields,
+)
+from placeloop.recordings.formats.nwb_exported import exported_fields, is_exported
+from placeloop.recordings.formats.open_ephys_nwb import is_from_open_ephys, read_open_ephys_nwb
 from placeloop.recordings.hdf5 import open_hdf5, text, whole
-from placeloop.recordings.position.markers import CM_PER_UNIT
+from placeloop.recordings.position.nwb import is_position, nwb_markers, times_of
 from placeloop.recordings.reading import Reading
-from placeloop.recordings.recording import Markers, Recording, Signal
+from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import Rows, Stitched
-from placeloop.spaces.settings import SpaceConfig
+
+_LABELS = ("quality", "label", "KSLabel", "group", "cluster_group", "cluster_quality")
 
 
 def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
-    file = open_hdf5(path)
-    found: dict[str, dict[str, Any]] = defaultdict(dict)
-    file.visititems(
-        lambda name, item: found[text(item.attrs.get("neurodata_type"))].update({name: item})
-    )
+    raw, notes = open_hdf5(path), list[str]()
+    if is_from_open_ephys(raw):
+        return read_open_ephys_nwb(path, raw, reading)
+    file, series = _opened(raw)
+
+    def of_type(kind: str) -> dict[str, Any]:
+        found = {name: each for name, each in series.items() if each.neurodata_type == kind}
+        return {name: series.pop(name) for name in found}
+
     fields: dict[str, Any] = {}
-    about = text(whole(file["session_description"])) if "session_description" in file else ""
-    exported = about.startswith("placeloop ") and "processing/decoding" in file
-    if streams := found["ElectricalSeries"]:
-        series = streams[choose_stream(path, streams, reading.stream)]
-        fields.update(signal=_signal(series), geometry=_geometry(file, series))
-    if "units/spike_times" in file:
-        fields["spikes"] = (
-            _exported_spikes(file) if exported else _units(file["units"])
-        ).in_order()
-    elif events := found["SpikeEventSeries"]:
+    if streams := of_type("ElectricalSeries"):
+        stream = streams[choose_stream(path, streams, reading.stream, notes)]
+        fields.update(signal=_signal(stream), geometry=_geometry(stream))
+    if file.units is not None and "spike_times" in file.units.colnames:
+        fields["spikes"] = _units(file.units, notes)
+    elif events := of_type("SpikeEventSeries"):
         rate = fields["signal"].rate if streams else np.nan
-        fields.update(spike_fields([_events(name, each, rate) for name, each in events.items()]))
-    if exported:
-        fields.update(_exported(path, file))
-    tracks = {
-        name.rpartition("/")[2]: each
-        for name, each in found["SpatialSeries"].items()
-        if text(each.parent.attrs.get("neurodata_type")) not in ("CompassDirection", "EyeTracking")
-        and not name.startswith("processing/decoding/")
-    }
-    return Recording(path, **fields, markers=_markers(path, tracks, reading) if tracks else None)
+        fields.update(spike_fields([_events(each, rate) for each in events.values()]))
+    tracks = {name: series.pop(name) for name in list(series) if is_position(name, series[name])}
+    if is_exported(raw):
+        fields.update(exported_fields(path, raw, fields.get("spikes")))
+    elif series:
+        notes.append(f"these series are not used: {first_names(series)}.")
+    if file.epochs is not None and len(file.epochs) > 1:
+        spans = zip(file.epochs["start_time"][:], file.epochs["stop_time"][:], strict=True)
+        listed = first_names(f"{start:g},{end:g}" for start, end in spans)
+        notes.append(f"all its epochs are read, and --span chooses among them: {listed}.")
+    markers = nwb_markers(path, tracks, reading.body_part) if tracks else None
+    return Recording(path, **fields, notes=tuple(notes), markers=markers)
 
 
 FORMAT = Format(read_nwb, (".nwb",), rank=60)
 
 
-def _times(series: Any) -> Array:
-    if "timestamps" in series:
-        return whole(series["timestamps"]).astype(float)
-    start = series["starting_time"]
-    return start[()] + np.arange(len(series["data"])) / float(start.attrs["rate"])
+def _opened(raw: Any) -> tuple[Any, dict[str, Any]]:
+    """The file, and each of its series by path."""
+    import pynwb  # only here, since every format is loaded to tell which a file has
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of older schemas, which it reads all the same
+            reader = pynwb.NWBHDF5IO(file=raw, mode="r")
+            file = reader.read()
+    except Exception as error:  # hdmf raises kinds of its own, with the whole object in the text
+        raise ValueError(f"pynwb refuses it ({str(error.args[-1:] or error)[-200:]})") from error
+    found = (each for each in file.objects.values() if isinstance(each, pynwb.TimeSeries))
+    paths = {reader.manager.get_builder(each).path.removeprefix("root/"): each for each in found}
+    return file, dict(sorted(paths.items()))
 
 
 def _gains(series: Any, count: int) -> Array:
-    each = whole(series["channel_conversion"]) if "channel_conversion" in series else np.ones(count)
-    return (each * series["data"].attrs.get("conversion", 1.0) * 1e6).astype(np.float32)
+    stated = getattr(series, "channel_conversion", None)
+    each = np.ones(count) if stated is None else np.asarray(stated[:], float)
+    # A file that Open Ephys wrote, and another program copied, has its gain in both.
+    twice = series.conversion < 1e-3 and np.allclose(each, series.conversion, atol=0)
+    return (each * (1 if twice else series.conversion) * 1e6).astype(np.float32)
 
 
 def _signal(series: Any) -> Signal:
-    data = series["data"]
+    data = series.data
     count, channels = len(data), data.shape[1] if data.ndim > 1 else 1
     if channels > MAX_CHANNELS or data.ndim > 2:
         raise ValueError(f"{series.name} is not samples × channels, at most {MAX_CHANNELS} of them")
-    samples: Any = Rows(lambda first, last: data[first:last].reshape(-1, channels), count)
-    if "timestamps" in series:
-        samples, rate, start = Stitched.timed(samples, series["timestamps"])
-    else:
-        start = float(series["starting_time"][()])
-        rate = float(series["starting_time"].attrs["rate"])
-    return Signal(samples, rate, start, _gains(series, channels), tuple(range(channels)))
+    gains = _gains(series, channels)
+    offsets = np.float32(series.offset * 1e6) / gains if series.offset else np.int8(0)
+
+    def read(first: int, last: int) -> Array:
+        stored = series.data[first:last].reshape(-1, channels)
+        return stored + offsets if series.offset else stored
+
+    rows = Rows(read, count)
+    timing: tuple[Any, float, float] = (
+        (rows, float(series.rate), float(series.starting_time))
+        if series.timestamps is None
+        else Stitched.timed(rows, series.timestamps)
+    )
+    sites, table = series.electrodes.data[:].tolist(), series.electrodes.table
+    known = len(sites) == len(set(sites)) == channels
+    names = table["channel_name"][:] if known and "channel_name" in table.colnames else None
+    return Signal(
+        *timing,
+        gains,
+        tuple(sites if known and sites == sorted(sites) else range(channels)),
+        () if names is None else tuple(text(names[each]) for each in sites),
+    )
 
 
-def _geometry(file: Any, series: Any) -> Array | None:
-    table = file.get("general/extracellular_ephys/electrodes", {})
-    if "rel_x" not in table or "rel_y" not in table:
+def _geometry(series: Any) -> Array | None:
+    table = series.electrodes.table
+    if not {"rel_x", "rel_y"} <= set(table.colnames):
         return None
-    places = np.column_stack([whole(table["rel_x"]), whole(table["rel_y"])])
-    return places[whole(series["electrodes"])]
+    return np.column_stack([table["rel_x"][:], table["rel_y"][:]])[series.electrodes.data[:]]
 
 
-def _units(table: Any) -> Spikes:
-    counts = np.diff(whole(table["spike_times_index"]).astype(np.int64), prepend=0)
-    times = whole(table["spike_times"])
+def _units(table: Any, notes: list[str]) -> Spikes:
+    counts = np.diff(whole(table.spike_times_index.data).astype(np.int64), prepend=0)
+    times, ids = whole(table.spike_times.data), whole(table.id.data)
     if counts.sum() != len(times) or (counts < 0).any():
         raise ValueError("the index of its units' spike times is damaged")
-    return Spikes.of(times, units=np.repeat(whole(table["id"]), counts))
+    noise = np.zeros(len(ids), bool)
+    for name in (each for each in _LABELS if each in table.colnames):
+        noise |= [text(label).lower() == "noise" for label in table[name][:]]
+    if noise.any():
+        notes.append(f"{noise.sum()} unit(s) labelled noise are left out.")
+    return Spikes.of(times, units=np.repeat(ids, counts))[np.repeat(~noise, counts)].in_order()
 
 
-def _exported_spikes(file: Any) -> Spikes:
-    """With the groups, units, marks and widths that `placeloop export` writes."""
-    table, series = file["units"], file.get("processing/ecephys", {})
-    spikes, parts = _units(table), []
-    rows = whole(table["id"]).searchsorted(spikes.units)
-    groups, units = whole(table["group_number"])[rows], whole(table["sorted_unit"])[rows]
-    for group in np.unique(groups).tolist():
-        own = np.flatnonzero(groups == group)
-        own = own[spikes.times[own].argsort(kind="stable")]
-        names = (f"{kind}_{group}/data" for kind in ("marks", "units", "widths"))
-        columns = [whole(series[name]) if name in series else None for name in names]
-        if any(each is not None and len(each) != len(own) for each in columns):
-            raise ValueError(f"the marks of group {group} do not match its units' spikes")
-        marks, stated, widths = columns
-        labels = units[own] if stated is None else stated
-        parts.append(Spikes.of(spikes.times[own], groups[own], marks, labels, widths))
-    return Spikes.join(parts)
-
-
-def _exported(path: Path, file: Any) -> dict[str, Any]:
-    """The space, TTL edges and gaps of a run."""
-
-    def columns(table: str, *names: str) -> list[list[Any]]:
-        found = file.get(f"intervals/{table}", {})
-        return [whole(found[name]).tolist() if name in found else [] for name in names]
-
-    records = zip(*columns("logged_events", "type", "record"), strict=True)
-    changes: list[Ttl | Gap] = [
-        msgspec.json.decode(record, type=Ttl) for kind, record in records if text(kind) == "ttl"
-    ]
-    gaps = zip_longest(*columns("gaps", "start_time", "stop_time", "reason", "edges_kept"))
-    changes += [Gap(start, end, text(reason), bool(kept)) for start, end, reason, kept in gaps]
-    space = json.loads(text(whole(file["general/data_collection"]))).get("space")
-    return {"changes": changes, "space": space and validate(SpaceConfig, space, path)}
-
-
-def _events(name: str, series: Any, rate: float) -> StoredSpikes:
-    data, times = series["data"], _times(series)
+def _events(series: Any, rate: float) -> StoredSpikes:
+    data, times = series.data, times_of(series)
     channels = data.shape[1] if data.ndim == 3 else 1
     gains, zeros = _gains(series, channels)[:, None], np.zeros(len(times), int)
 
     def waveforms(rows: slice) -> Array:
-        return data[rows].reshape(-1, channels, data.shape[-1]) * gains
+        stored = series.data[rows].reshape(-1, channels, data.shape[-1])
+        return stored * gains + np.float32(series.offset * 1e6)
 
-    return StoredSpikes([name.rpartition("/")[2]], zeros, times, zeros, waveforms, rate)
-
-
-def _markers(path: Path, tracks: dict[str, Any], reading: Reading) -> Markers:
-    """Series on the first one's clock are its fellow markers."""
-    wanted = (reading.body_part or "").split(",")[0].strip()
-    first = tracks.get(wanted, next(iter(tracks.values())))
-    times, attributes = _times(first), first["data"].attrs
-    points = {}
-    for name, series in tracks.items():
-        data = series["data"]
-        values = whole(data).reshape(len(data), -1)[:, :2].astype(float)
-        values = values * data.attrs.get("conversion", 1.0) + data.attrs.get("offset", 0.0)
-        same_clock = np.array_equal(_times(series), times)
-        points[name] = values if same_clock else np.full((len(times), values.shape[1]), np.nan)
-    unit = text(attributes.get("unit", "meters")).lower()
-    return Markers(path, points, times=times, cm_per_unit=CM_PER_UNIT.get(unit))
+    return StoredSpikes([series.name], zeros, times, zeros, waveforms, rate)

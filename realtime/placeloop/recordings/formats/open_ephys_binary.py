@@ -14,7 +14,12 @@ import numpy as np
 
 from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.formats.common import (
+    StoredSpikes,
+    channel_numbers,
+    choose_stream,
+    spike_fields,
+)
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording, Signal
 from placeloop.recordings.rows import FileRows, Stitched
@@ -32,7 +37,8 @@ def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
     if not streams:  # only spikes or events were recorded
         streams = {each.get("stream_name", ""): each for each in info["spikes"] + info["events"]}
     entered = next((name for name in streams if name in path.resolve().parts), None)
-    name = choose_stream(path, streams, reading.stream or entered)
+    notes: list[str] = []
+    name = choose_stream(path, streams, reading.stream or entered, notes)
     reader = _Stream(folder, info, streams[name])
     signal = reader.signal() if info["continuous"] else None
     ttls, spikes, markers = reader.ttls(), spike_fields(reader.spikes()), reader.tracking()
@@ -43,10 +49,15 @@ def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
         changes=ttls,
         epoch=reader.epoch(signal),
         geometry=geometry,
-        notes=tuple(reader.notes),
+        notes=(*notes, *reader.notes),
         markers=markers,
         **spikes,
     )
+
+
+def _first_number(names: tuple[str, ...]) -> int:
+    """Neuropixels' plugin has counted both ways."""
+    return 0 if re.search(r"[^0-9]0+$", names[0]) else 1
 
 
 def _above(path: Path) -> Path | None:
@@ -102,7 +113,12 @@ class _Stream:
         )
         gains = np.array([described[index]["bit_volts"] for index in channels], np.float32)
         start = int(numbers[:1][0]) / self._rate
-        return Signal(self._stitched, self._rate, start, gains, tuple(channels))
+        names = tuple(described[index]["channel_name"] for index in channels)
+        # Live, a channel's number is its place in the stream, which only a map takes from its name.
+        mapped = "Channel Map" in described[channels[0]].get("history", "")
+        own = tuple(channels) if mapped else channel_numbers(names, _first_number(names))
+        own = own if own != tuple(range(len(names))) else tuple(channels)
+        return Signal(self._stitched, self._rate, start, gains, own, names, tuple(channels))
 
     def ttls(self) -> list[Ttl]:
         edges, empty = [], 0

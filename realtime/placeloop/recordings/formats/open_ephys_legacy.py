@@ -7,7 +7,12 @@ import numpy as np
 
 from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.formats.common import (
+    StoredSpikes,
+    channel_numbers,
+    choose_stream,
+    spike_fields,
+)
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows, Stitched
@@ -33,7 +38,8 @@ def read_legacy(path: Path, marker: Path, reading: Reading) -> Recording:
         if not stream:
             stream, experiment = file.stem.rpartition("_")[0], ""
         streams.setdefault(f"{stream} experiment{experiment[1:] or 1}", []).append((channel, file))
-    name = choose_stream(path, streams, reading.stream)
+    notes: list[str] = []
+    name = choose_stream(path, streams, reading.stream, notes)
     stream, _, experiment = name.rpartition(" experiment")
     ending = "" if experiment == "1" else f"_{experiment}"
     signal, lost = _signal(streams[name])
@@ -47,7 +53,7 @@ def read_legacy(path: Path, marker: Path, reading: Reading) -> Recording:
     spikes = [
         _spikes(file, signal) for file in _files(folder, ".spikes") if own.fullmatch(file.stem)
     ]
-    recording = Recording(path, signal, changes=edges, **spike_fields(spikes))
+    recording = Recording(path, signal, changes=edges, notes=tuple(notes), **spike_fields(spikes))
     remark = f"its files differ in length, as after a crash; the last {lost} samples are left out."
     return recording.noting(remark) if lost else recording
 
@@ -68,11 +74,9 @@ def _header(file: Path) -> dict[str, str]:
 
 def _signal(channels: list[tuple[str, Path]]) -> tuple[Signal, int]:
     """The signal, and how many samples some channels have beyond the others."""
-    files = [
-        file
-        for name, file in sorted(channels, key=lambda each: (len(each[0]), each[0]))
-        if is_electrode(name)
-    ]
+    ordered = sorted(channels, key=lambda each: (len(each[0]), each[0]))
+    names = tuple(name for name, _ in ordered if is_electrode(name))
+    files = [file for name, file in ordered if is_electrode(name)]
     tables = [FileRows.raw(file, _CONTINUOUS, offset=_HEADER_BYTES) for file in files]
     if not (count := min(map(len, tables), default=0) * _SAMPLES):
         raise ValueError("it holds no samples of any electrode")
@@ -89,7 +93,7 @@ def _signal(channels: list[tuple[str, Path]]) -> tuple[Signal, int]:
     rate = float(_header(files[0])["sampleRate"])
     gains = np.array([_header(file)["bitVolts"] for file in files], np.float32)
     samples = Stitched.numbered(Rows(read, count), count, number_of)
-    signal = Signal(samples, rate, number_of(0) / rate, gains, tuple(range(len(files))))
+    signal = Signal(samples, rate, number_of(0) / rate, gains, channel_numbers(names, 1), names)
     return signal, max(map(len, tables)) * _SAMPLES - count
 
 

@@ -1,6 +1,8 @@
 """What a tracker saw, and from that the animal's position on a recording's clock."""
 
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.ndimage import median_filter
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Ttl
 from placeloop.core.settings import suggest
+from placeloop.recordings.formats.common import first_names
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording
 from placeloop.spaces._path_kernels import MAX_SPEED_CM_S
@@ -18,7 +21,9 @@ CM_PER_UNIT = {
     for prefix, symbol, size in (("", "m", 100.0), ("centi", "cm", 1.0), ("milli", "mm", 0.1))
     for name in (symbol, *(prefix + word for word in ("meter", "meters", "metre", "metres")))
 }
-_LED = re.compile(r"(led)? ?([12]|red|green|blue|front|back)? ?(led)?")
+THIRD_DIMENSION = "its positions have a third dimension, which is left out."
+_LED = re.compile(r"(led)?[ _]?([012]|red|green|blue|front|back)?[ _]?(led)?")
+_CENTRES = ("", "center", "centre")
 _LEAST_JUMP_CM = 25.0
 _SPARE_PULSES = 2  # a camera is often triggered once or twice after its last saved frame
 
@@ -26,7 +31,13 @@ _SPARE_PULSES = 2  # a camera is often triggered once or twice after its last sa
 def with_position(
     recording: Recording, markers: Markers, reading: Reading, allow_pixels: bool
 ) -> Recording:
-    notes: list[str] = []
+    if not markers.points:
+        raise ValueError("it tracks no marker")
+    notes = list(markers.notes)
+    if markers.unit_assumed and not reading.pixels_per_cm:
+        notes.append(
+            "its positions have no unit, and are taken as cm. For pixels, give --pixels-per-cm."
+        )
     chosen = [_trusted(markers, name, reading, notes) for name in _choose(markers, reading, notes)]
     scale = 1 / reading.pixels_per_cm if reading.pixels_per_cm else markers.cm_per_unit
     if scale is None:
@@ -45,6 +56,43 @@ def with_position(
     ).noting(*notes)
 
 
+def joined(epochs: Sequence[Markers]) -> Markers:
+    """Timed epochs as one, in the first one's unit. A marker is lost where an epoch lacks it."""
+    first = epochs[0]
+    if len(epochs) == 1:
+        return first
+    if len({each.cm_per_unit is None for each in epochs}) > 1:
+        raise ValueError("only some of its epochs are in pixels; give one with --position")
+    times = [np.zeros(0) if each.times is None else each.times for each in epochs]
+    scales = [(each.cm_per_unit or 1) / (first.cm_per_unit or 1) for each in epochs]
+
+    def end_to_end(tables: list[dict[str, Array]]) -> dict[str, Array]:
+        shapes = {name: each.shape[1:] for table in tables for name, each in table.items()}
+        return {
+            name: np.concatenate(
+                [
+                    table.get(name, np.full((len(own), *shape), np.nan))
+                    for table, own in zip(tables, times, strict=True)
+                ]
+            )
+            for name, shape in shapes.items()
+        }
+
+    points = [
+        {name: values * scale for name, values in each.points.items()}
+        for each, scale in zip(epochs, scales, strict=True)
+    ]
+    spans = first_names(f"{each.min():g},{each.max():g}" for each in times if len(each))
+    remark = f"{len(epochs)} epochs of position are joined. If their mazes differ, give --span: "
+    return replace(
+        first,
+        points=end_to_end(points),
+        scores=end_to_end([each.scores for each in epochs]),
+        times=np.concatenate(times),
+        notes=(*first.notes, f"{remark}{spans}."),
+    )
+
+
 def _choose(markers: Markers, reading: Reading, notes: list[str]) -> list[str]:
     known = {name.casefold(): name for name in markers.points}
     if reading.body_part:
@@ -56,23 +104,43 @@ def _choose(markers: Markers, reading: Reading, notes: list[str]) -> list[str]:
         if len(wanted) > 2:
             raise InputError("--body-part takes one name, or two as in FRONT,BACK.")
         return [known[name] for name in wanted]
-    if len(known) == 1 or "" in known:
-        return [known.get("", next(iter(markers.points)))]
+    if len(known) == 1:
+        return list(markers.points)
+    if centre := next(([known[name]] for name in _CENTRES if name in known), None):
+        others = ", ".join(name for name in markers.points if name not in centre)
+        notes.append(f"it also tracks {others}, which --body-part chooses.")
+        return centre
     if len(known) > 2 or not all(map(_LED.fullmatch, known)):
         raise InputError(
             f"{markers.origin}: has several markers; choose one with --body-part, or two as "
             f"FRONT,BACK: {', '.join(markers.points)}."
         )
     names = sorted(markers.points, key=lambda name: "back" in name.casefold())
-    seen = [name for name in names if np.isfinite(markers.points[name]).any()] or names[:1]
+    seen = [name for name in names if np.isfinite(_seen(markers, name)).any()] or names[:1]
+    notes += [f"{name} was never seen, and is left out." for name in names if name not in seen]
     if len(seen) == 2:
         notes.append(f"heading points from {seen[1]} to {seen[0]}; --body-part sets the order.")
     return seen
 
 
-def _trusted(markers: Markers, name: str, reading: Reading, notes: list[str]) -> Array:
+def _seen(markers: Markers, name: str) -> Array:
+    """Trackers give a lost marker as zeros, or -1. That is believed only if it was walked to."""
     points = markers.points[name].astype(float)
     points[~(np.abs(points) < 1e9).all(axis=1)] = np.nan
+    for code in (0, -1) if points.shape[1] == 2 else ():
+        coded = (points == code).all(axis=1)
+        others = points[~coded & np.isfinite(points[:, 0])]
+        steps = np.linalg.norm(np.diff(others, axis=0), axis=1)
+        near = 3 * np.quantile(steps, 0.99) if len(steps) else np.inf
+        if not (np.linalg.norm(others - code, axis=1) <= near).any():
+            points[coded] = np.nan
+    return points
+
+
+def _trusted(markers: Markers, name: str, reading: Reading, notes: list[str]) -> Array:
+    points = _seen(markers, name)
+    if coded := (np.isnan(points[:, 0]) & np.isin(markers.points[name][:, 0], (0, -1))).sum():
+        notes.append(f"{coded} points at (0, 0) or (-1, -1) count as lost.")
     if name in markers.scores and (doubted := markers.scores[name] < reading.min_likelihood).any():
         points[doubted] = np.nan
         notes.append(f"{doubted.sum()} points of {name} are below --min-likelihood.")
@@ -111,13 +179,13 @@ def _on_clock(markers: Markers, recording: Recording, reading: Reading, notes: l
 
 def _pulse_times(markers: Markers, frames: Array, recording: Recording, reading: Reading) -> Array:
     offset = reading.position_offset
-    pulses = [
-        edge.time
-        for edge in recording.changes
-        if isinstance(edge, Ttl) and edge.high and edge.line == reading.camera_line
-        if offset is None or edge.time >= offset
-    ]
-    spare = len(pulses) - int(frames.max(initial=0)) - 1
+    by_source, needed = defaultdict(list), int(frames.max(initial=0)) + 1
+    for edge in recording.changes:
+        if isinstance(edge, Ttl) and edge.high and edge.line == reading.camera_line:
+            by_source[edge.source] += [edge.time] * (offset is None or edge.time >= offset)
+    # Two ports or nodes may each have a line of that number.
+    pulses = min(by_source.values(), key=lambda each: abs(len(each) - needed), default=[])
+    spare = len(pulses) - needed
     if spare < 0 or (spare > _SPARE_PULSES and offset is None):
         raise InputError(
             f"{markers.origin}: has {len(pulses) - spare} frames, but line {reading.camera_line} "

@@ -1,7 +1,7 @@
-"""Position from a table: a plain one, or that of Bonsai, DeepLabCut or SLEAP."""
+"""Position from a table: a plain one, or that of a tracker."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,78 +10,78 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
 from placeloop.core.settings import suggest
 from placeloop.core.table_cells import Table
-from placeloop.recordings.position.markers import CM_PER_UNIT
+from placeloop.recordings.position.columns import (
+    PIXELS,
+    Column,
+    columns_named,
+    columns_of,
+    is_eztrack,
+    is_header,
+    unit_in,
+)
+from placeloop.recordings.position.markers import THIRD_DIMENSION
 from placeloop.recordings.recording import Markers
 
-_PIXELS = {"px", "pix", "pixel", "pixels"}
-_SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "µs", "μs", "microseconds"), 1e-6),
-    **dict.fromkeys(("min", "minutes"), 60.0),
-}
-_TIME = {"t", "time", "times", "timestamp", "timestamps", "stamp", "datetime"}
-_FRAME = re.compile(r"frames?( (idx|index|number|no|id))?|coords")
-_FILLERS = {"pos", "position", "loc", "coord", "coordinate", "in"}
-_BONSAI = re.compile(r"(Value|Item[0-9]|Centroid)\.", re.I)
 _REMEDY = "Name the columns time, x and y, in seconds and cm, or choose them with --columns."
-
-
-@dataclass(frozen=True)
-class _Column:
-    """`role` is time, frame, x, y, score or track. `unit` is s or cm for 1, and None for pixels."""
-
-    index: int
-    role: str
-    marker: str = ""
-    unit: float | None = 1.0
 
 
 def read_position_table(path: Path, columns: str | None = None) -> Markers:
     if columns:
         table, found = _chosen_columns(path, [name.strip() for name in columns.split(",")])
     else:
-        table = Table(path, _is_header, _REMEDY)
-        found = _columns(_names(table))
-    in_pixels = any(each.role in ("score", "track") for each in found) or any(
-        _BONSAI.match(table.header[each.index]) for each in found if each.role == "x"
-    )
-    keys = [(each.role, each.marker) for each in found]
-    if twice := [role for role, marker in keys if keys.count((role, marker)) > 1]:
+        found = columns_of(table := Table(path, is_header, _REMEDY))
+    notes = [*table.notes, *[THIRD_DIMENSION] * any(each.role == "z" for each in found)]
+    found = [each for each in found if each.role != "z"]
+    keys = {(each.role, each.marker): each for each in reversed(found)}
+    if twice := [each.role for each in found if keys[each.role, each.marker] != each]:
         raise InputError(f"{path}: several columns could be {twice[0]}; choose with --columns.")
-    lines, texts = table.texts(*(each.index for each in found))
-    cells = dict(zip(keys, texts, strict=True))
-    units = {k: c.unit for k, c in zip(keys, found, strict=True)}
-    points, scores, scales = {}, {}, set()
-    for marker in [marker for role, marker in keys if role == "x"]:
-        axes = [(axis, marker) for axis in "xy" if (axis, marker) in cells]
-        points[marker] = np.column_stack([table.numbers(key[0], lines, cells[key]) for key in axes])
-        scales |= {units[key] for key in axes}
+    clocked = ("time", "") in keys or ("frame", "") in keys
+    lines, texts = table.texts(*(each.index for each in found), keep_empty=not clocked)
+    cells = {(each.role, each.marker): text for each, text in zip(found, texts, strict=True)}
+    points, scores, axes = {}, {}, [each for each in found if each.role in ("x", "y")]
+    for marker in [each.marker for each in axes if each.role == "x"]:
+        own = [(axis, marker) for axis in "xy" if (axis, marker) in cells]
+        points[marker] = np.column_stack([table.numbers(key[0], lines, cells[key]) for key in own])
         if ("score", marker) in cells:
             scores[marker] = table.numbers("likelihood", lines, cells["score", marker])
-    if len(scales) > 1 or any(role == "y" and marker not in points for role, marker in keys):
-        names = ", ".join(table.header[each.index] for each in found if each.role in "xy")
+    scales = {1.0 if each.unit is None else each.unit for each in axes}
+    if len(scales) != 1 or any(each.marker not in points for each in axes):
+        names = ", ".join(table.header[each.index] for each in axes)
         raise InputError(f"{path}: the columns {names} differ in unit or name. {_REMEDY}")
-    times = frames = None
-    if ("time", "") in cells:
-        times = table.times("time", lines, cells["time", ""]) * (units["time", ""] or 1)
-    elif ("frame", "") in cells:
-        frames = table.times("frame", lines, cells["frame", ""])
-        if (frames < 0).any():
-            raise InputError(f"{path}: has a negative frame number; count frames from 0.")
-    scale = None if in_pixels else scales.pop()
-    markers = Markers(path, points, scores, times, frames, scale, table.dated)
+    times, frames = _clock(table, lines, cells, keys.get(("time", "")))
+    unstated = all(each.unit is None for each in axes)
+    scale = None if PIXELS in scales else scales.pop()
+    markers = Markers(
+        path, points, scores, times, frames, scale, table.dated, tuple(notes), unstated
+    )
     return _by_track(markers, cells["track", ""]) if ("track", "") in cells else markers
+
+
+def _clock(
+    table: Table, lines: list[int], cells: dict[tuple[str, str], list[str]], time: Column | None
+) -> tuple[Array | None, Array | None]:
+    """Each row's time and frame, as far as the table gives them."""
+    times = table.times("time", lines, cells["time", ""]) * (time.unit or 1) if time else None
+    if ("frame", "") not in cells or (time and not all(map(str.isdecimal, cells["frame", ""]))):
+        return times, None
+    frames = table.times("frame", lines, cells["frame", ""])
+    if (frames < 0).any():
+        raise InputError(f"{table.path}: has a negative frame number; count frames from 0.")
+    if is_eztrack(table):
+        _, texts = table.texts(*map(table.header.index, ("Start_Frame", "FPS")))
+        first, rate = (table.times("Start_Frame or FPS", lines, each) for each in texts)
+        return (frames + first) / rate if rate.all() else None, frames + first
+    return times, frames - frames.min() if time else frames
 
 
 def read_columns(path: Path, names: list[str]) -> dict[str, tuple[Array, Array]]:
     """Each named column's times and values, from a table with a time in seconds."""
     table = Table(
         path,
-        lambda cells: len(cells) > 1 and any(each.role == "time" for each in _columns(cells)),
+        lambda cells: len(cells) > 1 and any(each.role == "time" for each in columns_named(cells)),
         "Give it a column called time, in seconds.",
     )
-    clock = next(each for each in _columns(table.header) if each.role == "time")
+    clock = next(each for each in columns_named(table.header) if each.role == "time")
     lines, (stamps, *texts) = table.texts(clock.index, *(_find(table, name) for name in names))
     times = table.times("time", lines, stamps) * (clock.unit or 1)
     if table.dated:
@@ -93,70 +93,36 @@ def read_columns(path: Path, names: list[str]) -> dict[str, tuple[Array, Array]]
     }
 
 
-def _is_header(cells: list[str]) -> bool:
-    roles = {each.role for each in _columns(cells)}
-    return "x" in roles and (bool(roles & {"time", "frame"}) or "y" in roles)
-
-
-def _names(table: Table) -> list[str]:
-    """DeepLabCut spreads a name over rows: the individual, the body part and the coordinate."""
-    rows = [row for row in table.above if row[0].lower() in ("individuals", "bodyparts")]
-    parts = zip(*rows, table.header, strict=False)
-    return [table.header[0], *(".".join(names) for names in list(parts)[1:])]
-
-
-def _columns(names: list[str]) -> list[_Column]:
-    return [each for index, name in enumerate(names) if (each := _column(index, name))]
-
-
-def _column(index: int, name: str) -> _Column | None:
-    if tracked := re.fullmatch(r"(.+)\.(x|y|score|likelihood)", name, re.I):
-        role = tracked[2].lower()
-        return _Column(index, role if role in "xy" else "score", tracked[1])
-    spaced = re.sub(
-        r"(?i)^(pos|position)?([xy])(pos|position|loc)?(cm)?(?=[0-9]*$)", r"\2 \4", name
-    )
-    words = re.findall(r"[^\W_0-9]+|[0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced).lower())
-    if words == ["track"]:
-        return _Column(index, "track")
-    if _FRAME.fullmatch(" ".join(words)):
-        return _Column(index, "frame")
-    rest = [word for word in words if word not in _SECONDS and word not in ("value", "in")]
-    if set(rest) <= _TIME and (rest or words == ["seconds"]):
-        return _Column(index, "time", unit=next((_SECONDS[w] for w in words if w in _SECONDS), 1.0))
-    stated = next((CM_PER_UNIT[word] for word in words if word in CM_PER_UNIT), 1.0)
-    unit = None if _PIXELS & set(words) else stated
-    rest = [word for word in words if word not in {*_FILLERS, *_PIXELS, *CM_PER_UNIT}]
-    axis = next((word for word in rest if word in ("x", "y")), None)
-    if axis is None:
-        return _Column(index, "x", "", unit) if "position" in words and not rest else None
-    rest.remove(axis)
-    return _Column(index, axis, "".join(rest), unit)
-
-
-def _chosen_columns(path: Path, names: list[str]) -> tuple[Table, list[_Column]]:
-    """Time, x and perhaps y. With numbers, the table needs no header."""
+def _chosen_columns(path: Path, names: list[str]) -> tuple[Table, list[Column]]:
+    """Time, x and perhaps y, in the units that their names give. Numbers need no header."""
     if len(names) not in (2, 3):
         raise InputError("--columns takes time and x, and in two dimensions y, as in 3,1,2.")
     if all(re.fullmatch("[1-9][0-9]{0,3}", name) for name in names):
         indices = [int(name) - 1 for name in names]
         table = Table(
             path,
-            lambda cells: len(cells) > max(indices) and _looks_numeric(cells[indices[1]]),
+            lambda cells: len(cells) > max(indices) and _is_data(cells, indices),
             "Check the numbers in --columns.",
         )
-        table.first_row -= 1
-        return table, [_Column(*each) for each in zip(indices, ("time", "x", "y"), strict=False)]
-    table = Table(
-        path,
-        lambda cells: names[0].casefold() in map(str.casefold, cells),
-        f'No column is called "{names[0]}"; check --columns.',
-    )
-    found = []
-    for name, role in zip(names, ("time", "x", "y"), strict=False):
-        known = _column(0, name)
-        found.append(_Column(_find(table, name), role, unit=known.unit if known else 1.0))
+        table.take_header_from_above(is_header)
+    else:
+        table = Table(
+            path,
+            lambda cells: names[0].casefold() in map(str.casefold, cells),
+            f'No column is called "{names[0]}"; check --columns.',
+        )
+        indices = [_find(table, name) for name in names]
+    known, found = {each.index: each for each in columns_of(table)}, []
+    for index, role in zip(indices, ("time", "x", "y"), strict=False):
+        own = known.get(index, Column(index, role, unit=unit_in(table.header[index], role)))
+        found.append(replace(own, role="frame" if own.role == "frame" else role, marker=""))
     return table, found
+
+
+def _is_data(cells: list[str], indices: list[int]) -> bool:
+    """Whether a row has a position, or a time and none."""
+    time, x = (cells[each] for each in indices[:2])
+    return _looks_numeric(x) or (not x and _looks_numeric(time) and _looks_numeric(cells[0]))
 
 
 def _looks_numeric(cell: str) -> bool:

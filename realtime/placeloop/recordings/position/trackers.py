@@ -1,20 +1,23 @@
-"""The binary files of trackers: DeepLabCut, SLEAP, Trodes and Axona."""
+"""The files of trackers that are no tables with a header."""
 
 import io
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from placeloop.core.messages import Array
+from placeloop.recordings.formats.neuralynx_files import Entity, entities
 from placeloop.recordings.hdf5 import open_hdf5, text, whole
 from placeloop.recordings.recording import Markers
-from placeloop.recordings.rows import FileRows
+from placeloop.recordings.rows import FileRows, text_rows
 
 _MAX_HEADER_BYTES = 65_536
 _AXONA_LOST = 1023
+_WHL_HZ = 39.0625  # a row for every 32 samples of the usual LFP
 
 
 def read_pose_hdf5(path: Path) -> Markers:
@@ -59,7 +62,7 @@ class _PlainData(pickle.Unpickler):
 
 
 def read_trodes(path: Path) -> Markers:
-    head, offset = _head(path, b"<End settings>\n")
+    head, offset = file_head(path, b"<End settings>\n")
     settings = {key.lower(): value for key, value in re.findall(r"^([^:\n]+): *(.*)$", head, re.M)}
     fields = re.findall(r"<(\w+) (u?int(?:8|16|32|64)|double)>", settings["fields"])
     table = FileRows.raw(path, fields, offset=offset)[:]
@@ -73,9 +76,34 @@ def read_trodes(path: Path) -> Markers:
     return Markers(path, points, times=times, cm_per_unit=1 / scale if scale > 0 else None)
 
 
+def neuralynx_markers(tracker: Entity) -> Markers:
+    stamps, pixels = tracker.columns("stamp", "xy")
+    points = {"head": _seen(pixels[:, 0], pixels[:, 1], lost=0)}
+    return Markers(tracker.origin, points, times=stamps / 1e6, cm_per_unit=None)
+
+
+def read_nvt(path: Path) -> Markers:
+    notes: list[str] = []
+    if not (found := entities([path], notes)[".nvt"]):
+        raise ValueError("it holds no frame")
+    return replace(neuralynx_markers(found[0]), notes=tuple(notes))
+
+
+def read_whl(path: Path) -> Markers:
+    """Each row has x and y of two LEDs. The file states neither their rate nor their unit."""
+    notes = [f"{path.name} is taken to have {_WHL_HZ} rows a second, unless --frame-rate is given."]
+    rows = text_rows(path, notes)
+    if rows.shape[1] not in (2, 4):
+        raise ValueError(f"{path.name} has {rows.shape[1]} columns, and not x and y of each LED")
+    pairs = enumerate(np.split(rows, rows.shape[1] // 2, axis=1), 1)
+    points = {f"led{number}": _seen(each[:, 0], each[:, 1], lost=-1) for number, each in pairs}
+    times = np.arange(len(rows)) / _WHL_HZ
+    return Markers(path, points, times=times, cm_per_unit=None, notes=tuple(notes))
+
+
 def axona_header(path: Path) -> tuple[dict[str, str], int]:
     """Each key's first word, and where the data start."""
-    head, offset = _head(path, b"data_start")
+    head, offset = file_head(path, b"data_start")
     return dict(re.findall(r"^(\w+) +(\S+)", head, re.M)), offset
 
 
@@ -88,11 +116,12 @@ def read_axona_position(path: Path) -> Markers:
     return Markers(path, points, times=times, cm_per_unit=100 / scale if scale > 0 else None)
 
 
-def _head(path: Path, ending: bytes) -> tuple[str, int]:
+def file_head(path: Path, ending: bytes, most: int = _MAX_HEADER_BYTES) -> tuple[str, int]:
+    """The text before `ending`, and where the data start."""
     with path.open("rb") as file:
-        head, found, _ = file.read(_MAX_HEADER_BYTES).partition(ending)
+        head, found, _ = file.read(most).partition(ending)
     if not found:
-        raise ValueError(f"its header does not end within {_MAX_HEADER_BYTES} bytes")
+        raise ValueError(f"its header does not end within {most} bytes")
     return head.decode("latin-1").replace("\r", ""), len(head + found)
 
 

@@ -1,0 +1,99 @@
+"""SpikeGadgets' .rec: Trodes' workspace as XML, and then a packet for each sample.
+
+neo finds each channel's place in a packet. It gives neither the packets' clock, which the tracker's
+files share, nor the digital inputs.
+"""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+from xml.etree.ElementTree import Element, fromstring
+
+import numpy as np
+
+from placeloop.core.messages import Array, Ttl
+from placeloop.recordings.format import Format
+from placeloop.recordings.formats.common import edges_of, in_natural_order
+from placeloop.recordings.position.markers import joined
+from placeloop.recordings.position.trackers import file_head, read_trodes
+from placeloop.recordings.reading import Reading
+from placeloop.recordings.recording import Recording, Signal
+from placeloop.recordings.rows import FileRows, Rows, Stitched, batches
+
+_MAX_HEADER_BYTES, _MICROVOLTS = 5_000_000, 0.195
+
+
+def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
+    from neo.rawio import SpikeGadgetsRawIO
+
+    head, _ = file_head(file, b"</Configuration>", _MAX_HEADER_BYTES)
+    root, notes = fromstring(f"{head.lstrip()}</Configuration>"), list[str]()
+    reader = SpikeGadgetsRawIO(str(file))
+    reader.logger.disabled = True
+    reader.parse_header()
+    described = reader.header["signal_channels"]
+    described = described[described["stream_id"] == "trodes"]
+    if not len(described):
+        raise ValueError("its workspace lists no electrode")
+    stored = [int(re.sub(r"\D", "", each)) for each in described["id"]]
+    groups = [[int(each.attrib["hwChan"]) for each in trode] for trode in root.iter("SpikeNTrode")]
+    columns = [stored.index(channel) for group in groups for channel in group]
+    devices = root.findall("HardwareConfiguration/*[@numBytes]")
+    starts = np.cumsum([1, *(int(each.attrib["numBytes"]) for each in devices)]).tolist()
+    layout = [("devices", "u1", starts[-1]), ("number", "<u4"), ("samples", "<i2", (len(stored),))]
+    with file.open("rb") as opened:
+        offset = opened.read(_MAX_HEADER_BYTES).index(b"</Configuration>")
+        opened.seek(offset)
+        packets = FileRows.raw(file, layout, offset=offset + len(opened.readline(100)))
+
+    def number_of(row: int) -> int:
+        return int(packets[row : row + 1]["number"][0])
+
+    rows = Rows(lambda first, last: packets[first:last]["samples"], len(packets))
+    samples, rate = Stitched.numbered(rows, len(packets), number_of), described["sampling_rate"][0]
+    gains = described["gain"][columns].astype(np.float32)
+    if not reader.is_scaleable:
+        gains[:] = _MICROVOLTS
+        notes.append(f"its workspace gives no gain, so a stored unit is taken as {_MICROVOLTS} µV.")
+    names, start = tuple(described["name"][columns].tolist()), number_of(0) / float(rate)
+    numbers = tuple(range(len(columns)))
+    signal = Signal(samples, float(rate), start, gains, numbers, names, tuple(columns))
+    tracks = [
+        read_trodes(each)
+        for each in in_natural_order(file.parent.glob("*.videoPositionTracking"))
+        if each.name.startswith(f"{file.stem}.")
+    ]
+    edges = np.cumsum([0, *map(len, groups)]).tolist()
+    return Recording(
+        path,
+        signal,
+        changes=_ttls(packets, dict(zip(starts, devices, strict=False)), signal),
+        notes=tuple(notes),
+        markers=joined(tracks) if tracks else None,
+        channel_groups=tuple(numbers[a:b] for a, b in pairwise(edges) if a < b),
+    )
+
+
+FORMAT = Format(read_spikegadgets, (".rec",), rank=58)
+
+
+def _ttls(packets: FileRows, devices: dict[int, Element], signal: Signal) -> list[Ttl]:
+    """A device's Din3 is line 3, and its place in the workspace is the source."""
+    inputs = [
+        (source, int(named[1]), start + int(each.attrib["startByte"]), int(each.attrib["bit"]))
+        for source, (start, device) in enumerate(devices.items())
+        for each in device
+        if (named := re.search(r"Din([0-9]+)$", each.get("id", ""))) and "bit" in each.attrib
+        if "interleavedDataIDByte" not in each.attrib
+    ][:62]
+    if not inputs:
+        return []
+    sources, numbers, places, bits = np.array(inputs).T
+
+    def words(batch: Array) -> Array:
+        return (batch["devices"][:, places] >> bits & 1) @ (1 << np.arange(len(inputs)))
+
+    rows, lines, highs = edges_of(map(words, batches(packets)))
+    times = signal.start + signal.samples.place_rows(rows) / signal.rate
+    columns = (each.tolist() for each in (times, sources[lines - 1], numbers[lines - 1], highs))
+    return [Ttl(*each) for each in zip(*columns, strict=True)]

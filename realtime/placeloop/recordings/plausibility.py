@@ -1,0 +1,66 @@
+"""Amplitudes, sizes and speeds that no animal has, which tell of a wrong unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from placeloop.core.messages import Array
+from placeloop.recordings.recording import Recording, Signal
+
+_SIGNAL_SD_UV, _MARKS_UV = (0.5, 5000.0), (5.0, 2000.0)
+_EXTENT_CM, _FASTEST_CM_S, _STRIDE_S = (5.0, 3000.0), 300.0, 0.5
+_LEAST_ELECTRICAL_HZ = 200  # a slower signal is imaging, and has no unit
+_LEAST_TRACKED_S, _SAMPLED = 30.0, 2000
+
+
+def doubts(recording: Recording) -> Iterator[str]:
+    """Each names its likely cause."""
+    signal, marks = recording.signal, recording.spikes.marks
+    if signal and signal.rate >= _LEAST_ELECTRICAL_HZ and (spread := _spread_uv(signal)):
+        yield from _amplitude("signal varies by", spread, _SIGNAL_SD_UV)
+    if marks.size:
+        peaks = np.fmax.reduce(np.abs(marks[:: -(-len(marks) // _SAMPLED)]), axis=1)
+        if (known := peaks[np.isfinite(peaks) & (peaks > 0)]).size:
+            yield from _amplitude("spikes peak at", float(np.median(known)), _MARKS_UV)
+    times, points = recording.position_times, recording.position
+    if not recording.in_pixels and (tracked := recording.tracked).any():
+        yield from _movement(times[tracked], points[tracked])
+
+
+def _spread_uv(signal: Signal) -> float:
+    """Of the median channel, where it begins."""
+    data = signal.block(0, _SAMPLED).data.astype(float)
+    data = data[:, np.isfinite(data).all(axis=0)]
+    return float(np.median(data.std(axis=1))) if data.size else 0.0
+
+
+def _amplitude(what: str, microvolts: float, usual: tuple[float, float]) -> Iterator[str]:
+    if not usual[0] <= microvolts <= usual[1]:
+        cause = (
+            "in volts or millivolts" if microvolts < usual[0] else "in the converter's own units"
+        )
+        yield (
+            f"its {what} {microvolts:.3g} µV, which is implausible. They are probably {cause}; "
+            "correct the gain in the file."
+        )
+
+
+def _movement(times: Array, points: Array) -> Iterator[str]:
+    if times[-1] - times[0] < _LEAST_TRACKED_S:
+        return
+    extent = float(np.ptp(np.quantile(points, [0.01, 0.99], axis=0), axis=0).max())
+    later = times.searchsorted(times + _STRIDE_S).clip(max=len(times) - 1)
+    speeds = np.linalg.norm(points[later] - points, axis=1) / (times[later] - times).clip(_STRIDE_S)
+    fast = float(np.quantile(speeds, 0.8))
+    if extent < _EXTENT_CM[0]:
+        cause = "Unless the animal sat still, they are probably metres: give --pixels-per-cm 0.01."
+    elif extent > _EXTENT_CM[1] or fast > _FASTEST_CM_S:
+        cause = (
+            "They are probably pixels, or centimetres that the file calls metres. Give "
+            "--pixels-per-cm, which is 1 for those."
+        )
+    elif np.median(np.diff(times)) >= 1:
+        cause = "Its times are probably frames or ms: give --frame-rate, or name them time_ms."
+    else:
+        return
+    yield f"a path {extent:,.1f} cm wide, run at {fast:,.1f} cm/s, is implausible. {cause}"
