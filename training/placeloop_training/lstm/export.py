@@ -50,8 +50,8 @@ def restore(network: Network, graph: bytes) -> None:
         added = len(layer.get_weights()[0]) - len(kernel)
         layer.set_weights([np.pad(kernel, ((0, added), (0, 0))), *others])
     *biases, (network.shift,) = constants["Add"][-len(network.members) - 1 :]
-    for (_, head), kernel, bias in zip(network.members, constants["MatMul"], biases, strict=True):
-        head.set_weights(kernel + bias)
+    for (_, head), matrix, bias in zip(network.members, constants["MatMul"], biases, strict=True):
+        head.set_weights([*matrix, *bias])
     (network.scale,) = constants["Mul"][-1]
 
 

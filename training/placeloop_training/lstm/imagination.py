@@ -64,7 +64,7 @@ class Imagination:
         for each in rates[: round(_HARMED * count)]:
             each *= random.random(each.shape[1]) > random.uniform(0, _MOST_LOST)
             if self._drifts:
-                each[:] = each @ self._drifts[random.integers(len(self._drifts))]
+                each[:] = each @ self._drifts[int(random.integers(len(self._drifts)))]
         counts = random.poisson(rates * (1 - _BURST_CHANCE))
         fired = counts > 0
         counts[fired] += random.negative_binomial(counts[fired], 1 - _BURST_CHANCE)

@@ -80,7 +80,7 @@ def _signal(path: Path, channels: list[Entity], wanted: str | None, notes: list[
     numbers = np.rint(times[breaks] * rate).astype(np.int64).tolist()
     samples = Stitched(Rows(read, total), total, edges[breaks].tolist(), numbers)
     signs = [-1 if each.header.get("InputInverted") == "True" else 1 for each in channels]
-    gains = np.array([each.microvolts()[0] for each in channels], np.float32) * np.float32(signs)
+    gains = np.multiply([each.microvolts()[0] for each in channels], signs, dtype=np.float32)
     names = tuple(each.name for each in channels)
     return Signal(samples, rate, stamps[0] / 1e6, gains, channel_numbers(names, 1), names)
 

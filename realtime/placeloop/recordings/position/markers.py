@@ -179,12 +179,14 @@ def _on_clock(markers: Markers, recording: Recording, reading: Reading, notes: l
 
 def _pulse_times(markers: Markers, frames: Array, recording: Recording, reading: Reading) -> Array:
     offset = reading.position_offset
-    by_source, needed = defaultdict(list), int(frames.max(initial=0)) + 1
+    by_source, needed = defaultdict[int, list[float]](list), int(frames.max(initial=0)) + 1
     for edge in recording.changes:
         if isinstance(edge, Ttl) and edge.high and edge.line == reading.camera_line:
             by_source[edge.source] += [edge.time] * (offset is None or edge.time >= offset)
     # Two ports or nodes may each have a line of that number.
-    pulses = min(by_source.values(), key=lambda each: abs(len(each) - needed), default=[])
+    pulses = min(
+        by_source.values(), key=lambda each: abs(len(each) - needed), default=list[float]()
+    )
     spare = len(pulses) - needed
     if spare < 0 or (spare > _SPARE_PULSES and offset is None):
         raise InputError(
