@@ -36,6 +36,37 @@ def _neuroscope(folder):
     return _session(files.neuroscope)(folder)
 
 
+def _arrays(folder):
+    spikes = {
+        "spike_times": [0.01, 0.02],
+        "spike_marks": np.full((2, 4), 80),
+        "spike_units": [0, 1],
+    }
+    path = {"position_times": [0, 0.03], "position": [[1, 2], [3, 4]]}
+    space = '{"kind": "open-field", "bounds_cm": [[0, 50], [0, 50]]}'
+    signal = {"signal": np.ones((99, 2), np.int16), "signal_rate": 3000}
+    np.savez(folder / "r.npz", **spikes, **path, **signal, space=space)
+    return folder / "r.npz", None
+
+
+def _axona(folder):
+    _session(files.axona)(folder)
+    (folder / "r.bin").unlink()  # neo reads that
+    with (folder / "r.set").open("a") as file:
+        file.write("EEG_ch_1 2\r\n")
+    spikes = b"".join(4 * (struct.pack(">i", 96 * n) + bytes([60] * 50)) for n in range(3))
+    path = b"".join(struct.pack(">i8H", n, 40 + n, 50, 44 + n, 50, 0, 0, 0, 0) for n in range(9))
+    for ending, header, data in [
+        ("1", "timebase 96000 hz,samples_per_spike 50,num_spikes 3", spikes),
+        ("pos", "sample_rate 50.0 hz,pixels_per_metre 300,num_pos_samples 9", path),
+        ("eeg", "sample_rate 250.0 hz,num_EEG_samples 40", bytes(range(40))),
+    ]:
+        lines = header.replace(",", "\r\n").encode()
+        (folder / f"r.{ending}").write_bytes(lines + b"\r\ndata_start" + data + b"\r\ndata_end")
+    (folder / "r_1.cut").write_text("n_clusters: 2\nExact_cut_for: r spikes: 3\n0 1 2\n")
+    return folder, None
+
+
 def _phy(folder):
     (folder / "params.py").write_text("sample_rate = 30000.\n")
     (folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tgood\n5\tnoise\n")
@@ -67,6 +98,8 @@ _TRODES = (
 ) + b"".join(struct.pack("<IHH", 1000 * n, n, 7) for n in range(9))
 KINDS = {
     **{each.__name__: _session(each) for each in files.WRITERS if each is not files.nwb},
+    "arrays": _arrays,
+    "axona": _axona,
     "neuralynx": _neuralynx,
     "neuroscope": _neuroscope,
     "phy": _phy,

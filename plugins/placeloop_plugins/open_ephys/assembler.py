@@ -71,6 +71,7 @@ class Assembler:
         self._channels: list[int] = []
         self._names: list[str] = []
         self._electrodes: list[int] = []
+        self._electrode_names: tuple[str, ...] = ()
         self._offset = 0  # added to sample numbers, so that time runs on after they go back
         self._clock = 0.0
         self._spikes: list[tuple[wire.SpikeContent, bytes]] = []
@@ -235,6 +236,7 @@ class Assembler:
                 self._note_trouble(_RESELECTED)
             self._channels, self._names = block.channels, block.names
             self._electrodes = [row for row, name in enumerate(block.names) if _is_electrode(name)]
+            self._electrode_names = tuple(filter(None, filter(_is_electrode, block.names)))
             self.counts.channels = max(self.counts.channels, len(block.channels))
         if not block.released:
             trouble = self._trouble  # it may concern the following block as well
@@ -257,7 +259,8 @@ class Assembler:
             data, channels = data.reshape(len(block.channels), -1), block.channels
             if len(self._electrodes) < len(channels):
                 data, channels = data[self._electrodes], [channels[row] for row in self._electrodes]
-            self.ready.append(Block(block.start, rate, tuple(channels), data))
+            names = self._electrode_names
+            self.ready.append(Block(block.start, rate, tuple(channels), data, 0, names))
         self._clock = max(self._clock, (round(block.end * rate) - self._lag) / rate)
         self.ready.append(Clock(self._clock))
 

@@ -45,6 +45,7 @@ class WireBlocks:
         self._last = round(end * self.rate) + (0 if native else wire.SPIKE_LAG + 1)
         self._length = max(round(block_s * self.rate), 1)
         self._native = native
+        self._names = dict(zip(signal.channels, signal.names, strict=False)) if signal else {}
         self._spike_samples = np.rint(spikes.times * self.rate).astype(np.int64)
         self._ttls = [change for change in recording.changes if isinstance(change, Ttl)]
         self._ttl_samples = [round(edge.time * self.rate) for edge in self._ttls]
@@ -70,7 +71,8 @@ class WireBlocks:
             messages += map(self._spike, (spikes_sent + groups.argsort(kind="stable")).tolist())
             spikes_sent, ttls_sent = spikes_due, ttls_due
             for channel, samples in zip(*self._channels(first, last), strict=True):
-                messages.append(encoder.data(channel, first, self.rate, samples))
+                name = self._names.get(channel, "")
+                messages.append(encoder.data(channel, first, self.rate, samples, name))
             yield last / self.rate, messages
 
     def _spike(self, index: int) -> list[bytes]:

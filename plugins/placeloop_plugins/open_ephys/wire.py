@@ -103,7 +103,7 @@ def _numbers(*keys: str) -> list[str]:
     return [f'"{key}": %r' for key in keys]
 
 
-_CHANNEL_KEYS = ['"channel_num": %d', '"channel_name": "CH%d"']
+_CHANNEL_KEYS = ['"channel_num": %d', '"channel_name": %s']
 _CHANNEL_KEYS += _numbers("num_samples", "sample_num", "sample_rate")
 _DATA = _template("data", "content", _CHANNEL_KEYS, sized=True)
 _TTL = _template("event", "content", _numbers("source_node", "type", "sample_num"), sized=True)
@@ -121,9 +121,12 @@ class Encoder:
         self._stream = json.dumps(stream)
         self._words: dict[int, int] = {}
 
-    def data(self, channel: int, sample: int, rate: float, samples: Array) -> list[bytes]:
+    def data(
+        self, channel: int, sample: int, rate: float, samples: Array, name: str = ""
+    ) -> list[bytes]:
         payload = samples.astype("<f4", copy=False).tobytes()
-        details = (channel, channel + 1, len(samples), sample, float(rate), len(payload))
+        quoted = json.dumps(name) if name else f'"CH{channel + 1}"'
+        details = (channel, quoted, len(samples), sample, float(rate), len(payload))
         return [DATA, self._header(_DATA, details), payload]
 
     def spike(self, electrode: str, sample: int, sorted_id: int, waveform: Array) -> list[bytes]:

@@ -89,6 +89,8 @@ def info(
         manifest = read_manifest(path, "model")
         keys = ("format_version", "decoder", "spiking", "space", "learnt_s")
         facts = {key: manifest[key] for key in keys if key in manifest}
+        if isinstance(inputs := manifest.get("preprocessing"), dict) and as_json:
+            facts["channel_names"] = inputs.get("channel_names", {})
     elif kind == "run":
         run = Run(path)
         facts = {key: run.manifest.get(key) for key in ("format_version", "started", "origin")}

@@ -38,6 +38,7 @@ class Block(Struct, frozen=True):
         channels: Each row's channel, counted from 0.
         data: float32 µV, as (channels, samples).
         stream: Of several streams, all give spikes, and only number 0 reaches the other stages.
+        names: What the rig calls each channel, if that is known. A model checks them.
 
     Example:
         >>> Block(2.0, 1000.0, (0, 1), np.zeros((2, 500), np.float32)).end
@@ -49,6 +50,7 @@ class Block(Struct, frozen=True):
     channels: tuple[int, ...]
     data: Array
     stream: int = 0
+    names: tuple[str, ...] = ()
 
     @property
     def end(self) -> float:

@@ -17,6 +17,7 @@ from placeloop.decoders.decoder import Context, Decoder
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.config import Config
 from placeloop.engine.engine import Engine
+from placeloop.engine.wiring import Wiring
 from placeloop.signal.settings import DetectionConfig
 from placeloop.signal.spiking import InferredSpiking, MeasuredSpiking, SpikingModel, Stage
 from placeloop.spaces import build_space
@@ -36,12 +37,15 @@ class Assembly:
     spiking: SpikingModel | None = None
     saved: Mapping[str, DecoderSettings] = field(default_factory=dict)  # those of its models
     rivals: Sequence[Decoder] = ()  # each in the space of its own model
+    wiring: Wiring = field(default_factory=Wiring)
 
     def engine(self, decode: bool = True, phased: bool = False) -> Engine:
         stages: list[Stage] = []
         if settings := self.config.spiking:
             stages = [InferredSpiking(self.spiking) if self.spiking else MeasuredSpiking(settings)]
-        return Engine(self.config, self.space, self.decoders, decode, stages, self.rivals, phased)
+        return Engine(
+            self.config, self.space, self.decoders, decode, stages, self.rivals, phased, self.wiring
+        )
 
     def model_of(self, decoder: Decoder, spikes: str | None = None) -> Learnt | None:
         """A copy of all that it needs to start again, or None if it has nothing to save.
@@ -58,12 +62,15 @@ class Assembly:
             usual = self.saved.get(decoder.name) or type(settings)(kind=settings.kind)
             changes = {key: getattr(usual, key) for key in settings.filter_keys}
             settings = settings.model_copy(update=changes)
+        spikes = spikes or config.source.spikes
+        wired = spikes == "detect" or settings.needs.signal
         facts = {
             "decoder": settings.model_dump(mode="json", exclude=settings.run_keys),
             "space": config.space.model_dump(mode="json", exclude_none=True),
             "preprocessing": {
-                "spikes": spikes or config.source.spikes,
+                "spikes": spikes,
                 "detection": config.detection.model_dump(mode="json"),
+                "channel_names": self.wiring.names if wired else {},
             },
         }
         if taken := learnt.facts.keys() & {*facts, "format", "format_version", "versions"}:
@@ -105,7 +112,8 @@ def assemble(
         for each in tables
         if each.model and each.name in config.rivals
     ]
-    return Assembly(config, space, list(built.values()), spiking, saved, rivals)
+    names = {each.model: _names_of(models, each.model) for each in tables if each.model}
+    return Assembly(config, space, list(built.values()), spiking, saved, rivals, Wiring(names))
 
 
 def build_decoder(settings: DecoderSettings, context: Context) -> Decoder:
@@ -171,6 +179,15 @@ def detection_of(facts: Mapping[str, Any], path: Path) -> DetectionConfig | None
     if saved["spikes"] != "detect":
         return None
     return validate(DetectionConfig, saved.get("detection"), path)
+
+
+def _names_of(models: Mapping[Path, Learnt], path: Path) -> dict[int, str]:
+    """Of the channels that a model was made from. An older model has none."""
+    try:
+        names = models[path].facts["preprocessing"].get("channel_names", {})
+        return msgspec.convert(names, dict[int, str], str_keys=True)
+    except (KeyError, AttributeError, msgspec.ValidationError) as error:
+        raise InputError(f"{path}: model.json is damaged; copy or train it again.") from error
 
 
 def _with_detection_of(config: Config, facts: Mapping[str, Any], path: Path) -> Config:

@@ -33,6 +33,7 @@ from placeloop.engine.config import Config
 from placeloop.engine.health import GROUP, SpikeWatch, TrackerWatch
 from placeloop.engine.intake import Intake
 from placeloop.engine.learner import Learner
+from placeloop.engine.wiring import Wiring
 from placeloop.signal.band import TICK_MS, TICK_S
 from placeloop.signal.detectors import Detectors
 from placeloop.signal.spike_buffer import SpikeBuffer, rows_between, spikes_a_group
@@ -74,6 +75,7 @@ class Engine:
         stages: Sequence[Stage] = (),
         rivals: Sequence[Decoder] = (),
         phased: bool = False,
+        wiring: Wiring | None = None,
     ) -> None:
         self.time = self._start = -math.inf
         self.decoders, self._rivals = list(decoders), {each.name for each in rivals}
@@ -90,7 +92,7 @@ class Engine:
         listeners = [each for each in decoders if each.settings.needs.signal]
         self._tracker = TrackerWatch(self._path, space, config.position.frozen_after_s)
         self._groups = SpikeWatch(decoders, self._hidden)
-        self._intake = Intake(config, self.detectors, listeners, stages)
+        self._intake = Intake(config, self.detectors, listeners, stages, wiring)
         self._learner = Learner(self.decoders, self.spikes, self._path, self._hidden)
 
         steps_s = {decoder.name: decoder.step_s for decoder in decoders}

@@ -10,6 +10,7 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Features, Gap, Spikes
 from placeloop.decoders.decoder import Decoder
 from placeloop.engine.config import Config
+from placeloop.engine.wiring import Wiring
 from placeloop.signal.detectors import Detectors
 from placeloop.signal.guard import GAP_S, SignalGuard
 from placeloop.signal.settings import DetectionConfig
@@ -26,7 +27,9 @@ class Intake:
         detectors: Detectors,
         listeners: Sequence[Decoder],
         stages: Sequence[Stage],
+        wiring: Wiring | None = None,
     ) -> None:
+        self._wiring, self._names = wiring or Wiring(), tuple[str, ...]()
         self._detection, self._detects = config.detection, config.source.spikes == "detect"
         self._detectors, self._listeners, self._stages = detectors, listeners, stages
         self._streams: dict[int, tuple[SignalGuard, SpikeDetector]] = {}
@@ -87,6 +90,9 @@ class Intake:
 
     def _through_stages(self, detector: SpikeDetector, block: Block) -> list[Spikes | Features]:
         products: list[Spikes | Features] = []
+        if block.stream == 0 and block.names != self._names:
+            self._wiring.take(block.channels, block.names)
+            self._names = block.names
         if self._detects:
             products.append(self._detect(detector, block))
         if block.stream == 0:

@@ -87,10 +87,13 @@ def train(
 ) -> tuple[Assembly, Baseline | None]:
     """Tune and fit the config's one decoder, and any baseline it has, on `spans` alone."""
     if "train" in config.decoders[0].can:
-        return fit_network(teachable(recording, spans), config, spans, checkpoints)
-    assembly = tuned_fit(recording, config, spans)
-    require_learnt(assembly, recording)
-    return assembly, None
+        assembly, baseline = fit_network(teachable(recording, spans), config, spans, checkpoints)
+    else:
+        assembly, baseline = tuned_fit(recording, config, spans), None
+        require_learnt(assembly, recording)
+    if signal := recording.signal:
+        assembly.wiring.take(signal.channels, signal.names)
+    return assembly, baseline
 
 
 def teachable(recording: Recording, spans: Sequence[Span]) -> Recording:

@@ -92,7 +92,7 @@ def _together(members: Sequence[Assembly], weights: list[float]) -> Assembly:
     space = members[0].decoders[0].space
     decoders = [*named.values(), build_decoder(settings, Context(space, members=named))]
     config = members[0].config.model_copy(update={"decoders": [each.settings for each in decoders]})
-    return Assembly(config, space, decoders)
+    return Assembly(config, space, decoders, wiring=members[0].wiring)
 
 
 def _moments(

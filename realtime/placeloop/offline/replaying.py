@@ -57,11 +57,13 @@ def suited_to(assembly: Assembly, spikes: str, recording: Recording) -> Recordin
 
 def check_models(assembly: Assembly, recording: Recording) -> None:
     (start, end), detecting = recording.span(), assembly.config.source.spikes == "detect"
+    if signal := recording.signal:
+        assembly.wiring.take(signal.channels, signal.names)
     for decoder in assembly.decoders:
         if not detecting:
             decoder.check_spikes(recording.spikes, end - start)
-        if recording.signal and (detecting or decoder.settings.needs.signal):
-            decoder.check_signal(recording.signal.rate, recording.signal.channels)
+        if signal and (detecting or decoder.settings.needs.signal):
+            decoder.check_signal(signal.rate, signal.channels)
 
 
 def with_models(config: Config, paths: list[Path], **settings: Any) -> Config:

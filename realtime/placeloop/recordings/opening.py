@@ -11,6 +11,7 @@ import numpy as np
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.format import identify, installed_formats
+from placeloop.recordings.formats.common import first_names, in_natural_order
 from placeloop.recordings.formats.phy import with_phy_units
 from placeloop.recordings.formats.run import recording_of
 from placeloop.recordings.plausibility import doubts
@@ -20,6 +21,8 @@ from placeloop.recordings.recording import Markers, Recording
 from placeloop.recordings.rows import Stitched
 from placeloop.storage.folders import DAMAGE, kind_of
 from placeloop.storage.run import Run
+
+_TRACKS = (".csv", ".xlsx", ".h5", ".videopositiontracking", ".pos", ".nvt", ".whl")
 
 
 def open_recording(
@@ -62,9 +65,17 @@ def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> 
             recording = with_position(recording, markers, reading, allow_pixels)
         elif markers:
             recording = _with_own_position(recording, markers, reading, allow_pixels)
+        elif path.is_dir() and not len(recording.position) and (files := _tracks_in(path)):
+            remark = f"it has no position. If one of these does, give --position: {files}."
+            recording = recording.noting(remark)
     _check_one_clock(recording, markers.origin if markers else path)
     with _reading(path):
         return recording.noting(*doubts(recording))
+
+
+def _tracks_in(folder: Path) -> str:
+    files = in_natural_order(folder.glob("[!.]*"))
+    return first_names(file.name for file in files if file.suffix.lower() in _TRACKS)
 
 
 def _with_own_position(

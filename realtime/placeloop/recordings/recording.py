@@ -93,7 +93,7 @@ class Signal:
             raw = raw[:, self.columns or self.channels]
         data = np.array(raw.T, np.float32, order="C")
         data *= self.gains[:, None]
-        return Block(self.start + first / self.rate, self.rate, self.channels, data)
+        return Block(self.start + first / self.rate, self.rate, self.channels, data, 0, self.names)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """One session reads and decodes alike from every format, and damage is only ever refused."""
 
+import re
 from itertools import islice
 
 import numpy as np
@@ -8,12 +9,14 @@ from neo import rawio
 from open_ephys.analysis.formats.NwbRecording import NwbRecording
 
 from placeloop import api
+from placeloop.core.errors import InputError
 from placeloop.core.messages import Ttl
 from placeloop.simulator.simulation import simulate
 from placeloop.storage.run import Run
 from tests import format_files as files
 from tests import fuzzing
-from tests.helpers import cli, cli_json, of_type
+from tests.helpers import cli, cli_json, finish, of_type, write_config
+from tests.open_ephys_files import write_binary
 
 ROWS = 3072 * 120
 
@@ -97,6 +100,31 @@ def test_a_model_of_a_recording_that_left_a_channel_out_suits_the_whole_stream(s
         return [each["position"] for each in Run(out).records("estimates")]
 
     assert decoded(some, tmp_path / "a") == decoded(whole, tmp_path / "b")
+
+
+def test_a_model_refuses_channels_that_are_mapped_otherwise(session, tmp_path, processes):
+    samples, names = session[0], [f"CH{each}" for each in range(1, 9)]
+
+    def written(folder, names):
+        numbers = np.arange(len(samples))
+        return write_binary(tmp_path / folder, numbers, samples, (), 30_000, names, bit_volts=0.195)
+
+    plain, mapped = written("plain", names), written("mapped", [*names[4:], *names[:4]])
+    from_zero = written("other", [f"CH{each}" for each in range(8)])
+    options = ("--position", session[2], "--decoder", "clusterless", "--out", tmp_path / "model")
+    assert cli("train", mapped, *options).code == 0
+    model, refusal = api.load_model(tmp_path / "model"), "learnt CH5 as channel 0, but .* channel 4"
+    with pytest.raises(InputError, match=refusal):
+        model.decode(api.open_recording(plain))
+    assert len(model.decode(api.open_recording(from_zero), (0, 1)).times)
+
+    for recording, code in [(plain, 2), (mapped, 0)]:
+        write_config(tmp_path / "c.toml", "[[decoders]]\nmodel = 'model'", "spikes = 'detect'")
+        processes.start("serve", recording, "--config", "c.toml")
+        run = processes.start("run", "c.toml", "--headless", "--duration", 1, "--out", f"run{code}")
+        assert bool(re.search(refusal, finish(run, code))) == bool(code)
+    saved = cli_json("info", tmp_path / "run0/models/clusterless")
+    assert saved["channel_names"]["0"] == "CH5"
 
 
 @pytest.mark.parametrize("write", [files.neuralynx, files.intan, files.spikegadgets])

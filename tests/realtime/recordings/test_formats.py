@@ -123,7 +123,7 @@ def test_neuropixels_geometry_from_the_record_nodes_settings(tmp_path, source):
     assert recording.geometry.tolist() == [[16, 0], [48, 0], [0, 20]]
     settings.write_text(settings.read_text()[:300])
     recording = open_recording(folder)
-    assert recording.geometry is None and "[detection] probe" in recording.notes[0]
+    assert recording.geometry is None and "[detection] probe" in recording.notes[-1]
 
 
 def test_nwb_spike_events(tmp_path):

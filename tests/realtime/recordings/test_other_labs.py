@@ -11,6 +11,7 @@ from placeloop import api
 from placeloop.core.errors import InputError
 from placeloop.recordings.opening import open_recording
 from tests import format_files as files
+from tests.open_ephys_files import write_binary
 
 SILENCE, LOW = np.zeros((3072, 12), np.int16), np.zeros(3072, int)
 
@@ -112,6 +113,26 @@ def test_spikegadgets_shares_its_clock_with_the_tracker(tmp_path):
     assert recording.channel_groups[1] == (4, 5, 6, 7) and recording.position[1, 0] == 20
 
 
+def test_what_is_not_read_is_named(tmp_path):
+    for name in ("binary", "axona", "neuralynx"):
+        (tmp_path / name).mkdir()
+    write_binary(tmp_path / "binary", np.arange(9), names=("CH1", "ADC1", "AUX2"))
+    (tmp_path / "binary/rat_DLC.csv").touch()
+    files.axona(tmp_path / "axona", SILENCE, LOW)
+    (tmp_path / "axona/r.inp").touch()
+    event = files.neuralynx_event(1, 0, 1)
+    events = [event, event[:-128] + b"lights off".ljust(128, b"\0")]
+    files.neuralynx_file(tmp_path / "neuralynx/Events.nev", events)
+    np.savez(tmp_path / "r.npz", spike_times=[1.0], spike_mark=[[80.0]])
+    for name, remarks in {
+        "binary": ["not read: ADC1; AUX2.", "--position: rat_DLC.csv."],
+        "axona": ["not read: r.inp."],
+        "neuralynx": ["not read: 'lights off'."],
+        "r.npz": ["not read: spike_mark."],
+    }.items():
+        assert all(each in said(open_recording(tmp_path / name)) for each in remarks)
+
+
 def tracked(folder, containers, **options):
     file = files.nwb_file()
     file.add_unit_column("quality", "-")
@@ -156,6 +177,11 @@ def test_nwb_position_however_it_is_laid_out(tmp_path, containers, expected, rem
     assert remark in said(recording) and recording.spikes.units.tolist() == [0, 0]
 
 
+def test_a_body_part_needs_no_name_of_its_animal(tmp_path):
+    parts = {"rat1_snout": (EARLY, PATH), "rat1_tail": (EARLY, PATH + 9)}
+    assert tracked(tmp_path, {"A": parts}, body_part="Tail").position[0].tolist() == [19, 29]
+
+
 @pytest.mark.parametrize(
     ("cm", "uv", "seconds", "cause"),
     [
@@ -181,5 +207,6 @@ def test_a_wrong_unit_gets_a_note_with_its_cause(tmp_path, cm, uv, seconds, caus
 
 
 def test_only_the_real_recording_that_lacks_its_gain_is_doubted(data):
-    doubted = [each.stem for each in data.glob("recordings/*.npz") if open_recording(each).notes]
+    notes = {each.stem: said(open_recording(each)) for each in data.glob("recordings/*.npz")}
+    doubted = [name for name, each in notes.items() if "implausible" in each]
     assert doubted == ["tetrodes-m851"]

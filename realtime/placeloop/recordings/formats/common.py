@@ -38,6 +38,12 @@ def first_names(names: Iterable[str]) -> str:
     )
 
 
+def passed_over(what: str, names: Iterable[str]) -> list[str]:
+    """A note of these, if there are any."""
+    listed = list(dict.fromkeys(names))
+    return [f"these {what} are not read: {first_names(listed)}."] * bool(listed)
+
+
 def in_natural_order(files: Iterable[Path]) -> list[Path]:
     """CSC2 comes before CSC10."""
     return sorted(files, key=lambda file: re.sub("[0-9]+", lambda n: n[0].zfill(20), file.name))

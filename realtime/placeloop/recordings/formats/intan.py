@@ -17,6 +17,7 @@ from placeloop.recordings.formats.common import (
     choose_stream,
     edges_of,
     in_natural_order,
+    passed_over,
 )
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -24,7 +25,7 @@ from placeloop.recordings.rows import FileRows, Rows, Stitched, batches, end_to_
 from placeloop.storage.folders import inside
 
 _MICROVOLTS, _ZERO = 0.195, 32_768
-_DIGITAL = "USB board digital input channel"
+_DIGITAL, _DIGITAL_NAME = "USB board digital input channel", "DIN|DIGITAL-IN"
 _MAGIC = {".rhd": b"\x02\x27\x91\xc6", ".rhs": b"\xac\x27\x91\xd6"}
 Parts = tuple[Rows, Rows, Rows | None]  # samples, sample numbers and digital words
 
@@ -39,6 +40,7 @@ def read_intan(path: Path, marker: Path, reading: Reading) -> Recording:
     names, rate = headers[0].names, headers[0].rate
     if not names or any((each.names, each.rate) != (names, rate) for each in headers):
         raise ValueError("its files differ in their channels; put each session in its own folder")
+    notes += passed_over("inputs and outputs", headers[0].others)
     parts = [each.apart() if each.path.stem == "info" else each.attached(notes) for each in headers]
     rows, numbers, words = (
         end_to_end([each for each in column if each is not None])
@@ -74,6 +76,12 @@ class _Header:
         self.names = tuple(
             each["native_channel_name"] for each in self._channels if each["signal_type"] == 0
         )
+        self.others = [
+            name
+            for each in self._channels
+            if not re.match(_DIGITAL_NAME, name := each["native_channel_name"])
+            and name not in self.names
+        ]
 
     def attached(self, notes: list[str]) -> Parts:
         """The header is followed by blocks, each with a run of samples from every channel."""
@@ -118,7 +126,7 @@ class _Header:
             each["native_order"]: line
             for each in self._channels
             if (line := table(f"board-{each['native_channel_name']}", "<u2")) is not None
-            and re.match("DIN|DIGITAL-IN", each["native_channel_name"])
+            and re.match(_DIGITAL_NAME, each["native_channel_name"])
         }
         words = table("digitalin", "<u2")
         if lines:

@@ -13,7 +13,12 @@ import numpy as np
 
 from placeloop.core.messages import Array, Spikes, Ttl
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import channel_numbers, choose_stream, in_natural_order
+from placeloop.recordings.formats.common import (
+    channel_numbers,
+    choose_stream,
+    in_natural_order,
+    passed_over,
+)
 from placeloop.recordings.formats.neuralynx_files import RECORDS, SAMPLES, Entity, entities
 from placeloop.recordings.position.trackers import neuralynx_markers
 from placeloop.recordings.reading import Reading
@@ -32,12 +37,13 @@ def read_neuralynx(path: Path, marker: Path, reading: Reading) -> Recording:
     spikes = Spikes.join([_spikes(each, group) for group, each in electrodes.items()])
     trackers = found[".nvt"]
     notes += [f"{each.name}.nvt is left out; give it with --position." for each in trackers[1:]]
+    edges = [edge for each in found[".nev"] for edge in _ttls(each, notes)]
     return Recording(
         path,
         signal,
         spikes.in_order(),
         electrodes={group: each.name for group, each in electrodes.items()},
-        changes=[edge for each in found[".nev"] for edge in _ttls(each)],
+        changes=edges,
         notes=tuple(notes),
         markers=neuralynx_markers(trackers[0]) if trackers else None,
     )
@@ -123,9 +129,9 @@ def _spikes(electrode: Entity, group: int) -> Spikes:
     return Spikes.of(stamps / 1e6, np.full(len(stamps), group), marks, cells.astype(np.int64) - 1)
 
 
-def _ttls(events: Entity) -> list[Ttl]:
+def _ttls(events: Entity, notes: list[str]) -> list[Ttl]:
     """Each event gives one port's whole word. The port is an edge's source."""
-    edges, words = [], defaultdict[int, int](int)
+    edges, words, others = [], defaultdict[int, int](int), []
     columns = (each.tolist() for each in events.columns("stamp", "word", "text"))
     for stamp, word, text in sorted(zip(*columns, strict=True), key=lambda each: each[0]):
         if b"TTL" in (text := text.partition(b"\0")[0]):
@@ -136,4 +142,7 @@ def _ttls(events: Entity) -> list[Ttl]:
             source = 10 * board + port
             edges += Ttl.between(words[source], word, stamp / 1e6, source)
             words[source] = word
+        elif text not in (b"Starting Recording", b"Stopping Recording", b""):
+            others.append(text.decode("latin-1"))
+    notes += passed_over("events", map(ascii, others))
     return edges

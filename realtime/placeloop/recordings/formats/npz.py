@@ -20,6 +20,7 @@ from placeloop.core.errors import InputError
 from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
 from placeloop.core.settings import validate
 from placeloop.recordings.format import Format
+from placeloop.recordings.formats.common import passed_over
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import MAX_ARRAY_BYTES, FileRows
@@ -34,6 +35,8 @@ _NEEDS = {
     "spike_units": "spike_times",
     "signal": "signal_rate",
 }
+_OTHERS = {"signal_start", "signal_gain", "space", "heading", "channel_positions"}
+_KEYS = {*_NEEDS, *_NEEDS.values(), *_OTHERS}
 _ROWS_AT_ONCE = 65_536
 
 
@@ -48,7 +51,8 @@ def read_npz(path: Path, _file: Path, _reading: Reading) -> Recording:
                 raise ValueError(
                     f"{member.filename} is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB"
                 )
-        return from_arrays(path, arrays)
+        unknown = (key for key in arrays if key not in _KEYS and not key.startswith("truth_"))
+        return from_arrays(path, arrays).noting(*passed_over("arrays", unknown))
 
 
 def _find(path: Path) -> Path | None:

@@ -15,6 +15,7 @@ from placeloop.recordings.formats.common import (
     StoredSpikes,
     choose_stream,
     first_names,
+    passed_over,
     spike_fields,
 )
 from placeloop.recordings.formats.nwb_exported import exported_fields, is_exported
@@ -50,8 +51,9 @@ def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
     tracks = {name: series.pop(name) for name in list(series) if is_position(name, series[name])}
     if is_exported(raw):
         fields.update(exported_fields(path, raw, fields.get("spikes")))
-    elif series:
-        notes.append(f"these series are not used: {first_names(series)}.")
+    else:
+        tables = (name for name in file.intervals if name != "epochs")
+        notes += passed_over("series and tables", [*series, *tables])
     if file.epochs is not None and len(file.epochs) > 1:
         spans = zip(file.epochs["start_time"][:], file.epochs["stop_time"][:], strict=True)
         listed = first_names(f"{start:g},{end:g}" for start, end in spans)

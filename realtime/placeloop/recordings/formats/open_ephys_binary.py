@@ -18,6 +18,7 @@ from placeloop.recordings.formats.common import (
     StoredSpikes,
     channel_numbers,
     choose_stream,
+    passed_over,
     spike_fields,
 )
 from placeloop.recordings.reading import Reading
@@ -27,6 +28,7 @@ from placeloop.signal.electrodes import is_electrode
 from placeloop.storage.folders import inside, read_inside
 
 _MAX_HEADER_BYTES = 20_000_000
+_TTL = re.compile(r"[/\\]TTL[^/\\]*[/\\]?$")
 
 
 def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
@@ -43,6 +45,7 @@ def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
     signal = reader.signal() if info["continuous"] else None
     ttls, spikes, markers = reader.ttls(), spike_fields(reader.spikes()), reader.tracking()
     geometry = reader.geometry(signal) if signal else None
+    reader.note_other_events()
     return Recording(
         path,
         signal=signal,
@@ -58,6 +61,10 @@ def read_binary(path: Path, oebin: Path, reading: Reading) -> Recording:
 def _first_number(names: tuple[str, ...]) -> int:
     """Neuropixels' plugin has counted both ways."""
     return 0 if re.search(r"[^0-9]0+$", names[0]) else 1
+
+
+def _is_tracking(entry: dict[str, Any]) -> bool:
+    return bool(entry["folder_name"].startswith("Tracking_Port"))
 
 
 def _above(path: Path) -> Path | None:
@@ -106,6 +113,8 @@ class _Stream:
             for index, channel in enumerate(described)
             if not channel.get("type") and is_electrode(channel["channel_name"])
         ]
+        others = sorted(set(range(len(described))) - set(channels))
+        self.notes += passed_over("inputs", (described[each]["channel_name"] for each in others))
         if not count or not channels:
             return None
         self._stitched = Stitched.numbered(
@@ -123,7 +132,7 @@ class _Stream:
     def ttls(self) -> list[Ttl]:
         edges, empty = [], 0
         for entry in self._own("events"):
-            if not re.search(r"[/\\]TTL[^/\\]*[/\\]?$", entry["folder_name"]):
+            if not _TTL.search(entry["folder_name"]):
                 continue
             names = (self._numbers, "channel_states.npy" if self._old else "states.npy")
             numbers, states = (rows[:] for rows in self._tables("events", entry, *names))
@@ -136,6 +145,18 @@ class _Stream:
         if empty and self._crashed:
             self.notes.append(f"{empty} TTL file(s) are empty; any edges in them were lost.")
         return sorted(edges, key=lambda edge: edge.time)
+
+    def note_other_events(self) -> None:
+        """Those that hold anything, such as the messages that were typed."""
+        filled = [
+            entry["folder_name"].strip("/\\")
+            for entry in self._info["events"]
+            if not (_TTL.search(entry["folder_name"]) or _is_tracking(entry))
+            and (file := self._file("events", entry, self._numbers)).is_file()
+            and file.stat().st_size
+            and len(FileRows.npy(file))
+        ]
+        self.notes += passed_over("events", filled)
 
     def spikes(self) -> list[StoredSpikes]:
         files, timeless = [], 0
@@ -157,7 +178,7 @@ class _Stream:
         ticks = re.search(r"Software time: -?[0-9]+@([1-9][0-9]*)Hz", self._sync)
         series = []
         for entry in self._info["events"]:
-            if entry["folder_name"].startswith("Tracking_Port"):
+            if _is_tracking(entry):
                 stamps, data = self._tables("events", entry, "timestamps.npy", "data_array.npy")
                 if count := min(len(stamps), len(data)):
                     values = data[:count].view("<f4").astype(float)

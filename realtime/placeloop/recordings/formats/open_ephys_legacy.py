@@ -11,6 +11,7 @@ from placeloop.recordings.formats.common import (
     StoredSpikes,
     channel_numbers,
     choose_stream,
+    passed_over,
     spike_fields,
 )
 from placeloop.recordings.reading import Reading
@@ -43,6 +44,7 @@ def read_legacy(path: Path, marker: Path, reading: Reading) -> Recording:
     stream, _, experiment = name.rpartition(" experiment")
     ending = "" if experiment == "1" else f"_{experiment}"
     signal, lost = _signal(streams[name])
+    notes += passed_over("inputs", (each for each, _ in streams[name] if not is_electrode(each)))
     # Before GUI 0.6, names held no stream, and all streams shared their events and spikes.
     label = stream.partition("_")[2]
     own = re.compile(

@@ -1,7 +1,8 @@
 """The NWB that Open Ephys records, which pynwb refuses. Its series are named SOURCE.STREAM.
 
-Gains are those of open-ephys-python-tools, with which a test compares this. The library itself
-opens only files called experimentN.nwb, and holds every waveform in memory as float64.
+Gains are those of open-ephys-python-tools, with which a test compares this. That library fails on
+a signal whose timestamps state no interval, opens only files called experimentN.nwb, and holds
+every waveform in memory as float64.
 """
 
 import re
@@ -11,7 +12,12 @@ from typing import Any
 import numpy as np
 
 from placeloop.core.messages import Array, Ttl
-from placeloop.recordings.formats.common import StoredSpikes, choose_stream, spike_fields
+from placeloop.recordings.formats.common import (
+    StoredSpikes,
+    choose_stream,
+    passed_over,
+    spike_fields,
+)
 from placeloop.recordings.hdf5 import text, whole
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -39,16 +45,17 @@ def read_open_ephys_nwb(path: Path, file: Any, reading: Reading) -> Recording:
     def times(each: Any) -> Array:
         return signal.samples.unwound(whole(each["sync"])) / signal.rate
 
-    edges, spikes = [], []
+    edges, spikes, others = [], [], []
     for key, each in series.items():
         if not (parts := _SOURCE.fullmatch(key)) or not parts[2].startswith(f"{stream}."):
-            continue
-        if kinds[key] == "SpikeEventSeries":
+            others += [key] * (key not in streams and len(each.get("data", ())) > 0)
+        elif kinds[key] == "SpikeEventSeries":
             electrode = parts[2].removeprefix(f"{stream}.")
             spikes.append(_spikes(electrode, each, times(each), signal.rate))
         elif key.endswith(".TTL"):
             states = zip(times(each).tolist(), whole(each["data"]).ravel().tolist(), strict=False)
             edges += [Ttl(time, int(parts[1]), abs(state), state > 0) for time, state in states]
+    notes += passed_over("series", others)
     return Recording(path, signal, changes=edges, notes=tuple(notes), **spike_fields(spikes))
 
 

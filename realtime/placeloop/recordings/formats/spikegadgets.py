@@ -13,7 +13,7 @@ import numpy as np
 
 from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import edges_of, in_natural_order
+from placeloop.recordings.formats.common import edges_of, in_natural_order, passed_over
 from placeloop.recordings.position.markers import joined
 from placeloop.recordings.position.trackers import file_head, read_trodes
 from placeloop.recordings.reading import Reading
@@ -21,6 +21,7 @@ from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows, Stitched, batches
 
 _MAX_HEADER_BYTES, _MICROVOLTS = 5_000_000, 0.195
+_DIGITAL = re.compile(r"Din([0-9]+)$")
 
 
 def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
@@ -63,6 +64,8 @@ def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
         for each in in_natural_order(file.parent.glob("*.videoPositionTracking"))
         if each.name.startswith(f"{file.stem}.")
     ]
+    inputs = (each.get("id", "") for device in devices for each in device)
+    notes += passed_over("inputs and outputs", (e for e in inputs if e and not _DIGITAL.search(e)))
     edges = np.cumsum([0, *map(len, groups)]).tolist()
     return Recording(
         path,
@@ -83,7 +86,7 @@ def _ttls(packets: FileRows, devices: dict[int, Element], signal: Signal) -> lis
         (source, int(named[1]), start + int(each.attrib["startByte"]), int(each.attrib["bit"]))
         for source, (start, device) in enumerate(devices.items())
         for each in device
-        if (named := re.search(r"Din([0-9]+)$", each.get("id", ""))) and "bit" in each.attrib
+        if (named := _DIGITAL.search(each.get("id", ""))) and "bit" in each.attrib
         if "interleavedDataIDByte" not in each.attrib
     ][:62]
     if not inputs:

@@ -21,6 +21,7 @@ from placeloop.recordings.formats.common import (
     choose_stream,
     edges_of,
     in_natural_order,
+    passed_over,
 )
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -81,6 +82,9 @@ def read_spikeglx(path: Path, marker: Path, reading: Reading) -> Recording:
         if board[0].path.name.partition(".")[0] == run
         for edge in _digital_edges(board, files, signal, source, notes)
     ]
+    for first, *_ in streams.values():
+        unused = first.columns("XA|MA") + first.columns("XD")[1:]
+        notes += passed_over("inputs", (first.names[each] for each in unused))
     geometry = _geometry(files[0].path, signal, notes)
     return Recording(path, signal, changes=edges, geometry=geometry, notes=tuple(notes))
 

@@ -97,6 +97,9 @@ def _choose(markers: Markers, reading: Reading, notes: list[str]) -> list[str]:
     known = {name.casefold(): name for name in markers.points}
     if reading.body_part:
         wanted = [name.strip().casefold() for name in reading.body_part.split(",")]
+        for name in wanted:  # the animal's name may be left out, if there is only one
+            own = [each for each in markers.points if _is_part(each.casefold(), name)]
+            known |= {name: own[0]} if len(own) == 1 and name not in known else {}
         if unknown := [name for name in wanted if name not in known]:
             raise InputError(
                 f'{markers.origin}: has no --body-part "{unknown[0]}"; {suggest(unknown[0], known)}'
@@ -121,6 +124,10 @@ def _choose(markers: Markers, reading: Reading, notes: list[str]) -> list[str]:
     if len(seen) == 2:
         notes.append(f"heading points from {seen[1]} to {seen[0]}; --body-part sets the order.")
     return seen
+
+
+def _is_part(marker: str, part: str) -> bool:
+    return marker.endswith((f"_{part}", f".{part}"))
 
 
 def _seen(markers: Markers, name: str) -> Array:
