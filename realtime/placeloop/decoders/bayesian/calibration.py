@@ -18,6 +18,7 @@ _HELD_OUT_MASS = 0.88  # the final model has learnt more than those that were te
 _RECENT, _USUAL = 60, 400  # estimates while running, four a second
 _WORSE, _RECOVERED = 1.6, 1.25
 _MOST_COUNTED = 3.0  # times the usual error, so that being lost for a while is no change
+_PROOFS, _PROOF_S, _CLOSE = 40, 30.0, 0.3  # estimates; how long they count; of the space's spread
 
 
 class Calibration:
@@ -26,6 +27,7 @@ class Calibration:
 
     It also follows the geometric mean of error while running, over the last 15 s and in the
     long run. The map has `changed` from when the one is 1.6 times the other, until it is 1.25.
+    Until `right_until`, the last 10 s of running were decoded too well for the map to be another.
     """
 
     def __init__(self, space: Space) -> None:
@@ -34,11 +36,14 @@ class Calibration:
         self.errors = np.zeros(3)  # the recent and the usual mean of ln error, and their count
         self.others: list[dict[str, Any]] = []  # what a model holds for other filter settings
         self._waiting: deque[tuple[float, Array, tuple[float, ...]]] = deque(maxlen=32)
-        self._next = -math.inf
+        self._latest_cm: deque[float] = deque(maxlen=_PROOFS)
+        self._close_cm = _CLOSE * math.sqrt(space.centers.var(axis=0).sum())
+        self.reset()
 
     def reset(self) -> None:
         self._waiting.clear()
-        self._next = -math.inf
+        self._latest_cm.clear()
+        self._next = self.right_until = -math.inf
 
     def note(self, time: float, posterior: Array, position: tuple[float, ...]) -> None:
         if time >= self._next:
@@ -57,7 +62,12 @@ class Calibration:
                 moved = self.sharpness * math.exp(_LEARNING_RATE * (held - CREDIBLE_MASS))
                 self.sharpness = min(max(moved, _LEAST), _MOST)
                 truth = lesson.positions[row : row + 1]
-                self._follow(float(self._space.distance(np.array([position]), truth)[0]))
+                self._follow(
+                    error_cm := float(self._space.distance(np.array([position]), truth)[0])
+                )
+                self._latest_cm.append(error_cm)
+                is_right = sum(each < self._close_cm for each in self._latest_cm) > _PROOFS / 2
+                self.right_until = time + _PROOF_S if is_right else -math.inf
 
     def fit(self, posteriors: Array, bins: Array, errors_cm: Array) -> None:
         """From estimates of running that was held out, made at a sharpness of 1."""

@@ -157,6 +157,8 @@ class PoissonDecoder(Decoder):
         )
         if not self.judges_map:
             return self.estimate(step, self._lattice.refined(weights), trained, **fields)
+        if step.time < self.calibration.right_until:  # a new map's fit rests on few spikes
+            fields["fits_map"] = True
         estimate = self.answer(step, *self._summary(weights), trained, **fields)
         if trained:
             self.calibration.note(step.time, estimate.posterior, estimate.position)

@@ -5,6 +5,7 @@ import pytest
 
 from placeloop import api
 from placeloop.core.messages import Estimate
+from placeloop.decoders.bayesian import witnesses
 from tests.helpers import cli, cli_json, of_type, run_engine, write_config
 from tests.place_cells import LINE, errors, firing, joined, only, shuttle, trained
 
@@ -113,6 +114,14 @@ def test_a_long_good_fit_does_not_hide_a_change_of_maze(saved):
     day = joined(firing(200, seed=1), firing(100, fields=5, seed=2, start=200))
     fits = np.array([each.fits_map for each in run(day, model=saved, learn=False)])
     assert fits[:4000].all() and not fits[-200:].any()
+
+
+def test_a_map_that_the_tracker_bears_out_is_not_doubted(saved, monkeypatch):
+    monkeypatch.setattr(witnesses, "_FITS", 99)  # so that the spikes alone never fit
+    day = joined(firing(40, seed=1), firing(20, fields=5, seed=2, start=40))
+    fits = np.array([each.fits_map for each in run(day, model=saved)])
+    assert fits[400:800].all() and not fits[1000:1100].any()
+    assert not run(firing(40, seed=1), model=saved, learn=False)[-1].fits_map
 
 
 def test_a_speed_that_was_never_seen_is_followed():
