@@ -1,94 +1,70 @@
-"""The monitor's frame rate and memory at 32 tetrodes, and what it costs the loop.
+"""The monitor's share of a core at 32 tetrodes, in turns with the first release's.
 
 It needs a display; without one, run it under xvfb-run.
 """
 
 import json
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
+from tools.benchmarks.against_release import install_release
 from tools.benchmarks.common import print_table, start
 from tools.benchmarks.rig import DECODER, TRIGGER, Client, play, wide_band
 
-SECONDS, SETTLED_S = 55, 22
+SECONDS, SETTLED_S = 35, 22
+CASES = {"w-track": (1366, 768), "open-field": (1920, 1080)}
+_WATCHER = """
+import json, sys, time, psutil
+from placeloop.live.control import ControlClient
+from placeloop.monitor import window
+
+address, out, settled_s, width, height = sys.argv[1:]
+samples, paints, process, refresh = [], [], psutil.Process(), window.Monitor.refresh
+
+def counted(self):
+    refresh(self)
+    if self.plots and not hasattr(self, "counting"):
+        self.counting = True
+        self.resize(int(width), int(height))
+        self.plots.map.widget.scene().sigPrepareForPaint.connect(lambda: paints.append(0))
+    if self.plots and self.feed.now > float(settled_s) + len(samples):
+        cpu_s, memory_mb = sum(process.cpu_times()[:2]), process.memory_info().rss / 1e6
+        samples.append((time.monotonic(), len(paints), cpu_s, memory_mb))
+        with open(out, "a") as file:
+            print(json.dumps(samples[-1]), file=file)
+
+window.Monitor.refresh = counted
+window.show_monitor(ControlClient(address))
+"""
 
 
-def watch(address: str, out: Path) -> None:
-    """The real window, with each painting of its position plot counted."""
-    from placeloop.live.control import ControlClient
-    from placeloop.monitor import window
-
-    samples: list[tuple[float, ...]] = []
-    paints, process, refresh = [], psutil.Process(), window.Monitor.refresh
-
-    def counted(self: Any) -> None:
-        refresh(self)
-        status = self.feed.status
-        if self.plots and not hasattr(self, "counting"):
-            self.counting = self.plots.history.widget.scene().sigPrepareForPaint.connect(
-                lambda: paints.append(time.monotonic())
-            )
-        if status and status.elapsed_s > SETTLED_S + len(samples) and status.stream == "running":
-            samples.append(
-                (
-                    time.monotonic(),
-                    len(paints),
-                    sum(process.cpu_times()[:2]),
-                    process.memory_info().rss / 1e6,
-                )
-            )
-            out.write_text(json.dumps(samples))
-
-    window.Monitor.refresh = counted  # type: ignore[method-assign]
-    window.show_monitor(ControlClient(address))
+def measure(maze: str, size: tuple[int, int], site: Path | None, file: Path) -> list[float]:
+    """Paintings of the map in a second, the share of a core, MB, and the loop's p99 in ms."""
+    file.unlink(missing_ok=True)
+    run = Client(wide_band(SECONDS, maze), "open-ephys", f"{DECODER.format(20)}{TRIGGER}[bursts]")
+    monitor = start("-c", _WATCHER, run.config.publish.address, file, SETTLED_S, *size, site=site)
+    run.callback(monitor.terminate)
+    play([run])
+    samples = np.array(list(map(json.loads, file.read_text().splitlines())))
+    seconds, frames, cpu_s, _ = samples[-1] - samples[0]
+    p99_ms = float(np.percentile(run.delays_ms(b"estimate"), 99))
+    return [frames / seconds, cpu_s / seconds, samples[-1, 3], p99_ms]
 
 
-def measure(maze: str, step_ms: int, watched: bool) -> tuple[float, Any]:
-    rest = f"{DECODER.format(step_ms)}{TRIGGER}[bursts]"
-    run = Client(wide_band(SECONDS, maze), "open-ephys", rest)
-    with tempfile.TemporaryDirectory() as scratch:
-        file = Path(scratch) / "samples"
-        if watched:
-            monitor = start("-m", "tools.benchmarks.monitor", run.config.publish.address, file)
-            run.callback(monitor.terminate)
-        play([run])
-        samples = np.array(json.loads(file.read_text())) if watched else None
-    return float(np.percentile(run.delays_ms(b"estimate"), 99)), samples
-
-
-def rows() -> Iterator[list[Any]]:
-    for maze, step_ms in (("w-track", 20), ("open-field", 20), ("w-track", 2)):
-        (alone, _), (watched, samples) = (measure(maze, step_ms, each) for each in (False, True))
-        seconds, frames, cpu, _ = samples[-1] - samples[0]
-        memory = f"{samples[0, 3]:.0f} → {samples[-1, 3]:.0f}"
-        yield [
-            f"{maze}, {step_ms} ms",
-            float(frames / seconds),
-            f"{cpu / seconds:.0%}",
-            memory,
-            alone,
-            watched,
-            watched / alone,
-        ]
+def rows(folder: Path) -> Iterator[list[Any]]:
+    release = install_release(folder)
+    for maze, size in CASES.items():
+        old, new = (measure(maze, size, site, folder / "samples") for site in (release, None))
+        formats = ("{:.0f}, {:.0f}", "{:.0%}, {:.0%}", "{:.0f}, {:.0f}", "{:.1f}, {:.1f}")
+        cells = [each.format(*pair) for each, *pair in zip(formats, old, new, strict=True)]
+        yield ["{}, {} × {}".format(maze, *size), *cells, float(new[1] / old[1])]
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        watch(sys.argv[1], Path(sys.argv[2]))
-    header = [
-        "Space and step",
-        "Frames a second",
-        "Of one core",
-        "Memory (MB)",
-        "Loop p99 alone (ms)",
-        "Watched (ms)",
-        "Ratio",
-    ]
-    print_table(header, rows())
+    header = ["Space and window", "Frames a second: release, now", "Of one core", "Memory (MB)"]
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table([*header, "Loop p99 (ms)", "CPU ÷ release"], rows(Path(scratch)))

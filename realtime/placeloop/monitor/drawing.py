@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
+from PySide6.QtWidgets import QGraphicsItem
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
@@ -14,7 +15,7 @@ from placeloop.spaces import Space, Track, along_axis, arm_borders, arm_middles
 _SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#9ECAE1", "#2171B5"])
 _LEVELS = 254
 UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
-_COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)
+COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)
 _JUMP_CM = 20.0
 _DARKEST = 16
 _TICK_LETTERS = 7  # a wider name would not be drawn at all
@@ -34,11 +35,12 @@ def new_plot(**labels: str) -> Any:
     plot.getAxis("left").setWidth(50)
     for side in ("left", "bottom"):
         plot.getAxis(side).enableAutoSIPrefix(False)
+        plot.getAxis(side).setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
     return plot
 
 
 def add_image(plot: Any) -> Any:
-    image = pg.ImageItem(axisOrder="row-major", lut=_COLOURS)
+    image = pg.ImageItem(axisOrder="row-major", lut=COLOURS)
     plot.addItem(image)
     return image
 
@@ -76,7 +78,7 @@ def shades(posterior: Array) -> Array:
     """
     learnt = posterior > 0
     darkest = max(float(posterior.max()), _DARKEST / max(int(learnt.sum()), _DARKEST))
-    levels = np.sqrt(np.nan_to_num(posterior / darkest)) * (_LEVELS - 1)
+    levels = np.sqrt(np.fmax(posterior / darkest, 0)) * (_LEVELS - 1)
     return np.where(learnt, levels, UNLEARNT).astype(np.uint8)
 
 

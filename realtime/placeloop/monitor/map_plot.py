@@ -2,10 +2,8 @@
 
 import math
 from collections import deque
-from typing import Any
 
 import numpy as np
-import pyqtgraph as pg
 from PySide6.QtCore import QRectF
 from scipy.spatial import KDTree
 
@@ -13,6 +11,7 @@ from placeloop.core import palette
 from placeloop.core.messages import Array
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import Feed
+from placeloop.monitor.sketch import Sketch
 from placeloop.spaces import OpenField, Space, Track
 
 _TRAIL_S = 2.0
@@ -21,41 +20,38 @@ _PATH_STEP_CM, _PATH_POINTS, _PATH_COLOUR = 3.0, 2000, "#C8C8C8"
 
 
 class MapPlot:
+    """`aspect` is the maze's width over its height."""
+
     def __init__(self, space: Space, decoders: list[str]) -> None:
-        self._dims = space.centers.shape[1]
+        self._dims, self._colours = space.centers.shape[1], drawing.path_colours(decoders)
         self.widget = drawing.new_plot(bottom="x (cm)", left="y (cm)" if self._dims == 2 else "")
         self.widget.setTitle("Posterior now (grey: not learnt)")
         self.widget.setAspectLocked()
         self._pixels, self._area = _map_pixels(space)
-        self.posterior = drawing.add_image(self.widget)
-        self.path = drawing.add_curve(self.widget, _PATH_COLOUR)
         self._walked: deque[Array] = deque(maxlen=_PATH_POINTS)
         self._walked_until = -np.inf
-        box = self._area
+        self.sketch, box = Sketch(self.widget), self._area
+        self.aspect = box.width() / box.height()
         left, top, right, bottom = box.left(), box.top(), box.right(), box.bottom()
         outline = np.transpose([[left, right, right, left, left], [top, top, bottom, bottom, top]])
-        walls = space.ends if isinstance(space, Track) else [outline]
-        for wall in walls:
-            drawing.add_curve(self.widget, palette.GREY).setData(*drawing.on_map(wall).T)
-        self._paths: dict[str, tuple[Any, Any]] = {}
-        for name, colour in drawing.path_colours(decoders).items():
-            head = pg.ScatterPlotItem(brush=colour, pen="w", size=12)
-            self._paths[name] = drawing.add_curve(self.widget, colour), head
-            self.widget.addItem(head)
-        self.widget.setRange(box, padding=0.1)  # room for names
+        self.sketch.set_line("path", _PATH_COLOUR, np.zeros((0, 2)))
+        for number, wall in enumerate(space.ends if isinstance(space, Track) else [outline]):
+            self.sketch.set_line(f"wall {number}", palette.GREY, drawing.on_map(wall))
+        self.widget.setRange(box, padding=0.06)  # room for names
 
     def refresh(self, feed: Feed, decoder: str) -> None:
         for _, posterior in feed.posteriors[decoder][-1:]:
             image = np.append(drawing.shades(posterior), np.uint8(drawing.OUTSIDE))[self._pixels]
-            self.posterior.setImage(image, autoLevels=False, rect=self._area)
+            self.sketch.set_image(image, self._area)
         if feed.now - self._walked_until > _TRAIL_S / 2:
             self._extend_path(feed)
-        for name, (trail, head) in self._paths.items():
+        for name, colour in self._colours.items():
             points = drawing.on_map(
                 feed.series[name].since(feed.now - _TRAIL_S, 1 + self._dims)[:, 1:]
             )
-            trail.setData(*points.T.copy(), connect=drawing.without_jumps(points))
-            head.setData(*points[-1:].T)
+            self.sketch.set_line(name, colour, points, drawing.without_jumps(points))
+            self.sketch.set_marks(name, colour, "o", points[-1:])
+        self.sketch.update()
 
     def _extend_path(self, feed: Feed) -> None:
         """By distance and not by time, so that a long rest does not push the maze out of it."""
@@ -68,7 +64,7 @@ class MapPlot:
             if not walked or math.dist(point, walked[-1]) >= _PATH_STEP_CM:
                 walked.append(point)
         points = np.reshape(walked, (-1, 2))
-        self.path.setData(*points.T.copy(), connect=drawing.without_jumps(points))
+        self.sketch.set_line("path", _PATH_COLOUR, points, drawing.without_jumps(points))
 
 
 def _map_pixels(space: Space) -> tuple[Array, QRectF]:

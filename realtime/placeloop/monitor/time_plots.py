@@ -8,15 +8,21 @@ import pyqtgraph as pg
 from PySide6.QtCore import QRectF, Qt
 
 from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.live.tally import RUNNING_CM_S
 from placeloop.monitor import drawing
 from placeloop.monitor.feed import HISTORY_S, Feed
-from placeloop.spaces import Space, Track, along, along_axis, along_marginal
+from placeloop.monitor.sketch import Sketch
+from placeloop.monitor.zones import masks_of
+from placeloop.spaces import OpenField, Space, Track, along, along_axis, along_marginal
 from placeloop.spaces.scoring import errors_cm, true_positions
+from placeloop.triggers.settings import Table
 
 _COLUMNS = 1000
 _COLUMN_S = HISTORY_S / _COLUMNS
-STIMULI = {"delivered": ("t", palette.GREEN), "held": ("x", palette.GREY)}
+_PIXELS_A_STEP = 3  # by which time moves on between two drawings
+_LEAST_ERROR_CM = 25.0
+STIMULI = {"delivered": ("t", palette.GREEN, 0.09), "held": ("x", palette.GREY, 0.03)}
 
 
 def _time_plot(**labels: str) -> Any:
@@ -28,71 +34,100 @@ def _time_plot(**labels: str) -> Any:
 
 
 class HistoryPlot:
-    def __init__(self, space: Space, decoders: list[str]) -> None:
-        self._space = space
-        _, self._low, self._high = along_axis(space)
-        self.widget = _time_plot()
-        self.widget.setYRange(self._low, self._high + 0.12 * (self._high - self._low), padding=0.01)
-        self._image = drawing.add_image(self.widget)
+    """The place along a track, or in a field x. A second one shows a field's y."""
+
+    def __init__(self, space: Space, decoders: list[str], is_y: bool = False) -> None:
+        self._space, self._is_y, self._colours = space, is_y, drawing.path_colours(decoders)
+        self.widget, (_, self._low, self._high) = _time_plot(), along_axis(space)
         drawing.label_arms(self.widget, space, space.arm_bins if isinstance(space, Track) else {})
-        places = along_marginal(space, np.ones((1, len(space.centers)))).shape[1]
+        if is_y:
+            ys, half = space.centers[:, 1], space.bin_cm / 2
+            self._low, self._high = float(ys.min() - half), float(ys.max() + half)
+            self.widget.setLabels(left="y (cm)")
+        above = 0 if is_y else 0.12 * (self._high - self._low)  # for the stimuli
+        self.widget.setYRange(self._low, self._high + above, padding=0.01)
+        self.sketch = Sketch(self.widget)
+        self.sketch.setZValue(-1)  # under the borders of the arms
+        places = len(self._marginal(np.ones(len(space.centers))))
         self._strip, self._column = np.full((places, _COLUMNS), drawing.OUTSIDE, np.uint8), 0
-        self.paths = {
-            name: drawing.add_curve(self.widget, colour)
-            for name, colour in drawing.path_colours(decoders).items()
-        }
-        self.stimuli = {
-            name: pg.ScatterPlotItem(symbol=symbol, brush=colour, pen=None, size=11)
-            for name, (symbol, colour) in STIMULI.items()
-        }
-        for item in self.stimuli.values():
-            self.widget.addItem(item)
+        self._waiting: list[tuple[float, Array]] = []
+        self._drawn_at = -math.inf
+
+    def show_zones(self, triggers: list[Table]) -> None:
+        """As a line at each of their borders."""
+        covered = [self._marginal(each) > 0 for each in masks_of(triggers, self._space)]
+        rows = [row for each in covered for row in np.flatnonzero(np.diff(np.pad(each, 1)))]
+        places = self._low + np.repeat(rows, 2) * (self._high - self._low) / len(self._strip)
+        points = np.column_stack([np.resize([-HISTORY_S, 0], len(places)), places])
+        self.sketch.set_line("zones", palette.GREEN, points, "pairs")
 
     def refresh(self, feed: Feed, decoder: str) -> None:
-        for time, posterior in feed.posteriors[decoder]:
+        """It is drawn more often the further it is zoomed in."""
+        self._waiting += feed.posteriors[decoder]
+        view = self.widget.getViewBox()
+        (left, right), _ = view.viewRange()
+        step_s = _PIXELS_A_STEP * (right - left) / max(view.width(), 1)
+        if 0 <= feed.now - self._drawn_at < step_s:
+            return
+        self._drawn_at, start = feed.now, feed.now - HISTORY_S
+        self._scroll()
+        left = (self._column + 1) * _COLUMN_S - HISTORY_S - feed.now
+        height = self._high - self._low
+        self.sketch.set_image(self._strip, QRectF(left, self._low, HISTORY_S, height))
+        for name, colour in self._colours.items():
+            rows = feed.series[name].since(start, 1 + self._space.centers.shape[1])
+            places = rows[:, 2] if self._is_y else along(self._space, rows[:, 1:])
+            joined = drawing.without_jumps(places[:, None]) & (np.diff(rows[:, 0], append=0) < 2)
+            self.sketch.set_line(name, colour, np.c_[rows[:, 0] - feed.now, places], joined)
+        for name, (symbol, colour, above) in () if self._is_y else STIMULI.items():
+            times = feed.series[name].since(start, 1)[:, 0] - feed.now
+            points = np.c_[times, np.full(len(times), self._high + above * height)]
+            self.sketch.set_marks(name, colour, symbol, points)
+        self.sketch.update()
+
+    def _scroll(self) -> None:
+        for time, posterior in self._waiting:
             column = math.floor(time / _COLUMN_S)
             if shift := min(abs(column - self._column), _COLUMNS):
                 self._strip[:, :-shift], self._column = self._strip[:, shift:], column
                 # A long pause is left blank; a decoder's own step is filled in.
                 self._strip[:, -shift:] = drawing.OUTSIDE
-                shades = drawing.shades(along_marginal(self._space, posterior[None])[0])
+                shades = drawing.shades(self._marginal(posterior))
                 self._strip[:, -(shift if shift * _COLUMN_S <= 2 else 1) :] = shades[:, None]
-        left = (self._column + 1) * _COLUMN_S - HISTORY_S - feed.now
-        area = QRectF(left, self._low, HISTORY_S, self._high - self._low)
-        self._image.setImage(self._strip, autoLevels=False, rect=area)
-        start = feed.now - HISTORY_S
-        for name, curve in self.paths.items():
-            rows = feed.series[name].since(start, 1 + self._space.centers.shape[1])
-            places = along(self._space, rows[:, 1:])
-            joined = drawing.without_jumps(places[:, None]) & (np.diff(rows[:, 0], append=0) < 2)
-            curve.setData(rows[:, 0] - feed.now, np.nan_to_num(places), connect=joined)
-        for name, item in self.stimuli.items():
-            times = feed.series[name].since(start, 1)[:, 0] - feed.now
-            above = (0.09 if name == "delivered" else 0.03) * (self._high - self._low)
-            item.setData(times, np.full(len(times), self._high + above))
+        self._waiting.clear()
+
+    def _marginal(self, posterior: Array) -> Array:
+        if self._is_y and isinstance(self._space, OpenField):
+            return posterior.reshape(self._space.rows, -1).sum(axis=1)
+        return along_marginal(self._space, posterior[None])[0]
 
 
 class ErrorPlot:
-    """The error while the animal runs."""
+    """The error while the animal runs. Its scale doubles until the largest fits."""
 
     def __init__(self, space: Space, decoders: list[str]) -> None:
-        self._space = space
+        self._space, self._top = space, 0.0
         self.widget = _time_plot(left="Error (cm)")
-        self.widget.setYRange(0, 50)
-        colours = list(drawing.path_colours(decoders).items())[:-1]
-        self.errors = {name: drawing.add_curve(self.widget, colour) for name, colour in colours}
+        self.sketch = Sketch(self.widget)
+        self._colours = dict(list(drawing.path_colours(decoders).items())[:-1])
 
     def refresh(self, feed: Feed) -> None:
         start, width = feed.now - HISTORY_S, 1 + self._space.centers.shape[1]
-        tracked = feed.series["tracked"].since(start, width)
-        for name, curve in self.errors.items():
+        tracked, largest = feed.series["tracked"].since(start, width), _LEAST_ERROR_CM
+        for name, colour in self._colours.items():
             rows = feed.series[name].since(start, width)
             truth = true_positions(
                 (tracked[:, 0], tracked[:, 1:]), rows[:, 0], RUNNING_CM_S, self._space
             )
             errors = errors_cm(self._space, rows[:, 1:], truth)
             joined = np.isfinite(errors + np.append(errors[1:], np.nan)[: len(errors)])
-            curve.setData(rows[:, 0] - feed.now, np.nan_to_num(errors), connect=joined)
+            self.sketch.set_line(name, colour, np.c_[rows[:, 0] - feed.now, errors], joined)
+            largest = errors[np.isfinite(errors)].max(initial=largest)
+        top = _LEAST_ERROR_CM * 2 ** math.ceil(math.log2(largest / _LEAST_ERROR_CM))
+        if top != self._top:
+            self._top = top
+            self.widget.setYRange(0, top)
+        self.sketch.update()
 
 
 class LevelPlot:
@@ -101,7 +136,7 @@ class LevelPlot:
     def __init__(self, name: str) -> None:
         self._name = name
         self.widget = _time_plot(left=f"{name.capitalize()} (SD)")
-        self.trace = drawing.add_curve(self.widget, palette.BLUE)
+        self.sketch = Sketch(self.widget)
         pen = pg.mkPen(palette.ORANGE, style=Qt.PenStyle.DashLine)
         self.threshold = self.widget.addLine(y=0, pen=pen)
 
@@ -111,4 +146,5 @@ class LevelPlot:
             self.threshold.setValue(level)
             self.widget.setYRange(-1, 3 * level, padding=0.05)
         rows = feed.series[self._name].since(feed.now - HISTORY_S, 2)
-        self.trace.setData(rows[:, 0] - feed.now, rows[:, 1].copy())
+        self.sketch.set_line(self._name, palette.BLUE, rows - (feed.now, 0))
+        self.sketch.update()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pyqtgraph as pg
-from PySide6.QtCore import Qt, QTimer, Signal
+from PySide6.QtCore import QSize, Qt, QTimer, Signal
 from PySide6.QtGui import QKeySequence, QShortcut
 from PySide6.QtWidgets import QGridLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
@@ -24,6 +24,7 @@ from placeloop.monitor.plots import Plots
 
 _FRAME_MS = 32
 _SIDE_PIXELS = 290
+_LARGEST = QSize(1920, 1080)
 _LARGE = "font-size: 14pt; font-weight: bold; padding: 8px"
 _CALM = f"background: #E8F1F8; color: black; {_LARGE}"
 _ARMED = f"background: #F0E442; color: black; {_LARGE}"
@@ -39,7 +40,7 @@ class Monitor(QWidget):
         self._config = config
         pg.setConfigOptions(foreground="k")
         self.setWindowTitle(f"placeloop: {client.address}")
-        self.resize(1340, 700)
+        self.resize(self.screen().availableSize().boundedTo(_LARGEST) - QSize(20, 50))
         self.feed, self._client = Feed(client.address), client
         self.plots: Plots | None = None
         self._shown: tuple[Status | None, bool] | None = None
@@ -94,7 +95,9 @@ class Monitor(QWidget):
         column = QVBoxLayout(side)
         column.setContentsMargins(0, 0, 0, 0)
         for widget in (self.controls, self.answer, self.figures, self.marks):
-            column.addWidget(widget, widget is self.marks)
+            column.addWidget(widget, 100 * (widget is self.marks))
+        column.addStretch(1)
+        self.marks.setMaximumHeight(_SIDE_PIXELS + 40)
         self._grid.addWidget(self.banner, 0, 0)
         switches = QHBoxLayout()
         for stretch, switch in enumerate((self.arm_button, self.disarm_button), 1):

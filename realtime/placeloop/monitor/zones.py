@@ -1,6 +1,7 @@
 """Trigger regions on the map, which the operator can move and draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,21 @@ import pyqtgraph as pg
 from PySide6.QtCore import Qt
 
 from placeloop.core import palette
+from placeloop.core.messages import Array
 from placeloop.monitor import drawing
+from placeloop.spaces import Space
+from placeloop.triggers.regions import Region, RegionSettings
 from placeloop.triggers.settings import Table, conditions
 
 SHAPE_KEYS = ("center_cm", "radius_cm", "polygon_cm", "segment_cm")
+
+
+def masks_of(triggers: list[Table], space: Space) -> Iterator[Array]:
+    """The bins of each region."""
+    for _, table in conditions(triggers):
+        if shape := {key: table[key] for key in SHAPE_KEYS if key in table}:
+            with suppress(ValueError):  # a lab's own condition may use these keys otherwise
+                yield Region(RegionSettings.model_validate(shape), space).mask
 
 
 class Zones:

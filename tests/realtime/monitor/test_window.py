@@ -28,6 +28,7 @@ def attach():
         window.until = lambda condition: eventually(
             lambda: application.processEvents() or condition()
         )
+        window.resize(1340, 700)
         window.show()
         window.activateWindow()
         windows.append(window)
@@ -52,13 +53,12 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
     assert "Waiting" in window.banner.text()
     server = processes.start("serve", "s.npz", "--config", "c.toml")
     run = processes.start("run", "c.toml", "--headless", "--out", "run")
-    window.until(
-        lambda: (
-            window.plots
-            and len(window.plots.error.errors["decoded clusterless"].getData()[0]) > 100
-        )
-    )
-    assert window.plots.map.posterior.image.max() >= 253 and len(window.marks.points.data) > 10
+    window.until(lambda: window.plots and window.plots.error.sketch.lines)
+    errors, (x, y) = window.plots.error.sketch.lines, window.plots.histories
+    window.until(lambda: errors["decoded clusterless"][1].elementCount() > 100)
+    assert window.plots.map.sketch.image.max() >= 253 and len(window.marks.points.data) > 10
+    largest = errors["decoded clusterless"][1].boundingRect().bottom()
+    assert 0 < largest < window.plots.error.widget.viewRange()[1][1]
     assert window.plots.levels[0].threshold.value() == 3
 
     QTest.mouseClick(window.arm_button, LEFT)
@@ -91,6 +91,13 @@ def test_attach_arm_move_a_zone_and_lose_the_stream(attach, processes, tmp_path)
     drag((40, 40), (80, 70))
     window.until(lambda: triggers()[0]["center_cm"] != [40, 40])
     assert triggers()[0]["center_cm"] == pytest.approx([80, 70], abs=1)
+
+    def borders(history):
+        box = history.sketch.lines["zones"][1].boundingRect()
+        return box.top(), box.bottom()
+
+    window.until(lambda: borders(x) == pytest.approx((60, 100), abs=3))
+    assert borders(y) == pytest.approx((50, 90), abs=3)
 
     window.controls.zone.setCurrentText("a new zone")
     QTest.mouseClick(window.controls.draw, LEFT)
@@ -137,7 +144,7 @@ def test_a_replay_is_paused_and_hastened_and_its_death_shows(
     window = attach(ports.publish)
     window.until(lambda: "ARMED" in window.banner.text())
     window.controls.speed.textActivated.emit("16×")
-    window.until(lambda: len(window.plots.history.stimuli["delivered"].data))
+    window.until(lambda: len(window.plots.histories[0].sketch.marks.get("delivered", [()])[-1]))
     assert window.feed.status.playback.speed == 16
     QTest.mouseClick(window.controls.pause, LEFT)
     window.until(lambda: "Paused" in window.banner.text())
@@ -172,5 +179,5 @@ def test_bursts_are_shown_with_their_verdicts_and_time_zooms(
     plots = window.plots
     assert window.feed.status.unwell and "off the maze" not in window.banner.text()
     assert window.feed.acted_burst.evidence["arm"] in plots.bursts.plots[0].plotItem.titleLabel.text
-    plots.history.widget.getViewBox().scaleBy(x=0.1, center=(0, 0))
+    plots.histories[0].widget.getViewBox().scaleBy(x=0.1, center=(0, 0))
     assert plots.error.widget.viewRange()[0] == pytest.approx([-2, 0], abs=0.1)
