@@ -3,6 +3,7 @@
 python3 tools/run.py demo [options]    any placeloop command
 python3 tools/run.py test [options]    the tests; options go to pytest
 python3 tools/run.py lint              ruff, mypy and the directions of imports
+python3 tools/run.py docs              the manual as a site, in the folder site
 python3 tools/run.py benchmark NAME    a script in tools/benchmarks, or all
 """
 
@@ -19,8 +20,9 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 NETWORKS = ("lstm", "cnn")
 EXTRAS = {
-    "test": "cluster,dev,hardware,train",
-    "lint": "cluster,dev,hardware,train",
+    "test": "cluster,dev,docs,hardware,train",
+    "lint": "cluster,dev,docs,hardware,train",
+    "docs": "docs",
     "benchmark": "benchmarks,cluster,train",
     "analyse": "train",
     "classify": "train",
@@ -42,20 +44,36 @@ def install(extras: str) -> None:
     if stamp.exists():
         return
     print("Installing into .venv; the first time takes a few minutes.", file=sys.stderr, flush=True)
-    command = [
-        str(PYTHON),
-        "-m",
-        "pip",
-        "install",
-        "--quiet",
-        "-e",
-        f".[{extras}]" if extras else ".",
-    ]
+    command = [str(PYTHON), "-m", "pip", "install", "-e", f".[{extras}]" if extras else "."]
     if sys.version_info[:2] == (3, 11):  # the pinned versions are those tested on 3.11
         command += ["-c", constraints.name]
-    if subprocess.run(command, cwd=ROOT, stdout=sys.stderr).returncode:
-        sys.exit("The installation failed; pip's message is above.")
+    pinned, said = constraints.read_text("utf-8").count("=="), []
+    with subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace"
+    ) as pip:
+        for line in pip.stdout or ():
+            said.append(line)
+            show_progress(said, pinned)
+    print("\n" * sys.stderr.isatty(), end="", file=sys.stderr)
+    if pip.returncode:
+        sys.exit(f"{''.join(said[-40:])}The installation failed; the end of pip's log is above.")
     stamp.touch()
+
+
+def show_progress(said: list[str], pinned: int) -> None:
+    """In a pipe, only every fiftieth package gets a line."""
+    found = ("Collecting ", "Requirement already satisfied: ")
+    count, line = sum(each.startswith(found) for each in said), said[-1]
+    if line.startswith("Installing collected packages"):
+        text, count = f"Unpacking {line.count(',') + 1} package(s)", 0
+    elif line.startswith(found):
+        text = f"Fetching package {count} of at most {max(pinned, count)}"
+    else:
+        return
+    if sys.stderr.isatty():
+        print(f"\r{text:<50}", end="", file=sys.stderr, flush=True)
+    elif count % 50 == 0:
+        print(text, file=sys.stderr, flush=True)
 
 
 def call(*arguments: str, folder: Path | None = None) -> int:
@@ -95,6 +113,8 @@ def main() -> int:
         checks = [("ruff", "check", "."), ("ruff", "format", "--check", "."), ("mypy",)]
         checks.append(("tools.imports",))
         return max(call(*check, folder=ROOT) for check in checks)
+    if command == "docs":
+        return call("tools.manual", folder=ROOT) or call("mkdocs", "build", "--strict", folder=ROOT)
     if command == "benchmark":
         return become(f"tools.benchmarks.{options[0]}", *options[1:], folder=ROOT)
     return become("placeloop", command, *options)

@@ -18,6 +18,14 @@ TRACKER_PORTS: set[tuple[str, int]] = set()  # where this process listens, for o
 
 
 class OscSettings(TrackerSettings):
+    """OSC packets, as Bonsai sends them, with x and y as fractions of the camera's image.
+
+    Args:
+        address: Where placeloop listens for them.
+        image_size_cm: The width and height of the floor that the whole image shows.
+        osc_path: The address inside each packet. Packets with another are ignored.
+    """
+
     address: UdpAddress = "udp://127.0.0.1:27020"
     image_size_cm: tuple[PositiveFloat, PositiveFloat] = (200.0, 150.0)
     osc_path: str = "/red"

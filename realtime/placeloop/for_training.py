@@ -1,10 +1,11 @@
 """All that the training package may use of this one. It is not public, and may change."""
 
 from placeloop.core import palette
-from placeloop.core.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError, needs_extra
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.onnx_runtime import open_session
+from placeloop.core.progress import counted, under_way
 from placeloop.core.renaming import rename_patiently
 from placeloop.core.settings import revised, suggest
 from placeloop.decoders.cnn.frame_graph import FrameGraph

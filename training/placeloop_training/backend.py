@@ -4,6 +4,8 @@ import os
 import sys
 import tempfile
 
+from placeloop.for_training import needs_extra
+
 os.environ["KERAS_BACKEND"] = "tensorflow"
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
@@ -21,8 +23,7 @@ with tempfile.TemporaryFile() as _sink:
         tf.function(lambda x: x + 1, jit_compile=True)(tf.zeros(1))
     except ImportError as error:
         raise ImportError(
-            f"training a network needs TensorFlow ({error}). Install the train extra: "
-            'pip install ".[train]" in placeloop\'s folder.'
+            f"to train a network, placeloop needs TensorFlow ({error}); {needs_extra('train')}"
         ) from error
     finally:
         os.dup2(_terminal, 2)

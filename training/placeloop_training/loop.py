@@ -7,10 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 
-from placeloop.for_training import Checkpoints, InputError, RunError, rename_patiently
+from placeloop.for_training import Checkpoints, InputError, RunError, rename_patiently, under_way
 
 CHECKPOINT_S = 15.0
 
@@ -29,22 +27,16 @@ def run_rounds(
     resumed training ends exactly as an unbroken one. `fingerprint` identifies data and settings.
     """
     first = _restore(checkpoints, variables, fingerprint) if checkpoints else 0
-    console, saved = Console(stderr=True), time.monotonic()
-    with Progress(
-        *Progress.get_default_columns(), TimeElapsedColumn(), console=console
-    ) as progress:
-        task = progress.add_task("Training", total=rounds, completed=first)
+    saved = time.monotonic()
+    with under_way("Training", rounds, first) as chore:
         for number in range(first, rounds):
             loss = one_round(np.random.default_rng([seed, number]))
             if not np.isfinite(loss):
                 raise RunError("training diverged; try another --seed.")
-            progress.update(task, advance=1, description=f"Training, loss {loss:.3f}")
-            if time.monotonic() - saved > CHECKPOINT_S:
+            chore.label, chore.done = f"Training, with a loss of {loss:.3f}", number + 1
+            if checkpoints and time.monotonic() - saved > CHECKPOINT_S:
                 saved = time.monotonic()
-                if checkpoints:
-                    _save(checkpoints, variables, fingerprint, number + 1)
-                if not console.is_terminal:
-                    console.print(f"Training: {(number + 1) / rounds:.0%}, loss {loss:.3f}")
+                _save(checkpoints, variables, fingerprint, number + 1)
 
 
 def _save(checkpoints: Checkpoints, variables: Sequence[Any], fingerprint: str, done: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.for_training import Array
+from placeloop.for_training import Array, counted
 from placeloop_training.backend import tf
 
 
@@ -35,7 +35,7 @@ class Minibatches:
         for variable, value in self._initial:
             variable.assign(value)
         random = np.random.default_rng(seed)
-        for _ in range(epochs):
+        for _ in counted(range(epochs), "Epochs"):
             rows = np.resize(random.permutation(len(inputs)), self._shape)
             self._epoch(inputs[rows], targets[rows])
 

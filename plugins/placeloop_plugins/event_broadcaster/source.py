@@ -32,6 +32,14 @@ _UNREADABLE = (msgspec.DecodeError, KeyError, TypeError, ValueError, OverflowErr
 
 
 class EventBroadcasterSettings(GuiSettings):
+    """Open Ephys' Event Broadcaster plugin, which sends spikes and TTL edges as JSON.
+
+    Args:
+        stream: The name of the stream to use, if the signal chain has several.
+        block_ms: How long estimates wait for late spikes. Make it at least as long as Open Ephys'
+            blocks.
+    """
+
     sends_signal = False
     names_ttl_sources = False  # it sends its own id, whichever node made the edge
 

@@ -14,6 +14,10 @@ _MAX_QUEUED = 200  # about five seconds
 
 
 class FalconSettings(GuiSettings):
+    """Open Ephys' Falcon Output plugin, which sends signal and TTL lines 1 to 16. It is the
+    fastest.
+    """
+
     ttl_lines = 16
     names_ttl_sources = False  # one word merges them all
 

@@ -25,6 +25,13 @@ _RCVMORE = int(zmq.RCVMORE)
 
 
 class OpenEphysSettings(GuiSettings):
+    """Open Ephys' ZMQ Interface plugin, which sends signal, spikes and TTL edges.
+
+    Args:
+        heartbeat: Whether to greet the plugin on the next port up, so that it lists placeloop as
+            connected.
+    """
+
     address: TcpAddress = "tcp://127.0.0.1:5556"
     heartbeat: bool = True
 

@@ -15,6 +15,14 @@ _ACQUIRING = ("ACQUIRE", "RECORD")
 
 
 class AcquisitionBoardSettings(OutputSettings):
+    """A digital output of the Open Ephys acquisition board. The GUI ends each pulse.
+
+    Args:
+        address: Open Ephys' HTTP server.
+        line: The board's digital output.
+        timeout_ms: How long to wait for the GUI's answer.
+    """
+
     address: HttpAddress = "http://127.0.0.1:37497"
     # The board silently ignores anything outside these ranges.
     line: Annotated[int, Field(ge=1, le=8)] = 1

@@ -21,6 +21,16 @@ _ANY_HOST = "0.0.0.0"
 
 
 class OscOutputSettings(OutputSettings):
+    """An OSC message, for Bonsai or Open Ephys' OSC Events plugin.
+
+    Args:
+        address: Where the receiver listens, as in "udp://127.0.0.1:27021".
+        osc_path: The address inside each packet.
+        line: The line, which is sent counted from 0, as OSC Events reads it.
+        send_off: Whether to send a second message at the pulse's end. Use it only if the receiver's
+            own duration is 0. After a hard kill the line then stays high.
+    """
+
     address: UdpAddress
     osc_path: Annotated[str, Field(pattern=r"^/[!-~]*$")] = "/ttl"
     line: Line = 1
@@ -106,6 +116,12 @@ def _bind_failure(host: str, port: int) -> int | None:
 
 
 class ZmqOutputSettings(OutputSettings):
+    """The ZMQ topics "pulse" and "low", for a program of your own that times the pulse.
+
+    Args:
+        address: Where placeloop publishes them.
+    """
+
     address: TcpAddress = "tcp://127.0.0.1:5580"
 
 

@@ -13,6 +13,17 @@ _CONNECT_MS = 500
 
 
 class NetworkEventsSettings(OutputSettings):
+    """A software TTL line of Open Ephys' Network Events plugin. After a hard kill it stays high.
+
+    Args:
+        address: The plugin's port. Set this in the plugin, whose own default clashes with the ZMQ
+            Interface.
+        line: The TTL line that it sets.
+        dialect: How the plugin names a line: "channel" up to version 0.2.0, and "line" since.
+            Finding that out sets line 1 low once.
+        timeout_ms: How long to wait for the plugin's answer.
+    """
+
     address: TcpAddress = "tcp://127.0.0.1:5566"
     line: Line = 1
     # On and off within one block (23 ms by default) make a pulse of no length.

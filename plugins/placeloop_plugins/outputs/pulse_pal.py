@@ -20,9 +20,16 @@ def _cycles(ms: float) -> int:
 
 
 class PulsePalSettings(OutputSettings):
-    """`pulse_ms` is the whole stimulus. With `train_hz` it is filled with pulses of `width_ms`.
+    """A Pulse Pal, which ends each stimulus by itself. `pulse_ms` is the whole stimulus.
 
-    A `biphasic` pulse is at `volts` for its first half, and at the opposite for its second.
+    Args:
+        port: Its serial port, as in "COM3" or "/dev/ttyACM0".
+        channels: Its outputs to fire, from 1 to 4.
+        volts: The pulse's height.
+        train_hz: Fills the stimulus with pulses at this rate.
+        width_ms: The length of each pulse of such a train.
+        biphasic: Whether each pulse is at `volts` for its first half and at the opposite for its
+            second, as electrical stimulation needs.
     """
 
     port: str

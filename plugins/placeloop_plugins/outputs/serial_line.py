@@ -21,6 +21,13 @@ _SLOWEST_CLOCK, _TRANSIT_S = 1.02, 0.05  # how long after its time a pulse may s
 
 
 class SerialSettings(OutputSettings):
+    """An Arduino with placeloop's sketch, which ends each pulse by itself.
+
+    Args:
+        port: Its serial port, as in "COM3" or "/dev/ttyACM0".
+        pin: Its pin. Use 8, since the bootloader flashes pin 13 whenever the port is opened.
+    """
+
     port: str
     pin: Annotated[int, Field(ge=2, le=13)] = 13
 

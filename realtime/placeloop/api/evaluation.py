@@ -14,6 +14,7 @@ from placeloop.offline.evaluation import FoldResult, Scoring, in_words
 from placeloop.offline.preparation import choose_decoder, prepare, warnings_about
 from placeloop.offline.study import Study
 from placeloop.recordings.recording import Recording
+from placeloop.reports.progress_bars import showing_progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,5 +119,5 @@ def evaluate(
     (prepared,) = prepare(recording_from(recording), base, [chosen], spans=spans)
     tested = list(range(int(folds))) if fold is None else [int(fold)]
     study = Study(*prepared, int(folds), tested, Scoring(lag, min_speed, warmup, smooth))
-    # In this process alone, as a new one would run the user's script again.
-    return Evaluation(study, study.results())
+    with showing_progress():  # in this process alone, as a new one would run the script again
+        return Evaluation(study, study.results())

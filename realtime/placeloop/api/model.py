@@ -19,6 +19,7 @@ from placeloop.offline.find_replay.dynamics import STEP_S
 from placeloop.offline.preparation import choose_decoder, prepare
 from placeloop.recordings.opening import open_recording
 from placeloop.recordings.recording import Recording
+from placeloop.reports.progress_bars import showing_progress
 from placeloop.storage.model import load_assembly, save_decoder
 from placeloop.storage.places import Layout, is_valid
 
@@ -205,7 +206,8 @@ def train(
     ((recording, chosen),) = prepare(
         recording_from(recording), base, [choose_decoder(base, decoder, settings, [])]
     )
-    assembly, _ = evaluation.train(recording, chosen, [span or recording.span()])
+    with showing_progress():
+        assembly, _ = evaluation.train(recording, chosen, [span or recording.span()])
     return Model(assembly, chosen.source.spikes)
 
 

@@ -3,25 +3,50 @@
 import os
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
+from placeloop.cli.help import Headed, example
 from placeloop.cli.shared_options import with_shared_options
 from placeloop.core.errors import InputError, RunError
+from placeloop.reports.progress_bars import showing_progress
 
 app = typer.Typer(
+    cls=Headed,
     help="Decode position from hippocampal activity in real time, and close the loop.",
+    epilog='Begin with "placeloop demo". "placeloop COMMAND -h" gives its options and an example.',
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 _MODULES = (
-    "demo prepare live replay serve files results find_replay offline fuse sweep population bench"
+    "demo prepare config live replay serve files results find_replay offline fuse sweep "
+    "population bench"
 )
 for module in _MODULES.split():
     for command in import_module(f"placeloop.cli.{module}").COMMANDS:
-        app.command()(with_shared_options(command))
+        name = command.__name__.replace("_", "-")
+        app.command(name, epilog=example(name))(with_shared_options(command))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"placeloop {version('placeloop')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
@@ -32,7 +57,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy console cannot show every name
     try:
-        app(prog_name="placeloop")
+        with showing_progress():
+            app(prog_name="placeloop")
     except (InputError, RunError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

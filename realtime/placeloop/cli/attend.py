@@ -28,8 +28,13 @@ def default_out() -> Path:
     return path.with_name(f"{stem}_{os.getpid()}") if path.exists() else path
 
 
-def attend(session: Session, headless: bool, config: Path | None = None) -> None:
-    """Run the session to its end, and print what came of it. Its window may save to `config`."""
+def attend(
+    session: Session, headless: bool, config: Path | None = None, length_s: float | None = None
+) -> None:
+    """Run the session to its end, and print what came of it.
+
+    Its window may save to `config`. `length_s` is that of the recording that it plays.
+    """
     with ExitStack() as stack:
 
         def on_ready(address: str, operator: Operator) -> None:
@@ -60,7 +65,7 @@ def attend(session: Session, headless: bool, config: Path | None = None) -> None
             if window.wait() and session.drive_outputs:  # whoever watched has lost Esc
                 operator.interrupt("the monitor has failed")
 
-        progress = Progress()
+        progress = Progress(min(filter(None, (session.duration_s, length_s)), default=None))
         stack.callback(progress.finish)
         note("Preparing the kernels; the first time takes up to a minute.")
         status = session.run(on_ready, progress.update)

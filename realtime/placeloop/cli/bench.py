@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
+from placeloop.cli.tables import listed
 from placeloop.core.errors import InputError
 from placeloop.recordings.reading import Reading
 
@@ -15,7 +16,7 @@ def pulse(
     config: opt.ConfigPath,
     output: Annotated[str, Argument(metavar="OUTPUT", help="A name under [outputs].")],
 ) -> None:
-    """Fire one real test pulse. With loopback_line set, also measure the loop's delay."""
+    """Fire one real test pulse, and measure the loop's delay if it is wired back."""
     from placeloop.core.settings import suggest
     from placeloop.engine.config import load_config
     from placeloop.live.setup.bench_pulse import fire_test_pulse
@@ -89,7 +90,7 @@ def tune(
     if as_json:
         opt.show({**result, "figure": str(out)}, as_json)
         return
-    opt.show({f"{result['key']} {row.pop('threshold'):g}": row for row in result["rows"]}, as_json)
+    print(f"The threshold is {result['key']}.\n{listed(result['rows'])}")
     print(f"Wrote {out}")
 
 

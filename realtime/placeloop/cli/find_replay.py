@@ -24,11 +24,6 @@ def find_replay(
     as_json: opt.AsJson = False,
 ) -> None:
     """Find and score replay in a recording or a run, and write a table and a page."""
-    from functools import partial
-
-    from rich.console import Console
-    from rich.progress import track
-
     from placeloop.engine.config import load_config
     from placeloop.offline.find_replay.analysis import Analysis
     from placeloop.offline.find_replay.inputs import model_and_spikes
@@ -38,15 +33,7 @@ def find_replay(
     spans, settings = opt.parse_spans(span), load_config(config) if config else None
     check_results_free(out, force)
     decoder, data = model_and_spikes(opt.open_noting(recording, reading), model)
-    console = Console(stderr=True)
-    follow = partial(
-        track,
-        description="Events",
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-    analysis = Analysis(data, decoder, settings, spans, shuffles, ripples, follow)
+    analysis = Analysis(data, decoder, settings, spans, shuffles, ripples)
     for warning in analysis.warnings:
         opt.note(f"WARNING: {warning}")
     write_findings(analysis, out, force)

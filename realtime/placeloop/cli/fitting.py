@@ -1,6 +1,7 @@
 """The options that choose a decoder and its scoring, shared by the commands that fit one."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -65,15 +66,19 @@ class Fitting:
         lags_s: list[float],
         to_save: bool = False,
     ) -> list[tuple["Recording", "Config"]]:
-        """For each named decoder, the recording with its spikes, and a config of it alone."""
+        """For each named decoder, or else the usual one, the recording and a config of it alone."""
         from placeloop.offline.preparation import choose_decoder, prepare, warnings_about
+        from placeloop.offline.suitability import usual_decoder
 
         config, spans = opt.optional_config(self.config), opt.parse_spans(self.span)
+        opened = cache(lambda: opt.open_noting(path, reading))  # not before the options are checked
+        if not names:
+            names = [usual_decoder(config, opened())]
+            opt.note(f'Using the decoder "{names[0]}"; --decoder chooses another.')
         decoders = [choose_decoder(config, name, self._changes(), lags_s) for name in names]
         if to_save and (unable := [each.name for each in decoders if "save" not in each.can]):
             raise InputError(f'"{unable[0]}" has nothing to save; use it without a model or --out.')
-        recording, table = opt.open_noting(path, reading), self.table or reading.position
-        prepared = prepare(recording, config, decoders, table, spans)
+        prepared = prepare(opened(), config, decoders, self.table or reading.position, spans)
         for warning in dict.fromkeys(each for data, _ in prepared for each in warnings_about(data)):
             opt.note(warning)
         return prepared

@@ -9,6 +9,7 @@ from typer import Option
 from placeloop.cli import options as opt
 from placeloop.cli.fitting import Fitting, Testing
 from placeloop.core.errors import InputError
+from placeloop.core.progress import counted
 from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
@@ -44,8 +45,7 @@ def fuse(
     data, settings = max(prepared, key=lambda each: len(each[0].spikes))
     study, errors, weights = testing.study(data, settings), [], []
     space = {"space": settings.space or space_of(data)}
-    for fold in study.tested:
-        opt.note(f"Fold {fold} of 0 to {study.folds - 1}")
+    for fold in counted(study.tested, "Folds"):
         training, weighing, tested = fusing.three_way(data, study.folds, fold)
         members = [
             evaluation.train(data, each.model_copy(update=space), training)[0]

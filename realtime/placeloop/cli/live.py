@@ -111,7 +111,7 @@ def monitor(
         from placeloop.monitor.window import show_monitor
     except ImportError as error:
         raise RunError(
-            f"Qt cannot start ({error}); install the libraries that the README lists."
+            f"Qt cannot start ({error}); install the libraries in docs/troubleshooting.md."
         ) from error
     show_monitor(client)
 
@@ -135,7 +135,7 @@ def control(
     key: Key = None,
     rig_key: RigKey = None,
 ) -> None:
-    """Steer a run. For example: control set triggers.reward.center_cm=[60,40]"""
+    """Steer a run: arm it, change its phase or a setting, or ask for its status."""
     from placeloop.live.control import ACTIONS, NAMED_ACTIONS, ControlClient
     from placeloop.live.status import Announcement, Status
 
@@ -180,7 +180,10 @@ def _assignment(word: str) -> tuple[str, Any]:
 
 
 def keys(name: Annotated[Path, Argument(metavar="NAME", help="Such as rig or laptop.")]) -> None:
-    """Make NAME.key, to share, and NAME.key_secret, to keep, for control from another computer."""
+    """Make a pair of keys, for control from another computer.
+
+    Share NAME.key, and keep NAME.key_secret to yourself.
+    """
     from zmq.auth import create_certificates
 
     from placeloop.storage.folders import check_file_free

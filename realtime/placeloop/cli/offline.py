@@ -15,13 +15,15 @@ if TYPE_CHECKING:
     from placeloop.offline.evaluation import FoldResult
     from placeloop.offline.study import Study
 
+_USUAL = "[default: the config's first, or else the best that the recording's spikes allow]"
+
 
 def train(
     recording: opt.RecordingPath,
     reading: Reading,
     fitting: Fitting,
-    decoder: Annotated[str, Option(help=KINDS)],
     out: Annotated[Path, Option(help="Folder for the model.")],
+    decoder: Annotated[str | None, Option(help=f"{KINDS} {_USUAL}")] = None,
     lag: Annotated[
         list[float] | None, Option(help="lstm, cnn: give it an output with this lag in s.")
     ] = None,
@@ -43,7 +45,8 @@ def train(
             f"{checkpoint}: an earlier training got this far; add --resume, or --force to "
             "start again."
         )
-    ((data, settings),) = fitting.prepare(recording, reading, [decoder], lag or [], to_save=True)
+    names = [decoder] if decoder else []
+    ((data, settings),) = fitting.prepare(recording, reading, names, lag or [], to_save=True)
     spans = data.within(*data.span())
     assembly, _ = evaluation.train(data, settings, spans, Checkpoints(checkpoint, resume))
     save_decoder(assembly, assembly.decoders[0], out, force, settings.source.spikes)
@@ -59,7 +62,9 @@ def evaluate(
     reading: Reading,
     testing: Testing,
     fitting: Fitting,
-    decoder: Annotated[list[str], Option(help=f"{KINDS} Repeat it to compare several.")],
+    decoder: Annotated[
+        list[str] | None, Option(help=f"{KINDS} Repeat it to compare several. {_USUAL}")
+    ] = None,
     predictions: Annotated[Path | None, Option(help="A CSV file for every test estimate.")] = None,
     out: Annotated[Path | None, Option(help="With --fold: save that fold's model here.")] = None,
     report: Annotated[Path | None, Option(help="Write an HTML page of the results here.")] = None,
@@ -69,11 +74,14 @@ def evaluate(
     force: opt.Force = False,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Cross-validate a decoder. Each fold is fitted and tuned on the other folds alone."""
+    """Measure how well position can be decoded from a recording.
+
+    The recording is cut into folds, and each is decoded by a model of the others.
+    """
     from placeloop.storage.folders import check_file_free, check_free
     from placeloop.storage.tables import write_estimates
 
-    if len(decoder) > 1 and (predictions or out):
+    if len(decoder or ()) > 1 and (predictions or out):
         raise InputError("--predictions and --out are for one decoder; give --decoder once.")
     if predictions:
         inputs = (recording, reading.position, fitting.config, fitting.table)
@@ -84,7 +92,8 @@ def evaluate(
         if testing.fold is None:
             raise InputError("--out saves one fold's model; choose it with --fold.")
         check_free(out, "model", force)
-    prepared = fitting.prepare(recording, reading, decoder, [testing.lag], bool(out))
+    prepared = fitting.prepare(recording, reading, decoder or [], [testing.lag], bool(out))
+    decoder = decoder or [prepared[0][1].decoders[0].name]
     studies = {
         name: testing.study(*each, smooth=smooth)
         for name, each in zip(decoder, prepared, strict=True)
@@ -107,13 +116,7 @@ def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResu
     from placeloop.offline.folds import share_folds
     from placeloop.storage.model import save_decoder
 
-    name = study.config.decoders[0].name
-
-    def announce(number: int) -> None:
-        opt.note(f"{name}: fold {number} of 0 to {study.folds - 1}")
-
     def test(number: int) -> "FoldResult":
-        announce(number)
         assembly, result = study.test(number)
         (decoder,) = assembly.decoders
         if number == study.tested[0]:
@@ -124,7 +127,7 @@ def _test_folds(study: "Study", out: Path | None, force: bool) -> list["FoldResu
             save_decoder(assembly, decoder, out, force, study.config.source.spikes)
         return result
 
-    return share_folds(study, test, announce)
+    return share_folds(study, test)
 
 
 def analyse(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
+from placeloop.cli.tables import described
 from placeloop.core.errors import InputError
 from placeloop.recordings.reading import Reading
 
@@ -136,17 +137,4 @@ def note_remarks(assembly: "Assembly") -> None:
 
 
 def show(result: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(result, allow_nan=False))
-        return
-    width = max(map(len, result))
-    for key, value in result.items():
-        print(f"{key:<{width}}  {_plain(value)}")
-
-
-def _plain(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_plain(each)}" for key, each in value.items()) or "none"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_plain, value)) + "]"
-    return f"{round(value, 3):.10g}" if isinstance(value, float) else str(value)
+    print(json.dumps(result, allow_nan=False) if as_json else described(result))

@@ -134,9 +134,10 @@ def check(
     ] = 4.0,
     as_json: opt.AsJson = False,
 ) -> None:
-    """Listen to the rig, and say what would spoil a run. Fires nothing; exits 1 on a problem.
+    """Listen to the rig, and say what would spoil a run.
 
-    It also draws the config's maze and zones, in a picture beside it.
+    It fires nothing, and exits with 1 if it finds a problem. It also draws the config's maze and
+    zones, in a picture beside it.
     """
     from placeloop.engine.config import load_config
     from placeloop.live.setup.checks import findings

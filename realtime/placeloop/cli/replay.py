@@ -87,7 +87,8 @@ def replay(
         duration_s=duration,
         force=force,
     )
-    attend(session, headless, config)
+    start, end = data.span()
+    attend(session, headless, config, end - start)
     if like:
         comparison = repeating.compare_runs(Run(like), Run(session.out))
         agree = comparison.pop("agree")

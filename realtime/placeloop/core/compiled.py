@@ -4,16 +4,40 @@ The C library's exp and log are scalar calls, which would take most of a spike's
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.experimental import structref
 from numba.extending import intrinsic
 
+from placeloop.core.progress import under_way
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 f32 = np.float32
+
+
+class _Compiling(event.Listener):
+    """Says why the first command after an install is slow. Compilations nest, under one lock."""
+
+    def __init__(self) -> None:
+        self._depth, self._chore = 0, ExitStack()
+
+    def on_start(self, _event: Any) -> None:
+        if not self._depth:
+            self._chore.enter_context(under_way("Compiling, which is slow only the first time", 0))
+        self._depth += 1
+
+    def on_end(self, _event: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._chore.close()
+
+
+event.register("numba:compile", _Compiling())
 
 
 def kernel(function: Function) -> Function:

@@ -1,6 +1,7 @@
 """The two kinds of failure that a user sees as one message, without a traceback."""
 
 import re
+import sys
 import traceback
 from pathlib import Path
 
@@ -21,6 +22,11 @@ class RunError(Exception):
     Example:
         >>> error = RunError("the camera does not answer; check its cable.")
     """
+
+
+def needs_extra(extra: str) -> str:
+    """The remedy. pip adds an extra to the placeloop that is installed, wherever that came from."""
+    return f'install its "{extra}" extra: {sys.executable} -m pip install "placeloop[{extra}]"'
 
 
 def located(error: BaseException) -> str:

@@ -26,6 +26,18 @@ RETRAIN = "Train a model on this rig's data."
 
 
 class NetworkSettings(DecoderSettings):
+    """The keys of every trained network.
+
+    Args:
+        device: Where it runs. "auto" takes a GPU if there is one. "cuda" fails without one, and
+            says why.
+        threads: How many threads ONNX Runtime may use. On two cores, more than one gains nothing.
+        lag_s: Which of its outputs to use. By default it is the one with the least lag.
+        lags_s: The outputs to train, each by how long ago the position was that it describes.
+        updates: How many batches it learns from. The default depends on the preset.
+        seed: The random seed of training.
+    """
+
     can = frozenset({"train", "save"})
     run_keys: ClassVar = {"name", "model", "device", "threads", "lag_s"}
     tied_to_bins = False  # a network speaks in centimetres

@@ -35,14 +35,15 @@ class Needs:
 
 
 class DecoderSettings(Section):
-    """The keys of a [[decoders]] table. A subclass adds its own, and declares its `needs`.
+    """A decoder, of which several may run side by side: the keys of a [[decoders]] table.
 
-    `can` is the set of its abilities: "learn" from lessons, and "save" a model. A key `step_ms`
-    sets the time between its estimates, which is otherwise 20 ms.
+    A subclass adds its own, and declares its `needs`. `can` is the set of its abilities: "learn"
+    from lessons, and "save" a model. A key `step_ms` sets the time between its estimates, which is
+    otherwise 20 ms.
 
     Args:
-        kind: The name of its entry point.
-        name: What triggers and files call it; by default, the kind.
+        kind: Which decoder it is. A table that names none gets "clusterless".
+        name: What triggers and files call it. By default that is its kind.
         model: The folder of a saved model to start from.
 
     Example:
@@ -130,8 +131,8 @@ class LearningSettings(DecoderSettings):
     """The settings of a decoder that can "learn" and "save". A model fixes a subclass's own keys.
 
     Args:
-        learn: Whether it is given lessons in this run.
-        min_speed_cm_s: Slower moments are left out of them.
+        learn: Whether it learns from the tracked animal in this run.
+        min_speed_cm_s: Slower moments are not learnt as running.
         step_ms: The time between its estimates.
 
     Example:

@@ -9,6 +9,15 @@ from placeloop.core.settings import Section, TcpAddress, is_loopback
 
 
 class ControlConfig(Section):
+    """Where a run takes commands, such as arm and disarm.
+
+    Args:
+        address: By default a free port on this computer, which the run announces. Any other
+            computer needs the two keys below.
+        secret_key: The rig's .key_secret file, from "placeloop keys".
+        client_keys: The .key files of the computers that may send commands.
+    """
+
     address: TcpAddress | None = None
     secret_key: Path | None = None
     client_keys: list[Path] = Field(default_factory=list)
@@ -28,4 +37,10 @@ class ControlConfig(Section):
 
 
 class PublishConfig(Section):
+    """Where a run publishes its estimates and status, for the monitor and for your scripts.
+
+    Args:
+        address: If the default port is taken and the config names none, a free one is used.
+    """
+
     address: TcpAddress = "tcp://127.0.0.1:5570"

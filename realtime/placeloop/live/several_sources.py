@@ -30,6 +30,14 @@ def _keep_edges(kept: list[Message], messages: list[Message]) -> None:
 
 
 class SeveralSettings(SourceSettings):
+    """Several streams that feed one decoder, such as those of two probes.
+
+    Args:
+        streams: From 2 to 16 tables, each with the keys of a source. The first gives the clock.
+        shared_clock: Whether they all count the same samples. If not, they are aligned by when
+            their blocks arrive.
+    """
+
     streams: Annotated[
         list[Annotated[SerializeAsAny[SourceSettings], BeforeValidator(_stream)]],
         Field(min_length=2, max_length=16),

@@ -14,7 +14,7 @@ from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly, build_decoder
 from placeloop.engine.config import Config
 from placeloop.offline.training import Span, decode, only_positions_in
-from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.playback import played, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import Space
 from placeloop.storage.model import load_assembly
@@ -133,9 +133,9 @@ def _play(recording: Recording, assembly: Assembly, spans: Sequence[Span], decod
         assembly.decoders[0].restart()
         engine = assembly.engine(decode)
         # The last lessons are learnt only once the clock has moved on.
-        for messages in play(recording, start, end + 2, _BLOCK_S, assembly.config.needs_signal):
-            for message in messages:
-                engine.push(message)
+        with_signal = assembly.config.needs_signal
+        for message in played("Learning", recording, start, end + 2, _BLOCK_S, with_signal):
+            engine.push(message)
         engine.prepare()
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 
+from placeloop.core.progress import counted, under_way
 from placeloop.offline.evaluation import FoldResult
 from placeloop.offline.study import Study
 
@@ -14,33 +15,36 @@ _WORTH_A_PROCESS_S = 2000.0  # of recording, summed over folds; a process takes 
 _MOST_HELPERS = 3  # each holds a copy of the spikes
 
 
-def share_folds(
-    study: Study, here: Callable[[int], FoldResult], elsewhere: Callable[[int], None]
-) -> list[FoldResult]:
+def share_folds(study: Study, here: Callable[[int], FoldResult]) -> list[FoldResult]:
     """Each tested fold's result. `here` tests one in this process, and always gets the first.
 
-    Other processes take folds from the far end once they have started, and `elsewhere` is told of
-    each. A fold whose process dies is tested here.
+    Other processes take folds from the far end once they have started. A fold whose process dies
+    is tested here.
     """
+    label = f"Folds of {study.config.decoders[0].name}"
     if not (helpers := _helpers(study)):
-        return [here(fold) for fold in study.tested]
+        return [here(fold) for fold in counted(study.tested, label)]
     waiting, results, portable = deque(study.tested[1:]), dict[int, FoldResult](), study.portable()
 
     def help_out(pool: Executor) -> None:
         with suppress(BrokenExecutor, OSError):
             pool.submit(_start).result()
             while (fold := _take(waiting.pop)) is not None:
-                elsewhere(fold)
                 results[fold] = pool.submit(_test, portable, fold).result()
+                chore.done = len(results)
 
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(helpers, context) as pool, ThreadPoolExecutor(helpers) as threads:
+    with (
+        under_way(label, len(study.tested)) as chore,
+        ProcessPoolExecutor(helpers, context) as pool,
+        ThreadPoolExecutor(helpers) as threads,
+    ):
         helping = [threads.submit(help_out, pool) for _ in range(helpers)]
         try:
             fold: int | None = study.tested[0]
             while fold is not None:
                 results[fold] = here(fold)
-                fold = _take(waiting.popleft)
+                fold, chore.done = _take(waiting.popleft), len(results)
         finally:
             waiting.clear()
         for each in helping:

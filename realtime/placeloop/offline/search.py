@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from placeloop.core.messages import Array, Spikes
+from placeloop.core.progress import counted
 from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.assembly import Assembly
@@ -63,8 +64,8 @@ def tuned_fit(recording: Recording, config: Config, spans: Sequence[Span]) -> As
     best = {key: getattr(start, key) for key in open_keys if getattr(start, key) is not None}
     if not (best or "calibrate" in start.can):
         return course.fit(start, spans)
-    *_, record = trial(best)
-    for key, usual in list(best.items()):
+    *_, record = counted(trial(best), "Trying the defaults", len(stages))
+    for key, usual in counted(list(best.items()), "Choosing settings"):
         lower = [value for value in reversed(start.candidates[key]) if value < usual]
         higher = [value for value in start.candidates[key] if value > usual]
         for direction in (higher, lower):

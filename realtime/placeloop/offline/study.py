@@ -10,6 +10,7 @@ from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
+from placeloop.core.progress import counted
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.evaluation import (
@@ -50,7 +51,7 @@ class Study:
 
     def fitted(self) -> Iterator[tuple[Assembly, Span]]:
         """Each fold's decoder, and its test span."""
-        for fold in self.tested:
+        for fold in counted(self.tested, "Folds"):
             training, testing = split(self.recording, self.folds, fold)
             yield train(self.recording, self.config, training)[0], testing
 
@@ -125,7 +126,7 @@ class Study:
         return assembly, result
 
     def results(self) -> list[FoldResult]:
-        return [self.test(fold)[1] for fold in self.tested]
+        return [self.test(fold)[1] for fold in counted(self.tested, "Folds")]
 
     def errors_of(self, trials: Sequence["Study"]) -> list[dict[str, float]]:
         """Each trial's errors over its folds, with the retraining shared out among the workers."""

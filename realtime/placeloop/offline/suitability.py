@@ -35,6 +35,15 @@ def with_default_decoder(config: Config, recording: Recording) -> Config:
     return config.model_copy(update={"decoders": decoders})
 
 
+def usual_decoder(config: Config, recording: Recording) -> str:
+    """The name of the config's first, or else of the best that the recording's spikes allow."""
+    recording.position_span()
+    if not (decoders := with_default_decoder(config, recording).decoders):
+        remedy = "--decoder cnn, which decodes any signal" if recording.signal else "--decoder"
+        raise InputError(f"{recording.path}: no decoder of spikes can be chosen; give {remedy}.")
+    return decoders[0].name
+
+
 def _details(recording: Recording, detecting: bool) -> list[SpikeDetail]:
     """What is known of its spikes, the most telling first."""
     spikes = recording.spikes

@@ -10,7 +10,7 @@ from placeloop.core.messages import Array, Block, Estimate, Gap, Spikes
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.engine.intake import Intake
-from placeloop.recordings.playback import play
+from placeloop.recordings.playback import played
 from placeloop.recordings.recording import Recording
 from placeloop.signal.detectors import Detectors
 
@@ -23,8 +23,8 @@ def with_detected_spikes(recording: Recording, config: Config) -> Recording:
     if config.source.spikes != "detect":
         return recording
     intake = Intake(config, Detectors(config.detectors), [], [])
-    played = play(recording, *recording.span(), _BLOCK_S, with_signal=True)
-    blocks = (each for messages in played for each in messages if isinstance(each, Block))
+    messages = played("Detecting spikes", recording, *recording.span(), _BLOCK_S, with_signal=True)
+    blocks = (each for each in messages if isinstance(each, Block))
     products = [product for block in blocks for product in intake.push(block)]
     spikes = Spikes.join([each for each in products if isinstance(each, Spikes)]).in_order()
     changes = [*recording.changes, *(each for each in products if isinstance(each, Gap))]
@@ -78,6 +78,7 @@ def _causal(recording: Recording, assembly: Assembly, span: Span) -> Iterator[Es
     engine = assembly.engine()
     engine.frozen = True  # or it would look for lessons, though it has no position
     with_signal = assembly.config.needs_signal
-    for messages in play(only_positions_in(recording, []), *span, _BLOCK_S, with_signal):
-        for message in messages:
-            yield from (each for each in engine.push(message) if isinstance(each, Estimate))
+    for message in played(
+        "Decoding", only_positions_in(recording, []), *span, _BLOCK_S, with_signal
+    ):
+        yield from (each for each in engine.push(message) if isinstance(each, Estimate))

@@ -9,11 +9,12 @@ from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Burst, Command, Decision
+from placeloop.core.progress import counted
 from placeloop.core.settings import validate
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
 from placeloop.offline.training import with_detected_spikes
-from placeloop.recordings.playback import play, space_of
+from placeloop.recordings.playback import played, space_of
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import build_space
 from placeloop.spaces.arms import arms_of
@@ -62,8 +63,8 @@ def _products(recording: Recording, assembly: Assembly) -> list[Decision | Burst
     for start, end in recording.within(*recording.span()):
         engine = assembly.engine()
         engine.push(Command(start, "arm"))
-        blocks = play(recording, start, end, 0.5, assembly.config.needs_signal)
-        products = (each for block in blocks for message in block for each in engine.push(message))
+        messages = played("Dry run", recording, start, end, 0.5, assembly.config.needs_signal)
+        products = (each for message in messages for each in engine.push(message))
         for each in products:
             if isinstance(each, Decision | Burst):
                 kept.append(
@@ -89,7 +90,7 @@ def _p_values(
         arms, arm = settings.arms_in(decoder.space), settings.arm_in(decoder.space)
         wanted = {name: bins for name, bins in arms.items() if arm in (None, name)}
         both = [Paths(repertoire, decoder.space, each) for each in (arms, wanted)]
-        for seed, burst in enumerate(bursts, 10**9):
+        for seed, burst in enumerate(counted(bursts, "Shuffling bursts"), 10**9):
             on_any, on_wanted = traces = [Trace(paths, burst.start) for paths in both]
             for trace in traces:
                 trace.take(recording.spikes.between(burst.start, burst.time))
@@ -136,7 +137,8 @@ def tune(
         truth = None
     minutes = float(np.diff(spans).sum()) / 60
     rows, earliest, p_values = [], None, None
-    for value in sorted(values or knob.values, reverse=bool(calibrated)):  # the most lenient first
+    lenient_first = sorted(values or knob.values, reverse=bool(calibrated))
+    for value in counted(lenient_first, "Thresholds"):
         settings = _with_threshold(config, trigger, condition, knob, value)
         assembly = load_assembly(settings, lambda: recording.space)
         products = _products(recording, assembly)

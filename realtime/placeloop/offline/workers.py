@@ -19,7 +19,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from placeloop.core.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError, needs_extra
+from placeloop.core.progress import counted
 
 _ONE_THREAD = ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
 _CONNECT_S = 10
@@ -55,11 +56,11 @@ class Workers:
         ]
         results = {key: kept for key in keys if (kept := self._kept(key)) is not None}
         waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
-        for key, result in self._finishing(waiting):
+        if self.say and results:
+            self.say(f"{len(results)} of {len(set(keys))} cells are done already.")
+        for key, result in counted(self._finishing(waiting), "Cells", len(waiting)):
             results[key] = result
             self._keep(key, result)
-            if self.say:
-                self.say(f"{len(results)} of {len(set(keys))} cells are done.")
         return [results[key] for key in keys]
 
     def _finishing(self, jobs: dict[str, Job]) -> Iterator[tuple[str, Any]]:
@@ -163,7 +164,7 @@ def _dask_client(scheduler: str) -> Any:
         return Client(scheduler, timeout=_CONNECT_S)
     except ImportError as error:
         raise InputError(
-            '--scheduler needs Dask; install the extra: pip install ".[cluster]".'
+            f"for --scheduler, placeloop needs Dask; {needs_extra('cluster')}"
         ) from error
     except (OSError, ValueError) as error:
         raise InputError(

@@ -2,9 +2,11 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from itertools import chain
 
 from placeloop.core.messages import Clock, Message, Position
+from placeloop.core.progress import counted
 from placeloop.recordings.recording import Recording
 from placeloop.spaces import space_around
 from placeloop.spaces.settings import SpaceConfig
@@ -45,6 +47,14 @@ def play(
         if signal and (first := signal.index(begin)) < (last := signal.index(finish)):
             messages.append(signal.block(first, last))
         yield [*messages, Clock(finish)]
+
+
+def played(
+    label: str, recording: Recording, start: float, end: float, block_s: float, with_signal: bool
+) -> Iterator[Message]:
+    """The messages of `play` one by one, as a job whose progress can be shown."""
+    blocks = play(recording, start, end, block_s, with_signal)
+    return chain.from_iterable(counted(blocks, label, math.ceil((end - start) / block_s) + 1))
 
 
 def space_of(recording: Recording) -> SpaceConfig:

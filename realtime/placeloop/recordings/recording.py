@@ -11,6 +11,7 @@ import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import MAX_CHANNELS, Array, Block, Event, Gap, Spikes, Ttl
+from placeloop.core.progress import counted
 from placeloop.recordings.rows import Stitched
 from placeloop.signal.settings import MIN_RATE_HZ
 from placeloop.spaces import build_space
@@ -84,7 +85,8 @@ class Signal:
     def blocks(self) -> Iterator[Block]:
         """All of it, about a megabyte at a time."""
         rows = max(_VALUES_AT_ONCE // len(self.channels), 1)
-        return (self.block(first, first + rows) for first in range(0, len(self.samples), rows))
+        firsts = counted(range(0, len(self.samples), rows), "Reading the signal")
+        return (self.block(first, first + rows) for first in firsts)
 
     def block(self, first: int, last: int) -> Block:
         """The samples from row `first` up to `last`, in µV."""

@@ -17,6 +17,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from placeloop.core.messages import Array
+from placeloop.core.progress import counted
 from placeloop.storage.npy import read_npy_header
 
 MAX_BREAKS = 10_000
@@ -99,7 +100,7 @@ def end_to_end(parts: Sequence[Any]) -> Rows:
 def batches(rows: Any) -> Iterator[Array]:
     """All the rows, some megabytes at a time."""
     count = max(_BATCH_BYTES // rows[:1].nbytes, 1) if len(rows) else 1
-    return (rows[first : first + count] for first in range(0, len(rows), count))
+    return (rows[first : first + count] for first in counted(range(0, len(rows), count), "Reading"))
 
 
 def text_rows(path: Path, notes: list[str], skip: int = 0, columns: Any = None) -> Array:

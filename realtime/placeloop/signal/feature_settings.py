@@ -14,7 +14,23 @@ LfpFeature = Literal["lmp", "delta", "theta", "alpha", "beta", "gamma"]
 class FeatureConfig(Section):
     """Ahmadi et al. (2021), Sci Rep 11:19045. Only the two cut-offs are from its supplement.
 
-    The other values could not be checked against the paper. Gamma runs from beta to the cut-off.
+    The other values could not be checked against the paper.
+
+    Args:
+        cutoff_hz: The LFP's low-pass, which is also the top of the gamma band. The paper also uses
+            300.
+        filter_order: The order of that filter.
+        window_ms: The length of the window in which each feature is measured.
+        step_ms: The time between two windows.
+        delta_hz: The delta band.
+        theta_hz: The theta band.
+        alpha_hz: The alpha band.
+        beta_hz: The beta band. Gamma runs from its top to `cutoff_hz`.
+        log_power: Whether to take the logarithm of each band's power.
+        esa_high_pass_hz: The high-pass before the signal is rectified for entire spiking activity
+            (ESA).
+        esa_low_pass_hz: The low-pass after that.
+        min_unit_hz: Units that fire less often than this are not inferred.
     """
 
     cutoff_hz: Annotated[float, Field(gt=30, le=450)] = 100.0
@@ -32,6 +48,10 @@ class FeatureConfig(Section):
 
 
 class SpikingConfig(FeatureConfig):
-    """With a `model`, its inference is published, made as it was trained. Without, measured ESA."""
+    """Publishes spiking that is inferred from LFP or, without a model, measured as ESA.
+
+    Args:
+        model: The folder of a model from "placeloop infer-spiking". It brings its own settings.
+    """
 
     model: Path | None = None

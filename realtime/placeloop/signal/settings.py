@@ -22,6 +22,31 @@ Channels = Annotated[list[Channel], Field(min_length=1, max_length=4096)]
 
 
 class DetectionConfig(Section):
+    """How spikes are found in wide-band signal. A model that learnt from such spikes brings its
+    own.
+
+    Args:
+        groups: The channels of each tetrode or shank, as in [[0, 1, 2, 3], [8, 9]], in the place of
+            `group_size`.
+        group_size: How many consecutive channels make one group.
+        dead_channels: Channels to leave out of detection and of the reference. Their amplitudes
+            count as 0.
+        band_hz: The band-pass filter before detection.
+        common_reference: Whether to subtract the mean of the working channels.
+        threshold_sd: The threshold, as a multiple of each channel's running noise.
+        threshold_uv: A fixed depth, in the place of `threshold_sd`.
+        min_width_ms: Spikes that are narrower from trough to peak are dropped, streamed ones too. A
+            value of 0.35 drops interneurons.
+        artefact_fraction: A spike is an artefact if this share of the groups, and at least three,
+            see it within 0.2 ms.
+        reject_artefacts: Whether to drop such artefacts.
+        max_rate_hz: Above this mean rate on each group, spikes are taken to be false, streamed ones
+            too.
+        probe: A probeinterface JSON file with a dense probe's geometry, in the place of groups.
+        positions_um: The x and y of each channel of a dense probe, in the place of `probe`.
+        radius_um: On a probe, how far apart two channels may be and still see one spike.
+    """
+
     groups: Annotated[list[Channels], Field(min_length=1, max_length=4096)] | None = None
     group_size: Annotated[int, Field(ge=1, le=64)] = 4
     dead_channels: list[Channel] = Field(default_factory=list)
@@ -56,7 +81,18 @@ class DetectionConfig(Section):
 
 
 class EventConfig(Section):
-    """An event starts after `min_duration_ms` above `threshold_sd`, and ends at `end_sd`."""
+    """An event starts after `min_duration_ms` above `threshold_sd`, and ends at `end_sd`.
+
+    Args:
+        threshold_sd: An event starts this many standard deviations above the baseline.
+        end_sd: It ends when the level has fallen to this.
+        smoothing_ms: How much the level is smoothed.
+        min_duration_ms: How long the level must stay above the threshold. The time counts 20%
+            faster for each standard deviation beyond it.
+        baseline_s: How far back the baseline remembers.
+        warmup_s: How long the baseline is learnt before it is trusted.
+        max_speed_cm_s: If it is given, events start only while the animal is slower than this.
+    """
 
     threshold_sd: Positive
     end_sd: float = 0.0
@@ -74,6 +110,21 @@ class EventConfig(Section):
 
 
 class RippleConfig(EventConfig):
+    """The detector of sharp-wave ripples in the LFP. It runs if a trigger needs it, or this table
+    is there.
+
+    Args:
+        channels: A few channels in the cell layer; each costs time. By default all but the dead
+            ones are used.
+        noise_channel: A channel outside the hippocampus, whose activity in the band vetoes a
+            ripple.
+        band_hz: The ripple band.
+        min_channels: How many channels must each be `agreement_sd` above their own baseline.
+        agreement_sd: How far above its baseline a channel must be to count towards `min_channels`.
+        veto_sd: No ripple starts while the noise channel is this high, or for 50 ms after.
+        reject_artefacts: Whether to ignore ripples during chewing or a knock, and for 0.3 s after.
+    """
+
     channels: Channels | None = None
     noise_channel: Channel | None = None
     band_hz: Band = (150.0, 250.0)
@@ -87,11 +138,23 @@ class RippleConfig(EventConfig):
 
 
 class BurstConfig(EventConfig):
+    """The detector of bursts in the rate of all spikes. It runs if a trigger needs it, or this
+    table is there.
+    """
+
     threshold_sd: Positive = 3.0
     smoothing_ms: Annotated[float, Field(ge=1, le=1000)] = 15.0
 
 
 class ThetaConfig(Section):
+    """The follower of theta's phase. It runs if a trigger needs it, or this table is there.
+
+    Args:
+        channel: The LFP channel to use.
+        band_hz: The theta band, which must end at 40 Hz or below.
+        min_amplitude_uv: Below this amplitude the phase is not trusted.
+    """
+
     channel: Channel = 0
     band_hz: Band = (5.0, 11.0)
     min_amplitude_uv: NonNegative = 30.0

@@ -23,6 +23,28 @@ _SHAPES = {
 
 
 class SpaceConfig(Section):
+    """Where the animal can go. A run needs this table, unless a saved model brings it.
+
+    With a recording, the default is the box around its positions. "placeloop init" can find the
+    maze.
+
+    Args:
+        kind: The shape. An open field takes `bounds_cm`. A linear track takes `bounds_cm` or
+            `nodes_cm`. A circular one takes `center_cm` and `radius_cm`, or `bounds_cm` for a belt.
+            A graph takes `nodes_cm` and `edges`.
+        bounds_cm: The range of each coordinate, as in [[0, 200], [0, 150]]. A linear track with two
+            ranges runs down the middle of the longer side.
+        nodes_cm: The places of a track's ends, corners and junctions. They are numbered from 0.
+        edges: The pairs of nodes that a graph joins, as in [[0, 1], [1, 2]].
+        center_cm: The centre of a circular track.
+        radius_cm: The radius of a circular track.
+        bin_cm: The width of a position bin. By default it is 2 on a track and 3 in a field, or
+            wider if that would give over 1,024 bins. A track may have 2,048 bins, and a field
+            40,000.
+        reach_cm: An animal that is further than this from the track is off the maze.
+        names: Your names for nodes and arms, as in { 0 = "home", 1-3 = "left" }.
+    """
+
     kind: Literal["open-field", "linear", "circular", "graph"] = "open-field"
     bounds_cm: Annotated[list[tuple[float, float]], Field(min_length=1, max_length=2)] | None = None
     nodes_cm: Annotated[list[Point], Field(min_length=2, max_length=MAX_NODES)] | None = None
@@ -31,7 +53,7 @@ class SpaceConfig(Section):
     radius_cm: Positive | None = None
     bin_cm: Positive | None = None
     reach_cm: Positive = 25.0
-    names: dict[str, str] | None = None  # by a node's number, or an arm's ends
+    names: dict[str, str] | None = None
 
     @property
     def geometry(self) -> dict[str, Any]:

@@ -171,6 +171,10 @@ def read_inside(folder: Path, name: str, max_bytes: int) -> bytes:
 
 def read_manifest(path: Path, kind: Kind) -> dict[str, Any]:
     file = path / f"{kind}.json"
+    if kind == "model" and kind_of(path) == "run":
+        models = sorted(each.parent for each in path.glob("models/*/model.json"))
+        remedy = f"give {' or '.join(map(str, models))}" if models else "it has saved none"
+        raise InputError(f"{path}: is a run, and not a model; {remedy}.")
     if not file.is_file():
         raise InputError(f"{path}: not a {kind}, as it holds no {file.name}; check the path.")
     try:

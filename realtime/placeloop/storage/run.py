@@ -15,6 +15,7 @@ from msgspec import structs
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Decision, Phase, Spikes, pad_marks
+from placeloop.core.progress import under_way
 from placeloop.core.settings import suggest, validate
 from placeloop.engine.config import Config
 from placeloop.spaces import build_space
@@ -60,9 +61,10 @@ class Run:
         file = inside(self.path, f"{table}.jsonl")
         if not file.exists():
             return
-        with file.open("rb") as lines:
+        with file.open("rb") as lines, under_way(f"Reading {table}", file.stat().st_size) as chore:
             skipped = _seek_time(lines, span[0] - _DISORDER_S) if span else 0
             for number, line in enumerate(iter(lambda: lines.readline(_MAX_LINE_BYTES), b""), 1):
+                chore.done += len(line)
                 try:
                     record = _decode(line)
                 except msgspec.DecodeError as error:

@@ -12,6 +12,14 @@ Count = Annotated[int, Field(ge=0)]
 
 
 class EvidenceSettings(Section):
+    """How much a decoded condition must rest on.
+
+    Args:
+        min_spikes: The spikes that there must have been in the last 100 ms or step, or in a
+            replay's burst or window. By default none are needed, but "remote" needs 3.
+        min_groups: The electrode groups that must have had a spike in that time.
+    """
+
     min_spikes: Count | None = None
     min_groups: Count = 0
 

@@ -42,6 +42,18 @@ class LineWatch:
 
 
 class TtlSettings(ConditionSettings):
+    """Holds while a TTL line has a state, or if it has had that since the last step, however
+    briefly.
+
+    Args:
+        line: The line, counted from 1 as in Open Ephys.
+        source_node: The number of the Open Ephys processor whose line it is. By default any will
+            do.
+        state: The state in which it holds.
+        initial: The line's state before its first edge. What is unknown never fires, even under
+            "not".
+    """
+
     line: Line
     source_node: int | None = None
     state: Literal["high", "low"] = "high"

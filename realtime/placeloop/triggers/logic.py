@@ -20,6 +20,12 @@ from placeloop.triggers.settings import AnyCondition, ConditionSettings
 
 
 class LogicSettings(ConditionSettings):
+    """Holds when all, any or none of its parts do.
+
+    Args:
+        of: A list of conditions, each a table with a kind.
+    """
+
     of: Annotated[list[AnyCondition], Field(min_length=1)]
 
     @field_validator("of", mode="before")
@@ -34,6 +40,12 @@ class LogicSettings(ConditionSettings):
 
 
 class ThenSettings(LogicSettings):
+    """Holds when its second part does, if that began soon after its first had held.
+
+    Args:
+        within_ms: The longest time from when the first part last held.
+    """
+
     of: Annotated[list[AnyCondition], Field(min_length=2, max_length=2)]
     within_ms: Positive
 

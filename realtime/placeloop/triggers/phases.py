@@ -26,6 +26,28 @@ class Edge(Section):
 
 
 class PhaseConfig(Section):
+    """One part of an experiment, such as the maze or a rest. A run goes through them in order.
+
+    Args:
+        name: Up to 64 letters, digits, "-" and "_".
+        learn: Whether decoders learn. By default they do if there is a tracker.
+        triggers: The names of the triggers that are on. By default they are those that no other
+            phase lists.
+        tracker: Whether positions are used. If not, they are only logged, and their loss raises no
+            alarm.
+        max_stimuli: Further stimuli are held until the next phase. A stimulus counts in the phase
+            that decided on it.
+        max_per_minute: A lower cap than that of [interlock], over any 60 s, even if they began in
+            the phase before.
+        duration_s: Ends the phase after this much stream time, which stands still while acquisition
+            is stopped.
+        until_stimuli: Ends it when this many have been decided on, and the last has had time to go
+            out. Shams do not count, but one that the last gate then refused does.
+        until_ttl: Ends it when a line rises, as in { line = 3 }, or falls, with state = "low". It
+            also takes `source_node`. A further edge within 0.1 s is taken for a bounce, and an edge
+            in a gap is lost.
+    """
+
     name: FileName
     learn: bool = True
     triggers: list[str] | None = None

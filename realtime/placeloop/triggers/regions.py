@@ -11,6 +11,16 @@ from placeloop.spaces import Space, Track
 
 
 class RegionSettings(Section):
+    """A part of the maze: a circle, a polygon or a stretch of track.
+
+    Args:
+        center_cm: The centre of a circular region.
+        radius_cm: The radius of that circle.
+        polygon_cm: The corners of a region, in the place of a circle.
+        segment_cm: Two points, for the shortest way along the track between them, in the place of a
+            circle.
+    """
+
     center_cm: Point | None = None
     radius_cm: Positive | None = None
     polygon_cm: Annotated[list[tuple[float, float]], Field(min_length=3)] | None = None

@@ -40,7 +40,19 @@ AnyCondition = Annotated[
 
 
 class TriggerPolicy(Section):
-    """What happens when a trigger's condition holds."""
+    """A condition, and what happens when it holds. The condition's keys stand in the same table.
+
+    Args:
+        name: What logs, phases and commands call it. By default that is its kind.
+        outputs: The names of the outputs that it fires. Each stimulus is published as well.
+        lockout_s: The least time from one of its stimuli to the next.
+        repeat: Whether it fires again after each lock-out. If not, its condition must fail first.
+        detect_only: Whether it only logs, and sends and blanks nothing. That works while disarmed
+            too.
+        sham_fraction: The share of stimuli that are logged, locked out and blanked, but not sent.
+        delay_ms: The range of a random delay before each stimulus.
+        seed: The random seed of shams and delays. Change it between sessions.
+    """
 
     name: Annotated[str, Field(min_length=1, max_length=200)]
     outputs: list[str] = Field(default_factory=list)
@@ -93,6 +105,18 @@ class TriggerConfig(TriggerPolicy):
 
 
 class InterlockConfig(Section):
+    """The limits that hold for all triggers together.
+
+    Args:
+        max_per_minute: The most stimuli in any 60 s.
+        max_per_run: The most stimuli in this run, and all the runs that it resumes.
+        max_delay_ms: No stimulus is sent later than this, or on data that is older.
+        blank_before_ms: How long before a stimulus is due the data is hidden from decoders and
+            detectors.
+        blank_after_ms: How long it stays hidden after `max_delay_ms` and the pulse have passed.
+        hold_after_gap_s: How long triggers stay held after input was missing.
+    """
+
     max_per_minute: Annotated[int, Field(ge=0)] = 120
     max_per_run: Annotated[int, Field(ge=0)] = 10_000
     max_delay_ms: Annotated[float, Field(ge=1, le=5000)] = 100.0

@@ -13,10 +13,14 @@ from placeloop.triggers.settings import ConditionSettings
 
 
 class RippleSettings(ConditionSettings):
+    """Holds during a ripple, as [ripples] detects it."""
+
     detectors: ClassVar = ("ripples",)
 
 
 class BurstSettings(ConditionSettings):
+    """Holds during a burst of spikes, as [bursts] detects it."""
+
     detectors: ClassVar = ("bursts",)
 
 
@@ -39,6 +43,13 @@ class Burst(_Event):
 
 
 class PhaseSettings(ConditionSettings):
+    """Holds when a phase of theta is about to come. The stimulus is timed for that phase.
+
+    Args:
+        phase_deg: The phase, where 0 is the peak and 180 the trough.
+        lead_ms: How long before the phase it decides. Make this longer than one block.
+    """
+
     detectors: ClassVar = ("theta",)
     phase_deg: float = 0.0
     lead_ms: Annotated[float, Field(ge=0, le=250)] = 30.0
@@ -79,6 +90,13 @@ class ThetaPhase:
 
 
 class SpeedSettings(ConditionSettings):
+    """Holds while the animal's speed is in a range.
+
+    Args:
+        min_cm_s: The lowest speed.
+        max_cm_s: The highest speed, if there is one.
+    """
+
     needs_tracker: ClassVar = True
     min_cm_s: NonNegative = 0.0
     max_cm_s: NonNegative | None = None

@@ -19,6 +19,15 @@ _ELSEWHERE_MS = 3000.0  # off the maze for less, the animal may only be leaning 
 
 
 class MassSettings(ConditionSettings, RegionSettings, EvidenceSettings):
+    """A condition on how much of the posterior lies in a region.
+
+    Args:
+        decoder: The name of the decoder to use, if there are several.
+        probability: The share of the posterior that must lie in the region.
+        exit_probability: Once it holds, it goes on holding down to this lower share.
+        dwell_ms: How long it must have held without a break.
+    """
+
     decoder: str | None = None
     probability: Annotated[float, Field(gt=0, le=1)] = 0.5
     exit_probability: Positive | None = None
@@ -32,6 +41,14 @@ class MassSettings(ConditionSettings, RegionSettings, EvidenceSettings):
 
 
 class ZoneSettings(MassSettings):
+    """Holds while the decoded place, or the animal itself, is in a region.
+
+    Args:
+        on: Whether it follows the decoder or the tracker.
+        exit_margin_cm: With on = "tracked", how far beyond the region the animal must go to have
+            left it.
+    """
+
     on: Literal["decoded", "tracked"] = "decoded"
     exit_margin_cm: NonNegative = 0.0
 
@@ -41,6 +58,12 @@ class ZoneSettings(MassSettings):
 
 
 class RemoteSettings(MassSettings):
+    """Holds while the decoded place is in a region that the animal is far from.
+
+    Args:
+        min_distance_cm: How far the animal must be from the region.
+    """
+
     needs_tracker: ClassVar = True
     min_distance_cm: Positive = 30.0
 

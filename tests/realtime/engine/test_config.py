@@ -68,11 +68,11 @@ def test_a_legacy_code_page_is_fine_in_comments_but_not_guessed_in_values(tmp_pa
 
 
 def test_every_config_in_the_docs_is_valid_and_survives_storage():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     examples = [
         text
         for page in pages
-        for text in re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.S)
+        for text in re.findall(r"```toml[^\n]*\n(.*?)```", page.read_text("utf-8"), re.S)
     ]
     tables = [tomllib.loads(text) for text in examples if "entry-points" not in text]
     Plan.model_validate(*[table for table in tables if "recordings" in table])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from placeloop import api
-from placeloop.cli import options as cli_options
 from placeloop.offline import folds, preparation
 from placeloop.offline.evaluation import split, teachable
 from placeloop.offline.study import Study
@@ -149,6 +148,7 @@ def test_a_bad_span_is_refused(span, track_file, tmp_path):
 def test_folds_in_other_processes_give_the_same_score(track_file, monkeypatch):
     alone, taken, test = cli_json("evaluate", track_file, *QUICK), Event(), Study.test
     monkeypatch.setattr(folds, "_helpers", lambda _: 1)
-    monkeypatch.setattr(cli_options, "note", lambda text: "fold 1" in text and taken.set())
+    take = folds._take
+    monkeypatch.setattr(folds, "_take", lambda pop: (take(pop), taken.set())[0])
     monkeypatch.setattr(Study, "test", lambda *given: taken.wait(60) and test(*given))
     assert cli_json("evaluate", track_file, *QUICK) == alone

@@ -18,6 +18,7 @@ from placeloop.for_training import (
     CnnSettings,
     InputError,
     Study,
+    counted,
     palette,
     time_shifts,
     true_targets,
@@ -34,7 +35,7 @@ def influence(study: Study) -> tuple[Table, Figure]:
     if not isinstance(study.config.decoders[0], CnnSettings):
         raise InputError("influence maps are of wavelet frames; give --decoder cnn.")
     found: dict[tuple[str, Part], list[Array]] = {}
-    for fold in study.tested:
+    for fold in counted(study.tested, "Folds"):
         for target, part, value in _fold_influences(study, fold):
             found.setdefault((target, part), []).append(value)
     table = [
@@ -110,7 +111,7 @@ def _fold_influences(study: Study, fold: int) -> Iterator[tuple[str, Part, Array
         },
     }
     stretches = _Stretches(study, trainer, rows, _STRETCHES, _SCORED_FRAMES)
-    for part, where in parts.items():
+    for part, where in counted(parts.items(), "Shuffling"):
         yield from ((name, part, value) for name, value in stretches.shuffle(*where))
     del stretches
     windows = _Stretches(study, trainer, rows, _WINDOWS, 1)

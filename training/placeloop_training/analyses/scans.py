@@ -11,6 +11,7 @@ from placeloop.for_training import (
     InputError,
     Space,
     Study,
+    counted,
     errors_cm,
     palette,
     panels,
@@ -89,7 +90,7 @@ def knockout(study: Study) -> tuple[Table, Figure]:
         return np.append(study.summary(results)["mean_error_cm"], shifted.mean(axis=1))
 
     intact, seconds, table = mean_errors(study), np.diff(study.recording.span())[0], []
-    for row, (group, unit) in enumerate(units.tolist()):
+    for row, (group, unit) in enumerate(counted(units.tolist(), "Units")):
         errors = mean_errors(study.with_spikes(owners != row))
         rise, *shifted = (errors - intact).tolist()
         figures = {"mean_error_cm": errors[0], "increase_cm": rise, "shifted_max_cm": max(shifted)}

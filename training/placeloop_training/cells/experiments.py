@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.for_training import Array
+from placeloop.for_training import Array, counted
 from placeloop_training.cells.augmentation import balanced, fire
 from placeloop_training.cells.covariates import Covariates
 from placeloop_training.cells.glm import Cell, CellFit
@@ -51,7 +51,7 @@ class Experiments:
     ) -> Array:
         """Each real cell's class, by a network that saw neither it nor any cell made from it."""
         found = np.zeros(len(self._fits), int)
-        for fold in np.unique(self._folds):
+        for fold in counted(np.unique(self._folds), "Folds of cells"):
             classifier = self._trained(self._folds != fold, balanced_cells, empirical_cells)
             found[self._folds == fold] = classifier.predict(self._real[0][self._folds == fold])
         return found
@@ -65,13 +65,13 @@ class Experiments:
 
     def by_size(self) -> Iterator[dict[str, Any]]:
         for classes in (2, self._covariates.classes):
-            for kind in KINDS:
+            for kind in counted(KINDS, f"Networks for {classes} classes"):
                 for size in SIZES[-1:] if kind == RAW else SIZES:
                     accuracy = self.simulated_accuracy(classes, kind, size)
                     yield {"classes": classes, "network": kind, "cells": size, "accuracy": accuracy}
 
     def by_augmentation(self) -> Iterator[dict[str, Any]]:
-        for size in (0, *SIZES[1::2]):
+        for size in counted((0, *SIZES[1::2]), "Sizes of augmentation"):
             shares = {"balanced": (size, 0), "empirical": (0, size), "both": (size // 2, size // 2)}
             for name, counts in shares.items() if size else [("none", (0, 0))]:
                 agreement = float((self.held_out_classes(*counts) == self._real[1]).mean())
@@ -104,7 +104,10 @@ class Experiments:
         """The same models, whichever way their spikes are shown."""
         models, spikes = np.random.default_rng([self._seed, classes]).spawn(2)
         rounds = (SIMULATED + TESTED) // _AT_ONCE
-        drawn = (balanced(self._covariates, _AT_ONCE, classes, models) for _ in range(rounds))
+        drawn = (
+            balanced(self._covariates, _AT_ONCE, classes, models)
+            for _ in counted(range(rounds), "Simulating cells")
+        )
         return _joined([(self._raw if raw else self._examples)(each, spikes) for each in drawn])
 
     def _raw(self, models: Iterable[CellFit], random: np.random.Generator) -> Examples:

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.for_training import Array, InputError, Recording, Space, ThetaConfig, write_table
+from placeloop.for_training import (
+    Array,
+    InputError,
+    Recording,
+    Space,
+    ThetaConfig,
+    counted,
+    write_table,
+)
 from placeloop_training.cells import glm
 from placeloop_training.cells.covariates import CLASSES, Covariates, covariates_of
 from placeloop_training.cells.page import cells_page
@@ -47,14 +55,14 @@ def classify(
     if recording.signal and "channel" not in theta.model_fields_set:
         theta = theta.model_copy(update={"channel": recording.signal.channels[0]})
     covariates, basis = covariates_of(recording, space, theta), place_basis(space)
-    counted = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains.values()]
-    cells, began = np.array([each.counts for each in counted]), time.perf_counter()
-    fits = [each.classify(chi_square) for each in counted]
+    binned = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains.values()]
+    cells, began = np.array([each.counts for each in binned]), time.perf_counter()
+    fits = [each.classify(chi_square) for each in counted(binned, "Testing cells")]
     found = Counter(fit.level for fit in fits)
     summary: dict[str, Any] = {
         "cells": len(fits),
         "classes": {name: found[level] for level, name in enumerate(CLASSES[: covariates.classes])},
-        "too_few_spikes": sum(not each.testable for each in counted),
+        "too_few_spikes": sum(not each.testable for each in binned),
         "test": "chi-square" if chi_square else "resampling",
         "theta": "tested" if covariates.classes == len(CLASSES) else "not tested: there is no LFP",
         "selected": sum(fit.level >= select for fit in fits),
@@ -69,7 +77,7 @@ def classify(
     ]
     out.mkdir(parents=True, exist_ok=True)
     comparisons: dict[str, list[dict[str, Any]]] = {}
-    if network and (experiments := _experiments(covariates, counted, fits, seed, say)):
+    if network and (experiments := _experiments(covariates, binned, fits, seed, say)):
         summary.update(_add_network(experiments, covariates.classes, rows, out))
         if compare:
             say("Comparing the networks, which takes half an hour or so.")

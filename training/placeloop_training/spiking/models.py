@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import optuna
 
-from placeloop.for_training import STEPS, Array, open_session
+from placeloop.for_training import STEPS, Array, counted, open_session
 from placeloop_training.backend import keras, tf
 from placeloop_training.minibatch import Minibatches
 from placeloop_training.onnx_graph import Graph, require_equal
@@ -53,7 +53,8 @@ def fit(
             best[error] = fitted
         return error
 
-    study.optimize(validation_error, trials)
+    for _ in counted(range(trials), "Trials"):
+        study.optimize(validation_error, 1)
     return best[min(best)]
 
 

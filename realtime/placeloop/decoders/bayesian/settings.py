@@ -53,6 +53,48 @@ def usual_mark_bandwidth(peaks: Array, channels: int) -> float:
 
 
 class BayesianSettings(LearningSettings):
+    """The Bayesian decoders, which learn place fields while the animal runs.
+
+    A saved model fixes its cells, bandwidths, cut-off, directionality and merging. The other keys
+    may change from run to run, and a run never writes its own filter or step into the model that it
+    saves. With filter = "independent", and for the two baselines, the defaults are those of the
+    published methods.
+
+    Args:
+        cells: Use only these sorted units: the table that "placeloop classify" wrote, or pairs of
+            group and unit.
+        mark_bandwidth_uv: How alike two spikes' amplitudes must be to count as one cell's. By
+            default it is 0.15 √channels times the lower quartile of the peaks, and training refines
+            it. The independent filter has 24.
+        position_bandwidth_cm: How much place fields are smoothed. Training chooses it, unless it is
+            given. The independent filter has 6.
+        directionality: At 0 the animal's heading is ignored, and at 1 each heading has fields of
+            its own. The independent filter has 0.
+        kernel_cutoff: How many bandwidths a spike's influence reaches. The independent filter has
+            2.
+        rate_offset_hz: A rate that is added everywhere, so that no one spike rules a place out. The
+            independent filter has 0.1.
+        shrinkage_s: Pulls barely visited places towards the mean rate. The independent filter has
+            0.
+        max_kernels: The most stored spikes for each group, after merging.
+        merge_distance: Stored spikes within this many bandwidths are merged. It widens to 1.5 as
+            the store fills.
+        half_life_s: If it is given, the past is forgotten with this half-life, counted in running
+            time.
+        min_learnt_s: The running that must be learnt before estimates count as trained. At 0, the
+            decoder need not have seen enough of the maze either.
+        filter: "state" carries its belief from step to step. With "independent" each step stands
+            alone, as in Kloosterman et al. (2014); `step_ms` is then 250, and `min_speed_cm_s` 10.
+        window_ms: The time over which the baselines count spikes: 2,800 for "bayes" and 2,000 for
+            "bayes-memory". The other kinds have no window.
+        likelihood_weight: The power to which the spikes' evidence is raised. Training chooses it,
+            unless it is given. The independent filter has 1.
+        diffusion_cm2_s: How fast the decoded place may wander, beyond the animal's own movement.
+        turn_rate_hz: How often the animal is expected to turn, until that has been learnt.
+        jump_rate_hz: How often the decoded place may jump. Raise it to about 10 to follow replay.
+        jump_duration_s: How long a spell of jumps lasts.
+    """
+
     can = frozenset({"learn", "save", "calibrate", "replay"})
     steps_in_training = False
 

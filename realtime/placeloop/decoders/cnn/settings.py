@@ -13,6 +13,22 @@ BEHAVIOUR = ("position", "speed", "head_direction")
 
 
 class CnnSettings(NetworkSettings):
+    """A convolutional network on the wavelets of any continuous signal, which is trained
+    beforehand.
+
+    Only `device`, `threads` and `lag_s` may change from run to run. Training fixes the other keys.
+
+    Args:
+        preset: "live" trains in minutes. "paper" is the network of Frey et al. (2021), and
+            "streaming" its causal form.
+        bands: "lfp" uses only frequencies below 250 Hz, and "spikes" only those above.
+        channels: The channels to use. By default it uses all.
+        common_reference: Whether to subtract the mean of the channels. The paper's preset does.
+        targets: Columns of a table to decode as well as position.
+        circular_targets: The same, for angles in radians.
+        width: The number of filters in each layer.
+    """
+
     kind: Literal["cnn"] = "cnn"
     name: FileName = "cnn"
 

@@ -27,7 +27,12 @@ def pooled(evidences: Array, weights: Sequence[float] | Array) -> Array:
 
 
 class FusionSettings(DecoderSettings):
-    """`weights` are by the names of decoders that stand before it."""
+    """One posterior from those of several decoders, which must stand before it in the config.
+
+    Args:
+        weights: Each member's name and weight, as in { clusterless = 0.4, lstm = 0.6 }. "placeloop
+            fuse" fits them.
+    """
 
     kind: Literal["fusion"] = "fusion"
     name: FileName = "fusion"

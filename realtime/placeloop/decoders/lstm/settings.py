@@ -17,6 +17,27 @@ _FAST_WINDOW_MS = 120  # about a theta cycle
 
 
 class LstmSettings(NetworkSettings):
+    """A recurrent network on spikes, which is trained beforehand.
+
+    Only `device`, `threads` and `lag_s` may change from run to run. Training fixes the other keys.
+
+    Args:
+        preset: "live" is small and fast. "paper" is the network of Tampuu et al. (2019).
+        inputs: "units" are sorted cells, and "marks" are up to 12 clusters of amplitudes on each
+            group. "auto" takes units if there are any. "esa" is entire spiking activity, which
+            needs no spikes.
+        cells: Use only these sorted units: the table that "placeloop classify" wrote, or pairs of
+            group and unit.
+        spiking_model: With inputs = "esa", a model that infers it from LFP.
+        start_from: A model to go on from, with a sixth of the usual updates.
+        step_ms: The time between its estimates. Unless it is given, training makes it 40 for the
+            live preset wherever spike times are exact.
+        window_ms: The time over which spikes are counted. With short steps it is 120, and for the
+            paper's network 1,400.
+        width: The size of each layer. The paper's network has 512.
+        members: How many layers run side by side, to be averaged. The paper's network has 1.
+    """
+
     kind: Literal["lstm"] = "lstm"
     name: FileName = "lstm"
 

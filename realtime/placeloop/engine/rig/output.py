@@ -9,15 +9,18 @@ from placeloop.core.settings import Line, NonNegative, Section
 
 
 class OutputSettings(Section):
-    """The keys of an [outputs.NAME] table. A subclass adds its own.
+    """A stimulator: the keys of an [outputs.NAME] table. A subclass adds its own.
 
     Args:
-        kind: The name of its entry point.
+        kind: Which device or plugin it is.
         pulse_ms: How long a stimulus lasts.
-        loopback_line: The TTL line that it is wired back to, counted from 1.
-        min_gap_ms: The least time from one pulse's end to the next; by default `blank_after_ms`.
-        max_duty: The largest share of the time for which it may be on.
-        on_request: Open it for "control fire" and scripts, though no trigger names it.
+        loopback_line: The TTL line that the stimulus is wired back to, counted from 1. It measures
+            the loop's delay.
+        min_gap_ms: The least time from one pulse's end to the next. By default it is
+            `blank_after_ms`.
+        max_duty: The largest share of the time for which it may be on. At 0.2, a pulse of 100 ms is
+            followed by 400 ms of rest.
+        on_request: Whether to open it for "control fire" and scripts, though no trigger names it.
 
     Example:
         >>> class Mine(OutputSettings):

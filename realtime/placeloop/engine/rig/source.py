@@ -8,11 +8,12 @@ from placeloop.core.settings import Section
 
 
 class SourceSettings(Section):
-    """The keys of [source]. A subclass adds its own.
+    """Where the neural data comes from: the keys of [source]. A subclass adds its own.
 
     Args:
-        kind: The name of its entry point.
-        spikes: "stream" if the source sends them, or "detect" to find them in its signal.
+        kind: Which program or plugin sends the data. A config that names none gets "open-ephys".
+        spikes: "stream" if the source sends spikes, or "detect" to find them in its wide-band
+            signal. A recording with wide-band and no spikes is always detected.
 
     Example:
         >>> class Mine(SourceSettings):

@@ -8,12 +8,12 @@ from placeloop.core.settings import NonNegative, Section
 
 
 class TrackerSettings(Section):
-    """The keys of [position]. A subclass adds its own.
+    """Where the animal's position comes from: the keys of [position]. A subclass adds its own.
 
     Args:
-        kind: The name of its entry point.
+        kind: Which tracker sends it, or "none". A config that names no kind gets "osc".
         camera_delay_ms: How old a position is when it arrives.
-        frozen_after_s: A position that repeats exactly for this long counts as lost; 0 for never.
+        frozen_after_s: A position that repeats exactly for this long counts as lost; 0 means never.
             By default that is 2 s in a live run, and never in a file, which may have been rounded.
 
     Example:

@@ -126,6 +126,8 @@ def _signal(config: Config, heard: Heard) -> Iterator[Finding]:
     slow = first.rate < MIN_RATE_HZ and config.decodes_spikes
     yield judged("Rate", fact, slow, "Spikes need wide-band; send the stream that has it.")
     yield from _slow_waves(config, first, data)
+    if not config.needs_signal and len(first.channels) == 1:
+        return  # it serves only as the clock
     noise = noise_uv(spike_band(data, first.rate))
     usual, channels = float(np.median(noise)), np.array(first.channels)
     unlisted = np.isin(channels, config.detection.dead_channels, invert=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.messages import Array
+from placeloop.core.progress import under_way
 from placeloop.engine.config import Config
 from placeloop.live.inlet import tracker_of
 
@@ -22,12 +23,13 @@ def follow_tracker(
         raise InputError("--track needs a tracker; describe it under [position].")
     rows: list[tuple[float, ...]] = []
     tracker.open()
-    with closing(tracker), suppress(KeyboardInterrupt):
+    with closing(tracker), suppress(KeyboardInterrupt), under_way("Tracking", seconds) as chore:
         say(f"Tracking for {seconds:g} s. Let the animal run every arm; Ctrl-C ends it early.")
         began = time.monotonic()
         while (now := time.monotonic() - began) < (seconds if rows else min(seconds, _PATIENCE_S)):
             seen = [each for each in tracker.read() if each and np.isfinite(each).all()]
             rows += [(now, *each[:2]) for each in seen[-1:]]
+            chore.done = now
             time.sleep(_POLL_S)
     if len(rows) < 2:
         raise RunError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Block, Clock, Estimate, Gap, Spikes
+from placeloop.core.progress import under_way
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.rig.source import SourceCounts
 from placeloop.engine.rig.tracker import Tracker
@@ -55,7 +56,9 @@ def listen(assembly: Assembly, seconds: float) -> Heard:
         source.open(with_signal=True)
         stack.callback(source.close)
         began, idle_since = time.monotonic(), time.perf_counter()
-        while time.monotonic() < began + seconds:
+        chore = stack.enter_context(under_way("Seconds of listening", seconds))
+        while (now := time.monotonic()) < began + seconds:
+            chore.done = now - began
             source.wait(0.005)
             arrival = time.perf_counter()
             before = time.thread_time()

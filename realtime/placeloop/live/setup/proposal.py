@@ -27,7 +27,8 @@ DEAD_SHARE, NOISY_SHARE = 0.2, 3.0  # of the median channel's noise
 _PLUGINS = {"falcon": "Falcon Output", "event-broadcaster": "Event Broadcaster"}
 
 _TEMPLATE = """\
-# Check this with "placeloop check", and start with "placeloop run". Every key is in docs/config.md.
+# Check this with "placeloop check", and start with "placeloop run".
+# "placeloop config KEY" explains any key.
 {remarks}
 [source]
 {source}

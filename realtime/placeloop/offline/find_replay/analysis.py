@@ -1,13 +1,14 @@
 """From a recording and a model to a table of events."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array
+from placeloop.core.progress import counted
 from placeloop.decoders.decoder import Decoder
 from placeloop.engine.config import Config
 from placeloop.offline.find_replay.candidates import candidates, ripple_times
@@ -31,7 +32,6 @@ LEAST_SHUFFLES, MOST_SHUFFLES = 20, 100_000
 SCORES = ("correlation", "line_fit")
 _LEAST_CELLS, _NULL_SHUFFLES, _LEAST_EXTENT_CM = 5, 199, 15.0
 Row = dict[str, Any]
-Follow = Callable[[Sequence[Any]], Iterable[Any]]
 
 
 class Analysis:
@@ -50,7 +50,6 @@ class Analysis:
         spans: Sequence[Span],
         shuffles: int,
         ripples: bool,
-        follow: Follow = iter,
     ) -> None:
         if not LEAST_SHUFFLES <= shuffles <= MOST_SHUFFLES:
             raise InputError(f"give from {LEAST_SHUFFLES} to {MOST_SHUFFLES:,} shuffles.")
@@ -75,7 +74,7 @@ class Analysis:
         self._sequences, self._null_scores = Sequences(repertoire), list[list[Scores | None]]()
         events = candidates(recording, self.spans, self._ripples(config) if ripples else None)
         self.rows: list[Row] = []
-        for start, end in follow(events.tolist()):
+        for start, end in counted(events.tolist(), "Events"):
             if len(set(self.spikes_in(start, end)[1])) >= _LEAST_CELLS:
                 self.rows.append(self._row(start, end))
         theta = config.detector("theta")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, needs_extra
 from placeloop.core.settings import validate
 from placeloop.core.toml_files import load_toml
 from placeloop.offline.sweeps.cells import Cell
@@ -74,9 +74,7 @@ def _search(
     try:
         import optuna
     except ImportError as error:
-        raise InputError(
-            'a search needs Optuna; install the extra: pip install ".[train]".'
-        ) from error
+        raise InputError(f"for a search, placeloop needs Optuna; {needs_extra('train')}") from error
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(
         sampler=optuna.samplers.TPESampler(seed=plan.seed, n_startup_trials=8)

@@ -18,6 +18,7 @@ from numpy.lib import format as npy
 
 from placeloop.core.errors import InputError
 from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
+from placeloop.core.progress import counted
 from placeloop.core.settings import validate
 from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import passed_over
@@ -248,5 +249,5 @@ def write_npz(recording: Recording, path: Path) -> None:
             shape = (len(signal.samples), len(signal.channels))
             header = {"descr": signal.samples[:1].dtype.str, "fortran_order": False, "shape": shape}
             npy.write_array_header_1_0(member, header)
-            for first in range(0, shape[0], _ROWS_AT_ONCE):
+            for first in counted(range(0, shape[0], _ROWS_AT_ONCE), "Writing the signal"):
                 member.write(signal.samples[first : first + _ROWS_AT_ONCE].tobytes())

@@ -16,6 +16,28 @@ SHARPNESS_KEYS = ("window_ms", "sharpness", "sharpness_radius_cm", "shuffles", "
 
 
 class ReplaySettings(ConditionSettings, EvidenceSettings):
+    """Holds when a burst of spikes replays a path on one arm.
+
+    Give `false_alarm`. Without it, the test is by sharpness, which has no known error rate.
+
+    Args:
+        decoder: The name of the decoder to use, if there are several.
+        arms: Named regions in the place of the track's own arms, as in arms.north = { center_cm =
+            [50, 90], radius_cm = 30 }. Without them, an open field is one arm, called "field".
+        arm: Fire only for this arm. Call it by its end nodes, as in "1-3", or by a name from
+            [space].
+        false_alarm: The share of bursts without content that may fire.
+        per_minute: Aim at this rate, by asking for more evidence. `false_alarm` stays the limit, so
+            raise that if the rate is not reached.
+        rival: The name of a decoder whose model is of another maze. The replay must then fit this
+            maze better.
+        window_ms: By sharpness: the time over which the posterior must be sharp.
+        sharpness: By sharpness: the share of the posterior that must lie near its peak.
+        sharpness_radius_cm: By sharpness: how near that is.
+        shuffles: By sharpness: how many random rotations the earlier steps must also beat.
+        significance: By sharpness: the level at which they must beat them.
+    """
+
     detectors: ClassVar = ("bursts",)
     decoder: str | None = None
     arms: Annotated[dict[str, RegionSettings], Field(min_length=1)] | None = None
