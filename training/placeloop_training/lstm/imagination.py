@@ -21,7 +21,8 @@ _NEIGHBOURS = 16
 _SPLICES_HZ = 0.75
 _VELOCITY_S = 0.5  # a velocity differs as much as the place it leads to in this time
 _EASING_S = 1.0
-_GAIN_SD, _GAIN_S = 0.5, 1.0
+_GAIN_SD, _GAIN_S = 0.4, 1.0
+_LASTING_GAIN_SD = 0.4  # cells drift, so the test's rates are not those of training
 _BURST_CHANCE = 0.25
 _HARMED, _MOST_LOST = 0.3, 0.4  # the share of sequences that lose inputs or drift, and of inputs
 
@@ -61,6 +62,8 @@ class Imagination:
         white = random.standard_normal(rates.shape, np.float32)
         noise = gaussian_filter1d(white, sigma, axis=1, mode="wrap", truncate=2.5)
         rates *= np.exp(_GAIN_SD * np.sqrt(2 * sigma * np.sqrt(np.pi)) * noise - _GAIN_SD**2 / 2)
+        lasting = random.standard_normal((count, 1, rates.shape[2]), np.float32)
+        rates *= np.exp(_LASTING_GAIN_SD * lasting - _LASTING_GAIN_SD**2 / 2)
         for each in rates[: round(_HARMED * count)]:
             each *= random.random(each.shape[1]) > random.uniform(0, _MOST_LOST)
             if self._drifts:
