@@ -109,6 +109,7 @@ def evaluate(
         from placeloop.reports.evaluation_page import evaluation_page
 
         evaluation_page(studies[decoder[0]], results, summaries).write(report)
+        opt.note(f"Wrote {report}")
     opt.show(summaries if len(summaries) > 1 else summaries[decoder[0]], as_json)
 
 

@@ -58,7 +58,9 @@ def init(
         if data and space and not track:
             _show_maze(config, space, data.position_times, data.position, space is data.space)
         unknown = "image_size_cm" if space or track else "image_size_cm and [space]"
-        print(f"Wrote {config}. Set {unknown} there, then: placeloop check {config}")
+        print(f"Wrote {config}. For a rig, set {unknown} there, then: placeloop check {config}")
+        if space:
+            print(f"To decode the recording: placeloop evaluate {recording} --config {config}")
         if not (space or track):
             print(f"To fit [space] to the running animal: placeloop init {config} --track 300")
     if track:

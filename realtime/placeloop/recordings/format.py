@@ -72,6 +72,10 @@ def identify(
                     found[index].setdefault(file.parent if each.whole_folder else file, file)
         if not depth and list(found) == [len(formats) - 1]:
             break  # a sorter's own folder, which ranks last, is not searched further
+    nearby = ((each, each.find and each.find(path)) for each in formats)
+    near = ((each, file) for each, file in nearby if file and file.is_file())
+    if path.is_dir() and list(found) == [len(formats) - 1]:
+        notes += [f"{file.name} is not read; give it, with --units {path}." for _, file in near]
     if found:
         best = formats[min(found)]
         files = found.pop(min(found))
@@ -83,5 +87,4 @@ def identify(
             if not (is_sorting and reading.units) and other != reading.position:
                 notes.append(f"{other.relative_to(path)} is not read; to use it, give {how}.")
         return best, files[choose_folder(path, outermost)]
-    nearby = ((each, each.find and each.find(path)) for each in formats)
-    return next(((each, file) for each, file in nearby if file and file.is_file()), None)
+    return next(near, None)

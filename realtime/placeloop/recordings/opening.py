@@ -11,7 +11,7 @@ import numpy as np
 
 from placeloop.core.errors import InputError, RunError
 from placeloop.recordings.format import identify, installed_formats
-from placeloop.recordings.formats.common import first_names, in_natural_order
+from placeloop.recordings.formats.common import files_like, first_names
 from placeloop.recordings.formats.phy import with_phy_units
 from placeloop.recordings.formats.run import recording_of
 from placeloop.recordings.plausibility import doubts
@@ -22,7 +22,7 @@ from placeloop.recordings.rows import Stitched
 from placeloop.storage.folders import DAMAGE, kind_of
 from placeloop.storage.run import Run
 
-_TRACKS = (".csv", ".xlsx", ".h5", ".videopositiontracking", ".pos", ".nvt", ".whl")
+_TRACKS = r"(?<!cluster_groups)\.(csv|xlsx|h5|videoPositionTracking|pos|nvt|whl)"
 
 
 def open_recording(
@@ -39,9 +39,9 @@ def open_recording(
         >>> open_recording("rat.npz").counts()["positions"] > 1000
         True
     """
-    return read_recording(
-        Path(path), Reading(position=Path(position) if position else None, **options)
-    )
+    paths = {"position": position, "units": options.get("units")}
+    options |= {key: Path(each) if each else None for key, each in paths.items()}
+    return read_recording(Path(path), Reading(**options))
 
 
 def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> Recording:
@@ -65,17 +65,12 @@ def read_recording(path: Path, reading: Reading, allow_pixels: bool = False) -> 
             recording = with_position(recording, markers, reading, allow_pixels)
         elif markers:
             recording = _with_own_position(recording, markers, reading, allow_pixels)
-        elif path.is_dir() and not len(recording.position) and (files := _tracks_in(path)):
-            remark = f"it has no position. If one of these does, give --position: {files}."
-            recording = recording.noting(remark)
+        elif path.is_dir() and not len(recording.position) and (files := files_like(path, _TRACKS)):
+            remark = "it has no position. If one of these does, give --position"
+            recording = recording.noting(f"{remark}: {first_names(files)}.")
     _check_one_clock(recording, markers.origin if markers else path)
     with _reading(path):
         return recording.noting(*doubts(recording))
-
-
-def _tracks_in(folder: Path) -> str:
-    files = in_natural_order(folder.glob("[!.]*"))
-    return first_names(file.name for file in files if file.suffix.lower() in _TRACKS)
 
 
 def _with_own_position(
@@ -147,9 +142,9 @@ def with_gaps(recording: Recording) -> Recording:
     gaps = signal.gaps() if signal else []
     changes = sorted([*recording.changes, *gaps], key=lambda change: change.time)
     recording = replace(recording, changes=changes)
-    if gaps:
+    if gaps := recording.gaps if kind_of(recording.path) is None else gaps:
         seconds = sum(gap.end - gap.time for gap in gaps)
-        recording = recording.noting(f"its signal has {len(gaps)} gap(s), {seconds:.3f} s in all.")
+        recording = recording.noting(f"its data has {len(gaps)} gap(s), {seconds:.3f} s in all.")
     if signal and isinstance(signal.samples, Stitched) and signal.samples.loops:
         loops = signal.samples.loops
         recording = recording.noting(f"its sample numbers go back {loops} time(s); time runs on.")

@@ -1,14 +1,17 @@
 """What each lab's files have that a plain session lacks."""
 
+import shutil
 import struct
 
 import numpy as np
 import pynwb
 import pytest
 from pynwb.behavior import Position, SpatialSeries
+from pynwb.ecephys import ElectricalSeries
 
 from placeloop import api
 from placeloop.core.errors import InputError
+from placeloop.recordings.formats.common import channel_numbers
 from placeloop.recordings.opening import open_recording
 from tests import format_files as files
 from tests.open_ephys_files import write_binary
@@ -70,7 +73,7 @@ def test_spikeglx_edges_follow_the_sync_pulse_and_units_the_files_start(tmp_path
     (phy / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tgood\n5\tnoise\n")
     np.save(phy / "spike_times.npy", np.array([[30], [60], [90]], np.uint64))
     np.save(phy / "spike_clusters.npy", [3, 5, 7])
-    recording = open_recording(tmp_path, units=phy)
+    recording = open_recording(tmp_path, units=str(phy))
     (edge,) = [each for each in recording.changes if each.line == 1]
     assert edge.time == pytest.approx(150_001 / 30_000, abs=1e-5)
     assert len(recording.geometry) == 4 and "--units" in said(open_recording(tmp_path))
@@ -111,6 +114,68 @@ def test_spikegadgets_shares_its_clock_with_the_tracker(tmp_path):
     recording = open_recording(tmp_path)
     assert (recording.signal.start, recording.position_times.tolist()) == (20, [20.01, 20.02])
     assert recording.channel_groups[1] == (4, 5, 6, 7) and recording.position[1, 0] == 20
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "numbers"),
+    [
+        ("A-000 A-001 A-002 B-000 B-002", 0, (0, 1, 2, 4, 6)),
+        ("CSC1a CSC1c CSC3a CSC3d", 1, (0, 2, 8, 11)),
+        ("HPC1 PFC1", 1, (0, 1)),
+        ("CH3 CH1", 1, (0, 1)),
+    ],
+)
+def test_a_channel_that_is_off_moves_no_other(names, first, numbers):
+    assert channel_numbers(names.split(), first) == numbers
+
+
+def test_neuralynx_sorted_copies_and_pauses(tmp_path):
+    for name, cell in {"TT1": 0, "TT1_SS_02": 1, "TT2": 0}.items():
+        spikes = [files.neuralynx_spike(n * 10**6, cell * n, [90] * 4) for n in (1, 9)]
+        files.neuralynx_file(tmp_path / f"{name}.ntt", spikes, ADBitVolts=" 0.000001" * 4)
+    events = [
+        files.neuralynx_event(at * 10**6, 0, 0)[:-128] + text.ljust(128, b"\0")
+        for at, text in [(2, b"Stopping Recording"), (8, b"Starting Recording")]
+    ]
+    files.neuralynx_file(tmp_path / "Events.nev", events)
+    recording = open_recording(tmp_path)
+    assert recording.electrodes == {0: "TT1_SS_02", 1: "TT2"} and len(recording.spikes) == 4
+    assert [(gap.time, gap.end) for gap in recording.gaps] == [(2, 8)]
+
+
+def test_neuroscope_sessions_in_one_folder_are_listed(tmp_path):
+    files.neuroscope(tmp_path, SILENCE, LOW)
+    for ending in ("xml", "dat"):
+        shutil.copy(tmp_path / f"rat.day1.{ending}", tmp_path / f"rat.day2.{ending}")
+    with pytest.raises(InputError, match=r"(?s)several recordings.*day1.xml.*day2.xml"):
+        open_recording(tmp_path)
+    assert open_recording(tmp_path / "rat.day2.xml").counts()["channels"] == 12
+
+
+def test_nwb_shanks_and_invalid_times(tmp_path):
+    file = files.nwb_file(6)
+    other = file.create_electrode_group("other", "-", "CA1", file.devices["probe"])
+    for _ in range(6):
+        file.add_electrode(group=other, location="CA1")
+    sites = file.create_electrode_table_region(list(range(12)), "all")
+    file.add_acquisition(ElectricalSeries(name="raw", data=SILENCE, electrodes=sites, rate=1e3))
+    file.add_invalid_time_interval(1.0, 1.5)
+    recording = open_recording(files.saved(file, tmp_path))
+    assert recording.channel_groups == (tuple(range(6)), tuple(range(6, 12)))
+    assert [(gap.time, gap.end) for gap in recording.gaps] == [(1, 1.5)]
+
+
+def test_tables_with_y_up_in_inches_or_with_a_clock_that_starts_again(tmp_path):
+    np.savez(tmp_path / "r.npz", spike_times=[0.0, 9.0])
+    times, table = np.arange(0, 9, 0.1), tmp_path / "p.csv"
+    rows = np.c_[times, times, 3 + np.sin(times) / 50, 9 - times]
+    header = {"delimiter": ",", "header": "time,x (in),y (in),z (in)", "comments": ""}
+    np.savetxt(table, rows, **header)
+    position = open_recording(tmp_path / "r.npz", table).position
+    np.testing.assert_allclose(position, 2.54 * rows[:, [1, 3]])
+    np.savetxt(table, np.vstack([rows, rows + 0.01]), **header)
+    with pytest.raises(InputError, match=r"goes back from 8.900 to 0.010 s after 90 rows"):
+        open_recording(tmp_path / "r.npz", table)
 
 
 def test_what_is_not_read_is_named(tmp_path):

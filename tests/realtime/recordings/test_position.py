@@ -136,7 +136,7 @@ def test_a_workbook_reads_as_its_first_sheet(rig, tmp_path):
     book.save(tmp_path / "p.xlsx")
     recording = open_recording(rig, tmp_path / "p.xlsx")
     np.testing.assert_allclose(recording.position, POINTS)
-    assert "Arena 2" in recording.notes[-1]
+    assert "Arena 2" in " ".join(recording.notes)
 
 
 def test_dropped_frames_keep_their_pulses_and_a_corner_is_a_place(read):

@@ -8,7 +8,7 @@ import numpy as np
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.text_files import read_text
 from placeloop.recordings.format import Format, beside
-from placeloop.recordings.formats.common import in_natural_order, passed_over
+from placeloop.recordings.formats.common import files_like, passed_over
 from placeloop.recordings.position.trackers import axona_header, read_axona_position
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -43,9 +43,8 @@ FORMAT = Format(read_axona, (".set",), rank=50, find=beside(".set"))
 def _unused(set_file: Path) -> list[str]:
     """Digital inputs, stimuli, KlustaKwik's clusters, and any signal slower than the one read."""
     signals = [each for each in ("bin", "egf", "eeg") if set_file.with_suffix(f".{each}").is_file()]
-    endings = tuple(f"{set_file.stem}.{each}" for each in ("inp", "stm", "clu.", *signals[1:]))
-    files = in_natural_order(set_file.parent.iterdir())
-    return [file.name for file in files if file.name.startswith(endings)]
+    endings = "|".join(["inp", "stm", r"clu\.", *signals[1:]])
+    return files_like(set_file.parent, rf"^{re.escape(set_file.stem)}\.({endings})[0-9]*")
 
 
 def _raw(set_file: Path, settings: dict[str, str]) -> Signal | None:

@@ -1,8 +1,10 @@
 """What the readers share: streams, channels, digital words, and spikes of stored waveforms."""
 
+import math
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +16,14 @@ from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
 from placeloop.signal.electrodes import group_of, measure_waveform
 
 _SPIKES_AT_ONCE, _NAMED, _MOST_EDGES = 8192, 8, 5_000_000
+_WIRES = 4
 
 
 def choose_stream(path: Path, names: Collection[str], wanted: str | None, notes: list[str]) -> str:
     """The one that is called `wanted`, or whose name holds it; or else the only one."""
     text = (wanted or "").casefold()
-    found = [name for name in names if name.casefold() == text] or [
-        name for name in names if text in name.casefold()
-    ]
+    found = [name for name in names if text in (own := name.casefold(), own.rpartition("/")[2])]
+    found = found or [name for name in names if text in name.casefold()]
     if len(found) != 1:
         cause = f'has no single stream "{wanted}"' if wanted else "has several streams"
         listing = "".join(f"\n  {name}" for name in names)
@@ -44,6 +46,12 @@ def passed_over(what: str, names: Iterable[str]) -> list[str]:
     return [f"these {what} are not read: {first_names(listed)}."] * bool(listed)
 
 
+def files_like(folder: Path, pattern: str) -> list[str]:
+    """The names of those that end in this regular expression."""
+    names = (file.name for file in in_natural_order(folder.glob("[!.]*")))
+    return [name for name in names if re.search(f"(?i)({pattern})$", name)]
+
+
 def in_natural_order(files: Iterable[Path]) -> list[Path]:
     """CSC2 comes before CSC10."""
     return sorted(files, key=lambda file: re.sub("[0-9]+", lambda n: n[0].zfill(20), file.name))
@@ -52,15 +60,27 @@ def in_natural_order(files: Iterable[Path]) -> list[Path]:
 def channel_numbers(names: Sequence[str], first: int) -> tuple[int, ...]:
     """Counted from 0, by the numbers that rise along their names, or else by their order.
 
-    CH5 thus stays channel 4 in a recording that left out CH2. The rig counts from `first`.
+    CH5 thus stays channel 4 in a recording that left out CH2. The rig counts from `first`. CSC2a is
+    the first wire of the second tetrode, and port B follows the last whole tetrode of port A.
     """
-    parts = [re.fullmatch(r"(.*?)([0-9]{1,4})", name) for name in names]
-    numbers = [int(each[2]) - first for each in parts if each]
-    alike = len(numbers) == len(names) and len({each[1] for each in parts if each}) == 1
+    numbers: list[int] = []
+    parts = [re.fullmatch(r"(.*?)([0-9]{1,4})(?:_?([a-dA-D]))?", name) for name in names]
+    ports = [list(own) for _, own in groupby(filter(None, parts), lambda each: each[1])]
+    for port in ports:
+        before = math.ceil((numbers[-1] + 1) / _WIRES) * _WIRES if numbers else 0
+        for _, number, wire in (each.groups() for each in port):
+            own = int(number) - first
+            numbers.append(before + (_WIRES * own + "abcd".index(wire.lower()) if wire else own))
+    alike = len(numbers) == len(names) and (len(ports) == 1 or min(map(len, ports), default=0) > 1)
     rising = (
         alike and numbers == sorted(set(numbers)) and 0 <= numbers[0] <= numbers[-1] < MAX_CHANNELS
     )
     return tuple(numbers if rising else range(len(names)))
+
+
+def span_in_words(start: float, end: float) -> str:
+    """As --span takes it."""
+    return f"{round(start, 3):.14g},{round(end, 3):.14g}"
 
 
 def edges_of(batches: Iterable[Array]) -> tuple[Array, Array, Array]:

@@ -6,16 +6,18 @@ and reads no stereotrode or tracker. So the files are read here, and a test comp
 
 import re
 from collections import defaultdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import Array, Spikes, Ttl
+from placeloop.core.messages import Array, Gap, Spikes, Ttl
 from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import (
     channel_numbers,
     choose_stream,
+    files_like,
     in_natural_order,
     passed_over,
 )
@@ -26,6 +28,7 @@ from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import Rows, Stitched
 from placeloop.signal.electrodes import group_of
 
+_START, _STOP = b"Starting Recording", b"Stopping Recording"
 _JITTER_S = 0.0005  # of a record's timestamp, beyond which samples are missing
 
 
@@ -37,13 +40,15 @@ def read_neuralynx(path: Path, marker: Path, reading: Reading) -> Recording:
     spikes = Spikes.join([_spikes(each, group) for group, each in electrodes.items()])
     trackers = found[".nvt"]
     notes += [f"{each.name}.nvt is left out; give it with --position." for each in trackers[1:]]
-    edges = [edge for each in found[".nev"] for edge in _ttls(each, notes)]
+    changes: list[Ttl | Gap] = [edge for each in found[".nev"] for edge in _ttls(each, notes)]
+    changes += [] if signal else [gap for each in found[".nev"][:1] for gap in _pauses(each)]
+    notes += passed_over("files", files_like(marker.parent, r"\._?t(64)?|\.nrd"))
     return Recording(
         path,
         signal,
         spikes.in_order(),
         electrodes={group: each.name for group, each in electrodes.items()},
-        changes=edges,
+        changes=changes,
         notes=tuple(notes),
         markers=neuralynx_markers(trackers[0]) if trackers else None,
     )
@@ -106,13 +111,27 @@ def _by_group(electrodes: list[Entity], notes: list[str]) -> dict[int, Entity]:
     """TT3 is group 2, whichever others there are."""
     groups: dict[int, Entity] = {}
     for each in electrodes:
-        number = re.search(r"([0-9]{1,6})[^0-9]*$", each.name)
+        named = re.search(r"(?i)(?:^|[^a-z])(?:TT|ST|SE|Sc)[ _]?([0-9]{1,6})", each.name)
+        number = named or re.search(r"([0-9]{1,6})[^0-9]*$", each.name)
         group = int(number[1]) - 1 if number else group_of(each.name)
-        if other := groups.get(group):
+        if (other := groups.get(group)) and _is_copy(each, other):
+            spare, each = sorted((each, other), key=_sorted_cells)
+            notes.append(f"{spare.origin.name} repeats {each.origin.name}, and is left out.")
+        elif other:
             notes.append(f"{each.name} has the number of {other.name}, and is a group of its own.")
             group = group_of(each.name + each.origin.suffix)
         groups[group] = each
     return groups
+
+
+def _is_copy(one: Entity, other: Entity) -> bool:
+    """A sorter saves all or some of an electrode's spikes under a new name."""
+    fewer, more = sorted((each.columns("stamp")[0] for each in (one, other)), key=len)
+    return one.origin.suffix == other.origin.suffix and np.isin(fewer, more).mean() > 0.5
+
+
+def _sorted_cells(electrode: Entity) -> tuple[int, int]:
+    return len(np.unique(electrode.columns("cell")[0])), len(electrode.records)
 
 
 def _spikes(electrode: Entity, group: int) -> Spikes:
@@ -129,6 +148,17 @@ def _spikes(electrode: Entity, group: int) -> Spikes:
     return Spikes.of(stamps / 1e6, np.full(len(stamps), group), marks, cells.astype(np.int64) - 1)
 
 
+def _pauses(events: Entity) -> list[Gap]:
+    """Between two recordings into the same files. A signal shows these by itself."""
+    rows = sorted(zip(*(each.tolist() for each in events.columns("stamp", "text")), strict=True))
+    turns = [(stamp / 1e6, text) for stamp, text in rows if text.startswith((_START, _STOP))]
+    return [
+        Gap(start, end, "recording was stopped")
+        for (start, before), (end, after) in pairwise(turns)
+        if before.startswith(_STOP) and after.startswith(_START)
+    ]
+
+
 def _ttls(events: Entity, notes: list[str]) -> list[Ttl]:
     """Each event gives one port's whole word. The port is an edge's source."""
     edges, words, others = [], defaultdict[int, int](int), []
@@ -142,7 +172,7 @@ def _ttls(events: Entity, notes: list[str]) -> list[Ttl]:
             source = 10 * board + port
             edges += Ttl.between(words[source], word, stamp / 1e6, source)
             words[source] = word
-        elif text not in (b"Starting Recording", b"Stopping Recording", b""):
+        elif text not in (_START, _STOP, b""):
             others.append(text.decode("latin-1"))
     notes += passed_over("events", map(ascii, others))
     return edges

@@ -9,7 +9,13 @@ import numpy as np
 from placeloop.core.messages import Array, Spikes
 from placeloop.core.text_files import read_text
 from placeloop.recordings.format import Format
-from placeloop.recordings.formats.common import choose_stream, in_natural_order
+from placeloop.recordings.formats.common import (
+    choose_folder,
+    choose_stream,
+    files_like,
+    in_natural_order,
+    passed_over,
+)
 from placeloop.recordings.position.trackers import read_whl
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
@@ -17,12 +23,15 @@ from placeloop.recordings.rows import FileRows, batches, text_rows
 from placeloop.storage.folders import inside
 
 _MAX_XML_BYTES = 20_000_000
+_DATA = ("dat", "lfp", "eeg", "res.1", "whl")
 _ENDING = re.compile(r"\.(xml|dat|lfp|eeg|whl|(res|clu|fet|spk)\.[0-9]+)$")
 
 
 def read_neuroscope(path: Path, marker: Path, reading: Reading) -> Recording:
-    if (xml := _find(path if path.is_file() else marker)) is None:
+    if not (sessions := _sessions(path if path.is_file() else marker.parent)):
         raise ValueError(f"Neuroscope's .xml file is missing; put it beside {marker.name}")
+    with_data = [each for each in sessions if any(_file(each, x).is_file() for x in _DATA)]
+    xml = choose_folder(path, with_data or sessions)
     root, notes = fromstring(read_text(xml, _MAX_XML_BYTES).lstrip()), list[str]()
     rate = _number(root, "acquisitionSystem/samplingRate")
     volts = _number(root, "acquisitionSystem/voltageRange") / _number(root, "*/amplification")
@@ -33,25 +42,30 @@ def read_neuroscope(path: Path, marker: Path, reading: Reading) -> Recording:
         for file in in_natural_order(xml.parent.iterdir())
         if (number := file.name.removeprefix(f"{xml.stem}.res.")).isdecimal()
     ]
-    whl = _file(xml, "whl")
+    notes += passed_over("files", files_like(xml.parent, r"\.evt.*|\.mat|(analog|digital)in\.dat"))
+    whl, whl_hz = _file(xml, "whl"), float(root.findtext("video/samplingRate") or 0)
     return Recording(
         path,
         _signal(path, xml, root, gain, reading.stream, notes),
         Spikes.join(spikes).in_order(),
         notes=tuple(notes),
-        markers=read_whl(whl) if whl.is_file() else None,
+        markers=read_whl(whl, whl_hz) if whl.is_file() else None,
         channel_groups=tuple(filter(None, map(_channels, groups))),
     )
 
 
-def _find(path: Path) -> Path | None:
-    base = _ENDING.sub("", path.name)
+def _sessions(path: Path) -> list[Path]:
+    """The .xml file of each in a folder, or of the one that a file belongs to."""
+    base, found = _ENDING.sub("", path.name), []
     for file in sorted(path.glob("*.xml")) if path.is_dir() else [path.with_name(f"{base}.xml")]:
         if file.is_file():
             with file.open("rb") as opened:
-                if b"<acquisitionSystem" in opened.read(100_000):
-                    return file
-    return None
+                found += [file] * (b"<acquisitionSystem" in opened.read(100_000))
+    return found
+
+
+def _find(path: Path) -> Path | None:
+    return next(iter(_sessions(path)), None)
 
 
 FORMAT = Format(read_neuroscope, (".res.1", ".lfp"), rank=55, whole_folder=True, find=_find)
@@ -126,7 +140,9 @@ def _marks(xml: Path, number: int, group: Element, gain: float, notes: list[str]
     channels = len(list(group.iter("channel")))
     if (spk := _file(xml, f"spk.{number}")).is_file():
         waveforms = FileRows.raw(spk, "<i2", (int(_number(group, "nSamples")), channels))
-        trough = int(_number(group, "peakSampleIndex")) - 1
+        # Programs count peakSampleIndex from 0 or from 1.
+        index, depths = int(_number(group, "peakSampleIndex")), waveforms[:1000].sum(axis=(0, 2))
+        trough = index - 1 + int(np.abs(depths[index - 1 : index + 1]).argmax())
         return np.concatenate([each[:, trough] * np.float32(-gain) for each in batches(waveforms)])
     if not (fet := _file(xml, f"fet.{number}")).is_file():
         return None

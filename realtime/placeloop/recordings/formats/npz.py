@@ -53,7 +53,12 @@ def read_npz(path: Path, _file: Path, _reading: Reading) -> Recording:
                     f"{member.filename} is beyond the limit of {MAX_ARRAY_BYTES / 1e9:g} GB"
                 )
         unknown = (key for key in arrays if key not in _KEYS and not key.startswith("truth_"))
-        return from_arrays(path, arrays).noting(*passed_over("arrays", unknown))
+        try:
+            return from_arrays(path, arrays).noting(*passed_over("arrays", unknown))
+        except ValueError as error:
+            raise InputError(
+                f"{path}: cannot be read: {error!s:.300}. Save its arrays as docs/files.md says."
+            ) from error
 
 
 def _find(path: Path) -> Path | None:

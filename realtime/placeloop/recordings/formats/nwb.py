@@ -4,18 +4,20 @@ Objects are found by their type, wherever they are, so files with extensions rea
 """
 
 import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from placeloop.core.messages import MAX_CHANNELS, Array, Spikes
+from placeloop.core.messages import MAX_CHANNELS, Array, Gap, Spikes
 from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import (
     StoredSpikes,
     choose_stream,
     first_names,
     passed_over,
+    span_in_words,
     spike_fields,
 )
 from placeloop.recordings.formats.nwb_exported import exported_fields, is_exported
@@ -26,6 +28,8 @@ from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import Rows, Stitched
 
+_UNREAD = ("FeatureExtraction", "Clustering", "EventDetection")
+_MOST_IN_GROUP = 16  # a larger group is a whole probe
 _LABELS = ("quality", "label", "KSLabel", "group", "cluster_group", "cluster_quality")
 
 
@@ -43,6 +47,7 @@ def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
     if streams := of_type("ElectricalSeries"):
         stream = streams[choose_stream(path, streams, reading.stream, notes)]
         fields.update(signal=_signal(stream), geometry=_geometry(stream))
+        fields["channel_groups"] = _channel_groups(stream, fields["signal"].channels)
     if file.units is not None and "spike_times" in file.units.colnames:
         fields["spikes"] = _units(file.units, notes)
     elif events := of_type("SpikeEventSeries"):
@@ -52,11 +57,13 @@ def read_nwb(_given: Path, path: Path, reading: Reading) -> Recording:
     if is_exported(raw):
         fields.update(exported_fields(path, raw, fields.get("spikes")))
     else:
-        tables = (name for name in file.intervals if name != "epochs")
+        tables = [name for name in file.intervals if name not in ("epochs", "invalid_times")]
+        tables += [each.name for each in file.objects.values() if type(each).__name__ in _UNREAD]
+        fields["changes"] = _gaps(file, with_units=not streams)
         notes += passed_over("series and tables", [*series, *tables])
     if file.epochs is not None and len(file.epochs) > 1:
         spans = zip(file.epochs["start_time"][:], file.epochs["stop_time"][:], strict=True)
-        listed = first_names(f"{start:g},{end:g}" for start, end in spans)
+        listed = first_names(span_in_words(*each) for each in spans)
         notes.append(f"all its epochs are read, and --span chooses among them: {listed}.")
     markers = nwb_markers(path, tracks, reading.body_part) if tracks else None
     return Recording(path, **fields, notes=tuple(notes), markers=markers)
@@ -125,6 +132,28 @@ def _geometry(series: Any) -> Array | None:
     return np.column_stack([table["rel_x"][:], table["rel_y"][:]])[series.electrodes.data[:]]
 
 
+def _channel_groups(series: Any, channels: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    """A single group says nothing, as converters give one to channels whose wiring they lack."""
+    owners, groups = series.electrodes.table["group"][:], defaultdict(list)
+    for channel, site in zip(channels, series.electrodes.data[:], strict=False):
+        groups[owners[site].name].append(channel)
+    is_telling = len(groups) > 1 and max(map(len, groups.values())) <= _MOST_IN_GROUP
+    return tuple(map(tuple, groups.values())) if is_telling else ()
+
+
+def _gaps(file: Any, with_units: bool) -> list[Gap]:
+    """Times that are marked invalid, and those between which no unit was observed."""
+    gaps = []
+    if (invalid := file.invalid_times) is not None:
+        spans = zip(invalid["start_time"][:], invalid["stop_time"][:], strict=True)
+        gaps += [Gap(float(a), float(b), "marked invalid") for a, b in spans if a < b]
+    if with_units and file.units is not None and "obs_intervals" in file.units.colnames:
+        observed = np.unique(whole(file.units.obs_intervals.data).reshape(-1, 2), axis=0)
+        holes = zip(np.maximum.accumulate(observed[:, 1]), observed[1:, 0], strict=False)
+        gaps += [Gap(float(a), float(b), "no unit was observed") for a, b in holes if a < b]
+    return gaps
+
+
 def _units(table: Any, notes: list[str]) -> Spikes:
     counts = np.diff(whole(table.spike_times_index.data).astype(np.int64), prepend=0)
     times, ids = whole(table.spike_times.data), whole(table.id.data)
@@ -133,6 +162,8 @@ def _units(table: Any, notes: list[str]) -> Spikes:
     noise = np.zeros(len(ids), bool)
     for name in (each for each in _LABELS if each in table.colnames):
         noise |= [text(label).lower() == "noise" for label in table[name][:]]
+    if {"electrode_group", "electrodes"} & set(table.colnames):
+        notes.append("its units keep their ids, and count as group 0 whatever their electrodes.")
     if noise.any():
         notes.append(f"{noise.sum()} unit(s) labelled noise are left out.")
     return Spikes.of(times, units=np.repeat(ids, counts))[np.repeat(~noise, counts)].in_order()

@@ -1,6 +1,5 @@
 """Units sorted by Kilosort, and perhaps curated in Phy."""
 
-import csv
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -42,6 +41,9 @@ def with_phy_units(recording: Recording, folder: Path) -> Recording:
     times = (signal.start if signal else 0.0) + rows[kept] / rate
     spikes = Spikes.of(times, units=units[kept]).in_order()
     recording = replace(recording, spikes=spikes, waveform=None, electrodes={})
+    if signal and (late := (times > signal.end + 1).sum()):
+        cause = "so they may be of another or a joined file"
+        recording = recording.noting(f"{late} sorted spikes lie after its signal's end, {cause}.")
     remark = f"{(~kept).sum()} spikes of clusters labelled noise are left out."
     return recording if kept.all() else recording.noting(remark)
 
@@ -55,6 +57,8 @@ FORMAT = Format(read_phy, ("params.py",), whole_folder=True, rank=1000)
 
 
 def _noise(folder: Path) -> list[int]:
-    table = inside(folder, "cluster_group.tsv")
-    lines = read_text(table, _MAX_TEXT_BYTES).splitlines() if table.is_file() else []
-    return [int(row[0]) for row in csv.reader(lines, delimiter="\t") if row[1:2] == ["noise"]]
+    """Early versions of Phy called the table .csv, though it had tabs."""
+    tables = (inside(folder, name) for name in ("cluster_group.tsv", "cluster_groups.csv"))
+    table = next(filter(Path.is_file, tables), None)
+    text = read_text(table, _MAX_TEXT_BYTES) if table else ""
+    return list(map(int, re.findall(r"(?m)^([0-9]+)[\t,]noise\b", text)))

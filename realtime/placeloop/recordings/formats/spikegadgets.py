@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
+from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Ttl
 from placeloop.recordings.format import Format
 from placeloop.recordings.formats.common import edges_of, in_natural_order, passed_over
@@ -21,6 +22,7 @@ from placeloop.recordings.recording import Recording, Signal
 from placeloop.recordings.rows import FileRows, Rows, Stitched, batches
 
 _MAX_HEADER_BYTES, _MICROVOLTS = 5_000_000, 0.195
+_SYNC = 0x55  # begins each packet
 _DIGITAL = re.compile(r"Din([0-9]+)$")
 
 
@@ -46,6 +48,12 @@ def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
         offset = opened.read(_MAX_HEADER_BYTES).index(b"</Configuration>")
         opened.seek(offset)
         packets = FileRows.raw(file, layout, offset=offset + len(opened.readline(100)))
+
+    if (packets[:8]["devices"][:, 0] != _SYNC).any():
+        raise InputError(
+            f"{file}: its packets are not of the size that its nTrodes imply, as when unused "
+            "channels were saved too. Export it with Trodes' own tools, and convert that to NWB."
+        )
 
     def number_of(row: int) -> int:
         return int(packets[row : row + 1]["number"][0])

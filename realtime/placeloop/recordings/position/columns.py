@@ -84,6 +84,7 @@ def _motive(table: Table) -> list[Column]:
 
 
 def _words(name: str) -> list[str]:
+    name = re.sub(r"(?i)[(\[_]in[)\]]?$", " inch", name)
     spaced = re.sub(
         r"(?i)^(pos|position)?([xyz])(pos|position|loc)?(cm)?(?=[0-9]*$)", r"\2 \4", name
     )

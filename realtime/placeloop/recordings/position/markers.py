@@ -11,7 +11,7 @@ from scipy.ndimage import median_filter
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Array, Ttl
 from placeloop.core.settings import suggest
-from placeloop.recordings.formats.common import first_names
+from placeloop.recordings.formats.common import first_names, span_in_words
 from placeloop.recordings.reading import Reading
 from placeloop.recordings.recording import Markers, Recording
 from placeloop.spaces._path_kernels import MAX_SPEED_CM_S
@@ -21,7 +21,8 @@ CM_PER_UNIT = {
     for prefix, symbol, size in (("", "m", 100.0), ("centi", "cm", 1.0), ("milli", "mm", 0.1))
     for name in (symbol, *(prefix + word for word in ("meter", "meters", "metre", "metres")))
 }
-THIRD_DIMENSION = "its positions have a third dimension, which is left out."
+CM_PER_UNIT |= dict.fromkeys(("inch", "inches"), 2.54)
+_LOST = (0, -1, -999, -9999, 1023)  # what trackers write for both coordinates
 _LED = re.compile(r"(led)?[ _]?([012]|red|green|blue|front|back)?[ _]?(led)?")
 _CENTRES = ("", "center", "centre")
 _LEAST_JUMP_CM = 25.0
@@ -47,6 +48,7 @@ def with_position(
         notes.append(remark)
     times = _on_clock(markers, recording, reading, notes)
     order = np.argsort(times, kind="stable")
+    notes += _check_one_pass(markers, times, order)
     times, chosen = times[order], [points[order] * (scale or 1) for points in chosen]
     if jumps := scale and sum(_drop_jumps(times, points) for points in chosen):
         notes.append(f"{jumps} tracked points jump away and back, and count as lost.")
@@ -54,6 +56,15 @@ def with_position(
     return replace(
         recording, position_times=times, position=position, heading=heading, in_pixels=not scale
     ).noting(*notes)
+
+
+def on_floor(points: Array, notes: list[str]) -> Array:
+    """Two of three coordinates. Some trackers' y points up, and then hardly varies."""
+    known = points[np.isfinite(points).all(axis=1)]
+    x, y, z = known.std(axis=0) if len(known) else (0, 0, 0)
+    is_y_up = 4 * y < min(x, z) and x < 4 * z
+    notes.append(f"its positions have a third dimension, {'yz'[not is_y_up]}, which is left out.")
+    return points[:, [0, 2] if is_y_up else [0, 1]]
 
 
 def joined(epochs: Sequence[Markers]) -> Markers:
@@ -82,7 +93,7 @@ def joined(epochs: Sequence[Markers]) -> Markers:
         {name: values * scale for name, values in each.points.items()}
         for each, scale in zip(epochs, scales, strict=True)
     ]
-    spans = first_names(f"{each.min():g},{each.max():g}" for each in times if len(each))
+    spans = first_names(span_in_words(each.min(), each.max()) for each in times if len(each))
     remark = f"{len(epochs)} epochs of position are joined. If their mazes differ, give --span: "
     return replace(
         first,
@@ -131,11 +142,12 @@ def _is_part(marker: str, part: str) -> bool:
 
 
 def _seen(markers: Markers, name: str) -> Array:
-    """Trackers give a lost marker as zeros, or -1. That is believed only if it was walked to."""
+    """Trackers give a lost marker as a fixed number. That is believed only if it was walked to."""
     points = markers.points[name].astype(float)
     points[~(np.abs(points) < 1e9).all(axis=1)] = np.nan
-    for code in (0, -1) if points.shape[1] == 2 else ():
-        coded = (points == code).all(axis=1)
+    for code in _LOST if points.shape[1] == 2 else ():
+        if not (coded := (points == code).all(axis=1)).any():
+            continue
         others = points[~coded & np.isfinite(points[:, 0])]
         steps = np.linalg.norm(np.diff(others, axis=0), axis=1)
         near = 3 * np.quantile(steps, 0.99) if len(steps) else np.inf
@@ -146,8 +158,8 @@ def _seen(markers: Markers, name: str) -> Array:
 
 def _trusted(markers: Markers, name: str, reading: Reading, notes: list[str]) -> Array:
     points = _seen(markers, name)
-    if coded := (np.isnan(points[:, 0]) & np.isin(markers.points[name][:, 0], (0, -1))).sum():
-        notes.append(f"{coded} points at (0, 0) or (-1, -1) count as lost.")
+    if coded := (np.isnan(points[:, 0]) & np.isin(markers.points[name][:, 0], _LOST)).sum():
+        notes.append(f"{coded} points at (0, 0), (-1, -1) or a like code count as lost.")
     if name in markers.scores and (doubted := markers.scores[name] < reading.min_likelihood).any():
         points[doubted] = np.nan
         notes.append(f"{doubted.sum()} points of {name} are below --min-likelihood.")
@@ -182,6 +194,19 @@ def _on_clock(markers: Markers, recording: Recording, reading: Reading, notes: l
         )
     notes.append("positions are aligned by the computers' clocks; --camera-line is more exact.")
     return markers.times - recording.epoch
+
+
+def _check_one_pass(markers: Markers, times: Array, order: Array) -> list[str]:
+    """Rows may be in any order, but a clock that starts again would shuffle two paths together."""
+    back = np.diff(times, prepend=-np.inf) < -1
+    passes, first = back.cumsum()[order], int(back.argmax()) if back.any() else 0
+    if first and np.count_nonzero(np.diff(passes)) > 10 * back.sum():
+        raise InputError(
+            f"{markers.origin}: its clock goes back from {times[first - 1]:.3f} to "
+            f"{times[first]:.3f} s after {first:,} rows. Keep one part in the file, correct the "
+            "times, or time the rows with --camera-line or --frame-rate."
+        )
+    return [f"its times go back after {first:,} rows, so the rows are put in order."] * bool(first)
 
 
 def _pulse_times(markers: Markers, frames: Array, recording: Recording, reading: Reading) -> Array:

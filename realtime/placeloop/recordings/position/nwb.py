@@ -9,7 +9,7 @@ import numpy as np
 
 from placeloop.core.messages import Array
 from placeloop.recordings.hdf5 import whole
-from placeloop.recordings.position.markers import CM_PER_UNIT, THIRD_DIMENSION, joined
+from placeloop.recordings.position.markers import CM_PER_UNIT, joined, on_floor
 from placeloop.recordings.recording import Markers
 from placeloop.spaces.tracking import interpolate
 
@@ -74,9 +74,10 @@ def _tracks(path: str, series: Any, notes: list[str]) -> list[_Track]:
     if values.shape[1] == 4 and "xloc2" in series.description:  # as Trodes' two LEDs are stored
         pairs = enumerate(np.split(values, 2, axis=1), 1)
         return [_Track(f"{path}/led{number}", times, each, unit) for number, each in pairs]
-    if values.shape[1] > 2:
-        others = f"only the first two columns of {series.name} are used, as x and y."
-        notes.append(THIRD_DIMENSION if values.shape[1] == 3 else others)
+    if values.shape[1] == 3:
+        values = on_floor(values, notes)
+    elif values.shape[1] > 3:
+        notes.append(f"only the first two columns of {series.name} are used, as x and y.")
     scores = getattr(series, "confidence", None)
     return [_Track(path, times, values[:, :2], unit, None if scores is None else whole(scores))]
 
@@ -91,10 +92,10 @@ def _with_axes_joined(tracks: list[_Track], notes: list[str]) -> list[_Track]:
     found = {track.path: track for track in tracks}
     for path in (path for path, axis in axes if axis == "y" and (path, "x") in axes):
         x, y = (found.pop(axes[path, axis].path) for axis in "xy")
-        found[path] = replace(x, path=path, points=np.hstack([x.points, _at(y, x.times)]))
+        points = np.hstack([x.points, _at(y, x.times)])
         if z := axes.get((path, "z")):
-            notes.append(THIRD_DIMENSION)
-            del found[z.path]
+            points = on_floor(np.hstack([points, _at(found.pop(z.path), x.times)]), notes)
+        found[path] = replace(x, path=path, points=points)
     return list(found.values())
 
 

@@ -19,7 +19,7 @@ from placeloop.recordings.position.columns import (
     is_header,
     unit_in,
 )
-from placeloop.recordings.position.markers import THIRD_DIMENSION
+from placeloop.recordings.position.markers import on_floor
 from placeloop.recordings.recording import Markers
 
 _REMEDY = "Name the columns time, x and y, in seconds and cm, or choose them with --columns."
@@ -30,8 +30,7 @@ def read_position_table(path: Path, columns: str | None = None) -> Markers:
         table, found = _chosen_columns(path, [name.strip() for name in columns.split(",")])
     else:
         found = columns_of(table := Table(path, is_header, _REMEDY))
-    notes = [*table.notes, *[THIRD_DIMENSION] * any(each.role == "z" for each in found)]
-    found = [each for each in found if each.role != "z"]
+    notes = list(table.notes)
     keys = {(each.role, each.marker): each for each in reversed(found)}
     if twice := [each.role for each in found if keys[each.role, each.marker] != each]:
         raise InputError(f"{path}: several columns could be {twice[0]}; choose with --columns.")
@@ -40,8 +39,10 @@ def read_position_table(path: Path, columns: str | None = None) -> Markers:
     cells = {(each.role, each.marker): text for each, text in zip(found, texts, strict=True)}
     points, scores, axes = {}, {}, [each for each in found if each.role in ("x", "y")]
     for marker in [each.marker for each in axes if each.role == "x"]:
-        own = [(axis, marker) for axis in "xy" if (axis, marker) in cells]
+        own = [(axis, marker) for axis in "xyz" if (axis, marker) in cells]
         points[marker] = np.column_stack([table.numbers(key[0], lines, cells[key]) for key in own])
+        if len(own) == 3:
+            points[marker] = on_floor(points[marker], notes)
         if ("score", marker) in cells:
             scores[marker] = table.numbers("likelihood", lines, cells["score", marker])
     scales = {1.0 if each.unit is None else each.unit for each in axes}
@@ -52,7 +53,15 @@ def read_position_table(path: Path, columns: str | None = None) -> Markers:
     unstated = all(each.unit is None for each in axes)
     scale = None if PIXELS in scales else scales.pop()
     markers = Markers(
-        path, points, scores, times, frames, scale, table.dated, tuple(notes), unstated
+        path,
+        points,
+        scores,
+        times,
+        frames,
+        scale,
+        table.dated,
+        tuple(dict.fromkeys(notes)),
+        unstated,
     )
     return _by_track(markers, cells["track", ""]) if ("track", "") in cells else markers
 

@@ -89,15 +89,16 @@ def read_nvt(path: Path) -> Markers:
     return replace(neuralynx_markers(found[0]), notes=tuple(notes))
 
 
-def read_whl(path: Path) -> Markers:
+def read_whl(path: Path, stated_hz: float = 0.0) -> Markers:
     """Each row has x and y of two LEDs. The file states neither their rate nor their unit."""
-    notes = [f"{path.name} is taken to have {_WHL_HZ} rows a second, unless --frame-rate is given."]
+    rate = stated_hz if 0 < stated_hz < 10_000 else _WHL_HZ
+    notes = [f"{path.name} is taken to have {rate:g} rows a second, unless --frame-rate is given."]
     rows = text_rows(path, notes)
     if rows.shape[1] not in (2, 4):
         raise ValueError(f"{path.name} has {rows.shape[1]} columns, and not x and y of each LED")
     pairs = enumerate(np.split(rows, rows.shape[1] // 2, axis=1), 1)
     points = {f"led{number}": _seen(each[:, 0], each[:, 1], lost=-1) for number, each in pairs}
-    times = np.arange(len(rows)) / _WHL_HZ
+    times = np.arange(len(rows)) / rate
     return Markers(path, points, times=times, cm_per_unit=None, notes=tuple(notes))
 
 
