@@ -143,6 +143,15 @@ def test_the_network_learns_exports_and_never_meets_a_test_cells_offspring(sessi
     assert (found.argmax(axis=1) == levels).sum() >= 4
 
 
+def test_only_the_spans_are_classified(track_file, tmp_path):
+    result = cli("classify", track_file, "--no-network", "--span", "10,40", "--out", tmp_path / "c")
+    assert "under 80 s" in result.err
+    with (tmp_path / "c/cells.csv").open() as file:
+        counted = sum(int(row["spikes"]) for row in csv.DictReader(file))
+    spikes = api.open_recording(track_file).spikes.between(10, 40)
+    assert counted == pytest.approx((spikes.units >= 0).sum(), rel=0.05)
+
+
 def test_the_command_selects_cells_for_a_decoder(track_file, tmp_path):
     options = ("--no-network", "--chi-square", "--select", 2)
     summary = cli_json("classify", track_file, *options, "--out", tmp_path / "c")

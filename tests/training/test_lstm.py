@@ -173,10 +173,13 @@ def test_training_goes_on_from_a_model_and_takes_up_new_units(trained, tmp_path)
     today = simulate("linear", 4, 240, seed=3, signal=False)
     added = structs.replace(today.spikes, groups=today.spikes.groups - 4)[::9]
     spikes = Spikes.join([today.spikes, added]).in_order()
-    write_npz(replace(today, spikes=spikes), tmp_path / "today.npz")
+    write_npz(replace(today, spikes=spikes, space=None), tmp_path / "today.npz")
     options = ("evaluate", tmp_path / "today.npz", "--decoder", "lstm", "--folds", 4, "--fold", 0)
     tuned = cli_json(*options, "--warmup", 2, "--updates", 8, "--start-from", trained[1])
     assert tuned["median_error_cm"] < 10
+    saving = ("--updates", 4, "--start-from", trained[1], "--out", tmp_path / "m")
+    assert cli("train", *options[1:4], *saving).code == 0
+    assert cli_json("info", tmp_path / "m")["space"] == cli_json("info", trained[1])["space"]
     refused = cli(*options, "--start-from", trained[1], "--window", 0.4)
     assert refused.code == 2 and "was trained with window_ms = 120" in refused.err
 
@@ -204,7 +207,7 @@ def test_a_change_of_gain_moves_spikes_only_between_a_groups_clusters(field):
 
 
 @pytest.mark.parametrize(
-    ("tetrodes", "words"), [(5, "unit 32 of group 4"), (3, "which the stream lacks")]
+    ("tetrodes", "words"), [(5, "unit 32 of group 4"), (2, "which the stream lacks")]
 )
 def test_other_units_are_refused_by_name(trained, tmp_path, tetrodes, words):
     write_npz(simulate("linear", tetrodes, 60, seed=3, signal=False), tmp_path / "other.npz")
@@ -212,6 +215,15 @@ def test_other_units_are_refused_by_name(trained, tmp_path, tetrodes, words):
         "replay", tmp_path / "other.npz", "--model", trained[1], *REPLAY, "--out", tmp_path / "run"
     )
     assert result.code == 2 and words in result.err and not (tmp_path / "run").exists()
+
+
+def test_a_lost_tetrode_is_borne_and_named(trained, tmp_path):
+    whole = simulate("linear", 4, 240, seed=3, signal=False)
+    write_npz(replace(whole, spikes=whole.spikes[whole.spikes.groups != 2]), tmp_path / "r.npz")
+    options = ("--model", trained[1], *REPLAY, "--duration", 15, "--out", tmp_path / "run")
+    result = cli("replay", tmp_path / "r.npz", *options)
+    assert result.code == 0 and "of group 2" in result.err
+    assert "group 2" in str(Run(tmp_path / "run").logged("health"))
 
 
 def test_a_live_stream_of_other_units_is_refused(trained, processes, tmp_path):

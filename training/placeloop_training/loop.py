@@ -28,12 +28,12 @@ def run_rounds(
     """
     first = _restore(checkpoints, variables, fingerprint) if checkpoints else 0
     saved = time.monotonic()
-    with under_way("Training", rounds, first) as chore:
+    with under_way("Rounds of training", rounds, first) as chore:
         for number in range(first, rounds):
             loss = one_round(np.random.default_rng([seed, number]))
             if not np.isfinite(loss):
                 raise RunError("training diverged; try another --seed.")
-            chore.label, chore.done = f"Training, with a loss of {loss:.3f}", number + 1
+            chore.label, chore.done = f"Rounds of training, loss {loss:.3f}", number + 1
             if checkpoints and time.monotonic() - saved > CHECKPOINT_S:
                 saved = time.monotonic()
                 _save(checkpoints, variables, fingerprint, number + 1)

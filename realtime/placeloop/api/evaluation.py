@@ -36,7 +36,8 @@ class Evaluation:
     def __init__(self, study: Study, results: list[FoldResult]) -> None:
         self._study, self._results, self._name = study, results, study.config.decoders[0].name
         self.summary = study.findings(results)
-        self.notes = [*warnings_about(study.recording), *study.caveats(results, self._name)]
+        warnings = warnings_about(study.recording, study.config)
+        self.notes = [*warnings, *study.caveats(results, self._name)]
 
     def __repr__(self) -> str:
         study, summary = self._study, self.summary

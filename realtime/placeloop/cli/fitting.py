@@ -79,7 +79,7 @@ class Fitting:
         if to_save and (unable := [each.name for each in decoders if "save" not in each.can]):
             raise InputError(f'"{unable[0]}" has nothing to save; use it without a model or --out.')
         prepared = prepare(opened(), config, decoders, self.table or reading.position, spans)
-        for warning in dict.fromkeys(each for data, _ in prepared for each in warnings_about(data)):
+        for warning in dict.fromkeys(each for pair in prepared for each in warnings_about(*pair)):
             opt.note(warning)
         return prepared
 

@@ -33,10 +33,12 @@ def train(
     force: opt.Force = False,
 ) -> None:
     """Fit a decoder to a recording, and save it."""
+    from placeloop.engine.config import Config
     from placeloop.offline import evaluation
     from placeloop.offline.networks import Checkpoints
+    from placeloop.offline.replaying import with_models
     from placeloop.storage.folders import check_free
-    from placeloop.storage.model import save_decoder
+    from placeloop.storage.model import load_assembly, save_decoder
 
     check_free(out, "model", force)
     checkpoint = out.resolve().with_name(out.resolve().name + ".checkpoint.npz")
@@ -51,6 +53,7 @@ def train(
     assembly, _ = evaluation.train(data, settings, spans, Checkpoints(checkpoint, resume))
     save_decoder(assembly, assembly.decoders[0], out, force, settings.source.spikes)
     checkpoint.unlink(missing_ok=True)
+    opt.note_remarks(load_assembly(with_models(Config(), [out])))  # what a run would say of it
     print(
         f'Wrote {out}. To use it, add under [[decoders]]: kind = "{settings.decoders[0].kind}" '
         f"and model = '{out}'"

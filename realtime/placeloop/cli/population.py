@@ -32,9 +32,11 @@ def classify(
         bool,
         Option("--chi-square", help="Use the paper's test, which passes any cell that bursts."),
     ] = False,
+    span: opt.Spans = None,
 ) -> None:
     """Find which sorted cells code place, speed, direction and theta phase."""
     from placeloop.core.plugins import require_plugin
+    from placeloop.offline.preparation import only_spans
     from placeloop.offline.suitability import remarks_on_space
     from placeloop.recordings.playback import space_of
     from placeloop.spaces import build_space
@@ -43,6 +45,10 @@ def classify(
     out = out or Path(f"{recording.resolve().stem}-cells")
     check_results_free(out, force)
     data, settings = opt.open_noting(recording, reading), opt.optional_config(config)
+    if spans := opt.parse_spans(span):
+        data = only_spans(data, spans)
+    elif not (settings.space or data.space):
+        opt.note("Note: any rest box counts as part of the maze; leave it out with --span.")
     workflow = require_plugin("workflows", "classify")
     for remark in remarks_on_space(settings.space or data.space, data):
         opt.note(remark)

@@ -70,7 +70,10 @@ def replay(
             )
     needs_space = settings.decoders or data.tracked.any()
     assembly = assemble_from(config, settings, lambda: space_of(data) if needs_space else None)
+    said = [each.remark for each in assembly.decoders]
     replaying.check_models(assembly, data)
+    for remark in (each.remark for each in assembly.decoders if each.remark not in said):
+        opt.note(str(remark))
     if assembly.decoders:
         is_given = settings.space or data.space or assembly.saved
         for remark in remarks_on_space(assembly.config.space if is_given else None, data):

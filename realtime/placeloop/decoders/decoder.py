@@ -120,6 +120,7 @@ class Decoder:
     remark: str | None = None  # what the user should be told as it starts
     identity: Match | None = None  # its estimates are trained only while this says `same`
     judges_map = False  # whether its estimates come to have a `map_fit`
+    trained_groups: frozenset[int] = frozenset()  # of a network, which has no `knowledge`
 
     def __init__(self, settings: DecoderSettings, context: Context) -> None:
         self.settings, self.name, self.space = settings, settings.name, context.space

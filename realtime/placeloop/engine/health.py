@@ -1,7 +1,7 @@
 """The state of the engine's inputs. It belongs to no condition, and so outlives any change."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 
@@ -47,12 +47,18 @@ class TrackerWatch:
         return None
 
 
+def groups_of(decoder: Decoder) -> Set[int]:
+    """The electrode groups that it has learnt."""
+    return known.groups if (known := decoder.knowledge()) else decoder.trained_groups
+
+
 class SpikeWatch(GroupWatch):
     """Follows the spikes that no gap or stimulus hid. It expects the groups of saved models."""
 
     def __init__(self, decoders: Sequence[Decoder], hidden: Intervals) -> None:
-        models = [each.knowledge() for each in decoders if each.settings.model]
-        super().__init__({group for known in models if known for group in known.groups})
+        super().__init__(
+            {group for each in decoders if each.settings.model for group in groups_of(each)}
+        )
         self._hidden, self._seen_until = hidden, -math.inf
 
     def restart(self, time: float) -> None:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from placeloop.core.errors import InputError
 from placeloop.core.plugins import installed_in, require_plugin, settings_class
 from placeloop.core.settings import suggest, validate
@@ -15,6 +17,8 @@ from placeloop.offline.training import Span, only_positions_in, with_detected_sp
 from placeloop.recordings.dropouts import with_dropouts
 from placeloop.recordings.position.table import read_columns
 from placeloop.recordings.recording import Recording
+from placeloop.spaces.settings import SpaceConfig
+from placeloop.storage.folders import read_manifest
 
 _MANY_OFF_MAZE = 0.1
 
@@ -66,9 +70,13 @@ def prepare(
         if table is None:
             raise InputError(f'the target "{names[0]}" needs its values; give them with --table.')
         recording = replace(recording, columns=read_columns(table, names))
-    recording = replace(recording, space=config.space or recording.space)
+    earlier = (path for each in decoders if (path := getattr(each, "start_from", None)))
+    spaces = (
+        validate(SpaceConfig, read_manifest(each, "model").get("space"), each) for each in earlier
+    )
+    recording = replace(recording, space=config.space or next(spaces, recording.space))
     if spans:
-        recording = _only(recording, spans)
+        recording = only_spans(recording, spans)
     unused: dict[str, Any] = {
         "triggers": [],
         **dict.fromkeys(("ripples", "bursts", "theta", "spiking")),
@@ -88,7 +96,7 @@ def with_missing_input(recording: Recording, config: Config) -> Recording:
     return with_dropouts(recording, spikes=needs.spikes is not None, signal=needs.signal)
 
 
-def warnings_about(recording: Recording) -> list[str]:
+def warnings_about(recording: Recording, config: Config) -> list[str]:
     """What is assumed, and what will be neither learnt nor scored, where that may surprise."""
     times = recording.position_times[recording.tracked]
     off_maze, missing = (
@@ -101,12 +109,19 @@ def warnings_about(recording: Recording) -> list[str]:
             f"WARNING: {off_maze:.0%} of the positions lie outside the space, and are left out. "
             "Unless the animal was off the maze, check [space] and that positions are in cm."
         )
+    if cells := set(getattr(config.decoders[0], "cells", None) or ()):
+        units = np.unique(np.c_[recording.spikes.groups, recording.spikes.units], axis=0)
+        if absent := cells - set(map(tuple, units.tolist())):
+            found.append(
+                f"WARNING: {len(absent)} of the {len(cells)} selected cells are not in this "
+                "recording. Check that their table is of the same day and sorting."
+            )
     if missing >= 0.005:
         found.append(f"Note: {missing:.0%} of the positions have no neural data, and are left out.")
     return found
 
 
-def _only(recording: Recording, spans: Sequence[Span]) -> Recording:
+def only_spans(recording: Recording, spans: Sequence[Span]) -> Recording:
     (first, last), times = recording.position_span(), recording.position_times[recording.tracked]
     for start, end in spans:
         if times.searchsorted(end) - times.searchsorted(start) < 2:

@@ -49,6 +49,16 @@ def test_the_decoder_has_a_default_that_suits_the_recording(track_file, tmp_path
     assert 'kind = "clusterless"' in result.out
 
 
+def test_train_warns_of_absent_cells_and_of_too_little_maze(track_file, tmp_path):
+    (tmp_path / "cells.csv").write_text("group,unit,selected\n0,1,yes\n0,2,yes\n9,1,yes\n")
+    (tmp_path / "c.toml").write_text("[space]\nkind = 'linear'\nbounds_cm = [[0, 900]]")
+    options = ("--decoder", "sorted", "--cells", tmp_path / "cells.csv", "--span", "0,20")
+    said = cli(
+        "train", track_file, *options, "--config", tmp_path / "c.toml", "--out", tmp_path / "m"
+    ).err
+    assert "1 of the 3 selected cells" in said and "too little of the maze" in said
+
+
 def test_a_run_that_is_given_as_a_model_names_its_models(track_file):
     result = cli("replay", track_file, "--model", VERSION_1 / "run")
     assert result.code == 2 and str(VERSION_1 / "run/models/clusterless") in result.err

@@ -89,12 +89,16 @@ def knockout(study: Study) -> tuple[Table, Figure]:
         shifted = np.hstack([_shifted_errors(study.space_of(each), each) for each in results])
         return np.append(study.summary(results)["mean_error_cm"], shifted.mean(axis=1))
 
-    intact, seconds, table = mean_errors(study), np.diff(study.recording.span())[0], []
+    spans, times = (
+        np.ravel(study.recording.within(*study.recording.span())),
+        study.recording.spikes.times,
+    )
+    intact, is_used, table = mean_errors(study), spans.searchsorted(times, "right") % 2 == 1, []
     for row, (group, unit) in enumerate(counted(units.tolist(), "Units")):
         errors = mean_errors(study.with_spikes(owners != row))
         rise, *shifted = (errors - intact).tolist()
         figures = {"mean_error_cm": errors[0], "increase_cm": rise, "shifted_max_cm": max(shifted)}
-        rate_hz = (owners == row).sum() / seconds
+        rate_hz = (owners[is_used] == row).sum() / np.diff(spans)[::2].sum()
         table.append({"group": group, "unit": unit, "rate_hz": rate_hz, **figures})
     table.sort(key=lambda row: -row["increase_cm"])
     figure, (ranked, by_rate) = panels(2)

@@ -92,7 +92,7 @@ def covariates_of(recording: Recording, space: Space, theta: ThetaConfig) -> Cov
     if usable.sum() * STEP_S < 10:
         raise InputError(
             f"{recording.path}: has under 10 s of spikes with position inside the space; check "
-            "that position is in cm, and [space]."
+            "that the animal was on the maze, that position is in cm, and [space]."
         )
     points, moves, phases = points[usable], moves[usable], _PHASES if has_lfp else 1
     if isinstance(space, Track):

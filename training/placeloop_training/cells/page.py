@@ -54,7 +54,7 @@ def cells_page(
     )
     if "cnn_agreement_with_glm" in summary:
         page.text(
-            f"The CNN agrees with the GLM on {summary['cnn_agreement_with_glm']:.0%} of these "
+            f"The CNN agrees with the GLM on {summary['cnn_agreement_with_glm']:.0%} of the tested "
             "cells, each held out with all that was simulated from it. It is right on "
             f"{summary['cnn_accuracy_on_simulated']:.1%} of held-out simulated cells."
         )

@@ -14,6 +14,7 @@ from placeloop_training.cells.covariates import SPEED_CLASS, STEP_S, Covariates
 _DRAWS = 999
 _LEAST_SHIFT_S = 10.0  # longer than a pass through a field
 _LEAST_BLOCK_S, _MOST_BLOCKS = 10.0, 100
+FEWEST_S = 8 * _LEAST_BLOCK_S  # fewer blocks have too few patterns of signs for a p of 0.01
 _DRIFT_BLOCKS = 6.0
 _PRIOR_SPIKES = 1.0  # so that two bursts which meet where few spikes are expected do not decide
 

@@ -20,6 +20,7 @@ from placeloop.for_training import (
 from placeloop_training.cells import glm
 from placeloop_training.cells.covariates import CLASSES, Covariates, covariates_of
 from placeloop_training.cells.page import cells_page
+from placeloop_training.cells.significance import FEWEST_S
 from placeloop_training.cells.splines import place_basis
 
 _TESTS = ("p_place", "p_speed", "p_direction", "p_theta")
@@ -55,6 +56,8 @@ def classify(
     if recording.signal and "channel" not in theta.model_fields_set:
         theta = theta.model_copy(update={"channel": recording.signal.channels[0]})
     covariates, basis = covariates_of(recording, space, theta), place_basis(space)
+    if covariates.exposure_s.sum() < FEWEST_S and not chi_square:
+        say(f"WARNING: with under {FEWEST_S:g} s on the maze, no cell can pass beyond place.")
     binned = [glm.Cell(covariates, basis, covariates.counts(each)) for each in trains.values()]
     cells, began = np.array([each.counts for each in binned]), time.perf_counter()
     fits = [each.classify(chi_square) for each in counted(binned, "Testing cells")]
@@ -143,9 +146,10 @@ def _add_network(
         row["cnn_class"] = level
     graph, seconds = experiments.export()
     (out / "classifier.onnx").write_bytes(graph)
+    tested = [row for row in rows if not row["remark"]] or rows
     return {
         "cnn_agreement_with_glm": float(
-            np.mean([row["cnn_class"] == row["glm_class"] for row in rows])
+            np.mean([row["cnn_class"] == row["glm_class"] for row in tested])
         ),
         "cnn_accuracy_on_simulated": experiments.simulated_accuracy(classes),
         "cnn_ms_per_cell": seconds * 1000,

@@ -62,6 +62,11 @@ class PoissonDecoder(Decoder):
         self._is_stepping, self._has_learnt, self._unfollowed_s = False, True, 0.0
         if learnt:  # so that its first step is quick
             self._start()
+        if learnt and not self._has_seen_enough:
+            self.remark = (
+                f'Decoder "{self.name}" has learnt too little of the maze, so it counts as '
+                "untrained until it has learnt at least half of [space]."
+            )
 
     def learn(self, lesson: Lesson) -> None:
         if self._curator:

@@ -16,9 +16,11 @@ from placeloop.decoders.identity import CellIdentity
 from placeloop.decoders.lstm.esa import EsaFeed
 from placeloop.decoders.lstm.inputs import UNKNOWN, SpikeInputs
 from placeloop.decoders.lstm.settings import LstmSettings
-from placeloop.decoders.network import RETRAIN, SETTLE_S, NetworkDecoder, first_few
+from placeloop.decoders.network import SETTLE_S, NetworkDecoder, first_few
 
 _SURELY_SEEN = 100  # spikes; an input expected to fire this often is not merely quiet
+_MOST_LOST = 0.4  # of its inputs, as in training
+_ADAPT = "Train a model on this rig's data, or go on from this one with --start-from."
 _USUAL_TRAINING_S = 600.0  # for a model that has only its rates
 
 
@@ -42,6 +44,7 @@ class LstmDecoder(NetworkDecoder):
         self.identity = self._esa.identity if self._esa else self._cells
         if not (self._esa or (context.learnt and self._cells.restore(context.learnt.arrays))):
             self._recall_cells()
+        self.trained_groups = frozenset(() if self._esa else rates_hz)
         self._output, shapes = settings.lags_s.index(self.lag_s), shapes_of(self._session)
         if (shapes["counts"][-1], shapes["mixture"][-1]) != (len(inputs), 1 + 2 * len(self._axes)):
             raise self._misfit()
@@ -106,19 +109,18 @@ class LstmDecoder(NetworkDecoder):
         if unknown and not self.settings.cells:
             names = first_few(map(inputs.describe, sorted(unknown)))
             raise InputError(
-                f"{origin}: the stream has {names}, which the model does not know. {RETRAIN}"
+                f"{origin}: the stream has {names}, which the model does not know. {_ADAPT}"
             )
         expected: Counter[tuple[int, int]] = Counter()
         for key, rate_hz in zip(inputs.keys, inputs.rates_hz, strict=True):
             expected[key] += round(rate_hz * seconds)
         present = set(map(tuple, keys.tolist()))
-        if missing := [
-            key for key, n in expected.items() if n >= _SURELY_SEEN and key not in present
-        ]:
-            names = first_few(map(inputs.describe, missing))
-            raise InputError(
-                f"{origin}: the model needs {names}, which the stream lacks. {RETRAIN}"
-            )
+        due = [key for key, count in expected.items() if count >= _SURELY_SEEN]
+        if missing := [key for key in due if key not in present]:
+            lack = f"{first_few(map(inputs.describe, missing))}, which the stream lacks"
+            if len(missing) > _MOST_LOST * len(due):
+                raise InputError(f"{origin}: the model needs {lack}. {_ADAPT}")
+            self.remark = f"WARNING: {origin} was trained with {lack}. {_ADAPT}"
 
     def _recall_cells(self) -> None:
         """An older model has only its inputs' rates, and a few centres of each group's marks."""

@@ -8,6 +8,7 @@ from placeloop.decoders.decoder import Decoder
 from placeloop.decoders.match import has_other_cells
 from placeloop.engine.assembly import Assembly
 from placeloop.engine.config import Config
+from placeloop.engine.health import groups_of
 from placeloop.live.setup.finding import Finding, Level
 from placeloop.live.setup.listening import Heard
 from placeloop.spaces.tracking import OTHER_MAP
@@ -42,9 +43,10 @@ def _wiring(subject: str, decoder: Decoder, heard: Heard, spikes: Spikes) -> Ite
         decoder.check_spikes(spikes, heard.stream_s)
     except InputError as error:
         yield Finding(subject, "problem", "does not fit the stream", str(error))
-    if known := decoder.knowledge():
+    if known := set(groups_of(decoder)):
         present = set(spikes.groups.tolist())
-        unknown, silent = sorted(present - known.groups), sorted(known.groups - present)
+        unknown = sorted(present - known) if decoder.knowledge() else []  # a network checks those
+        silent = sorted(known - present)
         fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
         if unknown:
             yield Finding(subject, "problem", fact, _OTHER_MODEL)
