@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -75,17 +76,19 @@ def against_filter(cases: Sequence[tuple[str, str]]) -> Iterator[list[Any]]:
 
 
 def fine_tuning() -> Iterator[list[Any]]:
+    """On marks, since the lab numbered its units anew for each session."""
+    lstm = partial(fitted, kind="lstm", inputs="marks")
     before, after = (shared_recording(f"w-track-day8-run{run}") for run in (2, 4))
     start, end = after.position_span()
     lesson, test = [(start, start + FINE_TUNED_S)], (start + FINE_TUNED_S, end)
-    _, earlier, seconds = fitted(before, [before.position_span()], kind="lstm")
+    _, earlier, seconds = lstm(before, [before.position_span()])
     with tempfile.TemporaryDirectory() as scratch:
         model = Path(scratch) / "model"
         save_decoder(earlier, earlier.decoders[0], model, False, "stream")
         trials = {
             "the earlier run": (after, earlier, seconds),
-            "the first three minutes": fitted(after, lesson, kind="lstm"),
-            "both, by `--start-from`": fitted(after, lesson, kind="lstm", start_from=model),
+            "the first three minutes": lstm(after, lesson),
+            "both, by `--start-from`": lstm(after, lesson, start_from=model),
         }
     for label, (recording, assembly, seconds) in trials.items():
         score = summarise([score_span(recording, assembly, test, RUNNING)], after.path)
