@@ -10,7 +10,7 @@ from placeloop.simulator.simulation import simulate
 from tests.helpers import Processes
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
-# Two test processes share the cores, and the live tests need some of their time.
+# The test processes share the cores, and the live tests need some of their time.
 for name in ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
     os.environ[name] = "1"
 settings.register_profile(
@@ -22,6 +22,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# The longest files go first, so that no process is left alone with one at the end.
+_LONGEST = (
+    "test_compiled",
+    "test_lstm",
+    "test_cnn",
+    "test_spiking",
+    "test_examples",
+    "test_manual",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*_LONGEST, item.path.stem).index(item.path.stem))
 
 
 @pytest.fixture(scope="session", autouse=True)

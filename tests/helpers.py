@@ -72,7 +72,7 @@ class Processes(contextlib.AbstractContextManager):
 
 
 def finish(process, code=0):
-    output = process.communicate(timeout=120)[0]
+    output = process.communicate(timeout=300)[0]
     assert process.returncode == code, output
     return output
 

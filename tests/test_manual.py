@@ -58,7 +58,6 @@ def figure(label, table):
     return float(re.search(rf"{re.escape(label)} +([0-9.]+)", table)[1])
 
 
-@pytest.mark.timeout(400)
 def test_a_recording_is_decoded(followed):
     folder, said = followed["decode-a-recording"]
     assert figure("Median error (cm)", said.result()["evaluate"]) < 10

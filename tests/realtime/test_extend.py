@@ -91,15 +91,19 @@ def test_the_monitor_draws_it(model, track_file, processes, tmp_path):
     )
     window = Monitor(ControlClient(ports.publish))
     window.show()
+
+    def drawn():
+        return window.plots.histories[0].sketch
+
     try:
         eventually(
             lambda: (
                 application.processEvents()
-                or (window.plots and len(window.plots.history.stimuli["delivered"].data))
+                or (window.plots and len(drawn().marks.get("delivered", [()])[-1]))
             )
         )
         assert "Decoder rate-maps: " in window.figures.text()
-        assert len(window.plots.history.paths["decoded rate-maps"].getData()[0]) > 5
-        assert window.plots.map.posterior.image.max() >= 253
+        assert drawn().lines["decoded rate-maps"][1].elementCount() > 5
+        assert window.plots.map.sketch.image.max() >= 253
     finally:
         window.close()

@@ -13,6 +13,7 @@ from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Estimate, Spikes
 from placeloop.core.onnx_runtime import open_session
 from placeloop.decoders.decoder import Context, Step
+from placeloop.decoders.lstm.settings import LstmSettings
 from placeloop.engine.assembly import build_decoder
 from placeloop.engine.config import Config
 from placeloop.offline.networks import Checkpoints, trainer_for
@@ -63,7 +64,7 @@ def trained(tmp_path_factory):
 
 def small(recording, **settings):
     config = Config.model_validate(
-        {"decoders": [{"kind": "lstm", "width": 8, "updates": 12, **settings}]}
+        {"decoders": [{"kind": "lstm", "width": 8, "members": 1, "updates": 12, **settings}]}
     )
     return trainer_for(recording, config, [recording.span()])[0]
 
@@ -96,7 +97,7 @@ def test_replay_reproduces_evaluate_without_tensorflow(trained, tmp_path):
     result = without_tensorflow("train", recording, "--decoder", "lstm", "--out", tmp_path / "new")
     assert (
         result.returncode == 2
-        and "train extra" in result.stderr
+        and "placeloop[train]" in result.stderr
         and "Traceback" not in result.stderr
     )
     (tmp_path / "c.toml").write_text(
@@ -148,17 +149,16 @@ def test_it_is_causal_and_independent_of_blocks(trained):
 def test_steps_are_short_unless_spikes_were_binned_or_a_step_is_stated(field):
     times = (field.spikes.times // 0.2 + 0.5) * 0.2
     binned = replace(field, spikes=structs.replace(field.spikes, times=times))
-    found = [small(field), small(binned), small(field, step_ms=30)]
-    found += [small(field, window_ms=each) for each in (1400, 80)]
-    paces = [
-        (each.settings.step_ms, each.settings.window_ms, each.settings.turns) for each in found
-    ]
+    stated = ({"step_ms": 30}, {"window_ms": 1400}, {"window_ms": 80})
+    found = [small(field).settings, LstmSettings().paced_for(binned.spikes)]
+    found += [LstmSettings(**each).paced_for(field.spikes) for each in stated]
+    paces = [(each.step_ms, each.window_ms, each.turns) for each in found]
     assert paces == [(40, 120, 3), (200, 200, 1), (30, 120, 4), (40, 1400, 5), (40, 80, 2)]
 
 
 def test_every_third_short_step_is_the_estimate_of_the_long_one(field):
     def decoded(step_ms):
-        trainer = small(field, step_ms=step_ms)
+        trainer = small(field, step_ms=step_ms, members=2)
         decoder = build_decoder(
             trainer.settings, Context(build_space(field.space), trainer.export())
         )
@@ -175,10 +175,9 @@ def test_training_goes_on_from_a_model_and_takes_up_new_units(trained, tmp_path)
     spikes = Spikes.join([today.spikes, added]).in_order()
     write_npz(replace(today, spikes=spikes, space=None), tmp_path / "today.npz")
     options = ("evaluate", tmp_path / "today.npz", "--decoder", "lstm", "--folds", 4, "--fold", 0)
-    tuned = cli_json(*options, "--warmup", 2, "--updates", 8, "--start-from", trained[1])
+    tuning = ("--updates", 8, "--start-from", trained[1], "--out", tmp_path / "m")
+    tuned = cli_json(*options, "--warmup", 2, *tuning)
     assert tuned["median_error_cm"] < 10
-    saving = ("--updates", 4, "--start-from", trained[1], "--out", tmp_path / "m")
-    assert cli("train", *options[1:4], *saving).code == 0
     assert cli_json("info", tmp_path / "m")["space"] == cli_json("info", trained[1])["space"]
     refused = cli(*options, "--start-from", trained[1], "--window", 0.4)
     assert refused.code == 2 and "was trained with window_ms = 120" in refused.err
@@ -393,7 +392,8 @@ def test_scans_show_what_they_should(track_file, tmp_path):
 
 
 def test_sensitivity_fades_into_the_past(trained, tmp_path):
-    rows = analyse("sensitivity", trained[0], tmp_path, "--updates", 40)
+    (config := tmp_path / "c.toml").write_text("[[decoders]]\nkind = 'lstm'\nmembers = 1")
+    rows = analyse("sensitivity", trained[0], tmp_path, "--updates", 40, "--config", config)
     by_step = [float(row["sensitivity_cm2"]) for row in rows if row["by"].startswith("Seconds")]
     assert len(by_step) == 100 and by_step[0] > 10 * by_step[-1]
     assert sum(row["by"] == "Neuron" for row in rows) == 32

@@ -56,7 +56,7 @@ class Workers:
         ]
         results = {key: kept for key in keys if (kept := self._kept(key)) is not None}
         waiting = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
-        if self.say and results:
+        if self.say and results and waiting:
             self.say(f"{len(results)} of {len(set(keys))} cells are done already.")
         for key, result in counted(self._finishing(waiting), "Cells", len(waiting)):
             results[key] = result

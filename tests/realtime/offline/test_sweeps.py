@@ -67,7 +67,9 @@ def test_a_sweep_matches_evaluate_resumes_and_survives_a_killed_worker(plan, tmp
     )
 
     next((local / "cells").iterdir()).write_text('{"mean_err')
-    assert cli("sweep", plan, "--out", local, "--workers", 1).err.count("cells are done") == 1
+    assert (
+        cli("sweep", plan, "--out", local, "--workers", 1).err.count("7 of 8 cells are done") == 1
+    )
     assert rows_of(local) == rows
 
     dask = [sys.executable, "-m", "dask"]
