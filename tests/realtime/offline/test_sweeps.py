@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 import subprocess
 import sys
@@ -67,9 +68,8 @@ def test_a_sweep_matches_evaluate_resumes_and_survives_a_killed_worker(plan, tmp
     )
 
     next((local / "cells").iterdir()).write_text('{"mean_err')
-    assert (
-        cli("sweep", plan, "--out", local, "--workers", 1).err.count("7 of 8 cells are done") == 1
-    )
+    said = cli("sweep", plan, "--out", local, "--workers", 1).err
+    assert [int(b) - int(a) for a, b in re.findall(r"(\d+) of (\d+) cells are done", said)] == [1]
     assert rows_of(local) == rows
 
     dask = [sys.executable, "-m", "dask"]
