@@ -18,9 +18,7 @@ from placeloop.simulator.simulation import simulate
 from placeloop.spaces import build_space
 from placeloop_training.cells.augmentation import balanced
 from placeloop_training.cells.covariates import STEP_S, Covariates, covariates_of
-from placeloop_training.cells.experiments import Experiments
 from placeloop_training.cells.glm import Cell
-from placeloop_training.cells.networks import KINDS
 from placeloop_training.cells.splines import place_basis
 from placeloop_training.cells.workflow import sorted_trains
 from tools.benchmarks.common import DATA, made_null, print_table, run_command, shared_recording
@@ -77,13 +75,7 @@ def simulated() -> Iterator[list[Any]]:
             for each in models
         ]
         right = np.equal([each.classify().level for each in cells], [each.level for each in models])
-        trial = Experiments(covariates, cells[:5], models[:5], seed=0)
-        kinds = KINDS if maze == "w-track" else KINDS[:1]
-        accuracies = [
-            "; ".join(f"{kind} {trial.simulated_accuracy(classes, kind):.1%}" for kind in kinds)
-            for classes in (2, 5)
-        ]
-        yield [maze, *against_statsmodels(covariates), f"{right.mean():.1%}", *accuracies]
+        yield [maze, *against_statsmodels(covariates), f"{right.mean():.1%}"]
 
 
 def passes(name: str) -> list[tuple[int, int]]:
@@ -143,5 +135,4 @@ if __name__ == "__main__":
         ["Real", "Code place, by the CNN", "Agrees with the GLM", "Shifted: code place", "Agrees"],
         networks(),
     )
-    header = ["Simulated", "From statsmodels (Hz)", "Times faster", "GLM right"]
-    print_table([*header, "Networks: two classes", "Five classes"], simulated())
+    print_table(["Simulated", "From statsmodels (Hz)", "Times faster", "GLM right"], simulated())

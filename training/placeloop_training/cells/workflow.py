@@ -83,7 +83,7 @@ def classify(
     if network and (experiments := _experiments(covariates, binned, fits, seed, say)):
         summary.update(_add_network(experiments, covariates.classes, rows, out))
         if compare:
-            say("Comparing the networks, which takes half an hour or so.")
+            say("Comparing the networks, which takes over an hour.")
             comparisons = {
                 "sizes": list(experiments.by_size()),
                 "augmentation": list(experiments.by_augmentation()),
