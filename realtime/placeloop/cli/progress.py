@@ -65,7 +65,9 @@ def _briefly(status: Status) -> str:
     facts += [f"error {each:.1f} cm" for each in errors if each is not None][:1]
     facts += [f"{status.decisions.get('fire', 0)} fired"] * bool(status.trigger_config)
     facts += ["rehearsal"] * status.rehearsal
-    return ", ".join(facts + [f"{len(alarms)} ALARM(S)" for alarms in [status.alarms()] if alarms])
+    if alarms := status.alarms():
+        facts.append(f"{len(alarms)} ALARM(S)")
+    return ", ".join(facts)
 
 
 def _panel(status: Status, time: str) -> Panel:

@@ -62,9 +62,8 @@ class Calibration:
                 moved = self.sharpness * math.exp(_LEARNING_RATE * (held - CREDIBLE_MASS))
                 self.sharpness = min(max(moved, _LEAST), _MOST)
                 truth = lesson.positions[row : row + 1]
-                self._follow(
-                    error_cm := float(self._space.distance(np.array([position]), truth)[0])
-                )
+                error_cm = float(self._space.distance(np.array([position]), truth)[0])
+                self._follow(error_cm)
                 self._latest_cm.append(error_cm)
                 is_right = sum(each < self._close_cm for each in self._latest_cm) > _PROOFS / 2
                 self.right_until = time + _PROOF_S if is_right else -math.inf

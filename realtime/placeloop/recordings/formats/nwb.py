@@ -102,11 +102,10 @@ def _signal(series: Any) -> Signal:
     if channels > MAX_CHANNELS or data.ndim > 2:
         raise ValueError(f"{series.name} is not samples × channels, at most {MAX_CHANNELS} of them")
     gains = _gains(series, channels)
-    offsets = np.float32(series.offset * 1e6) / gains if series.offset else np.int8(0)
 
     def read(first: int, last: int) -> Array:
         stored = series.data[first:last].reshape(-1, channels)
-        return stored + offsets if series.offset else stored
+        return stored + np.float32(series.offset * 1e6) / gains if series.offset else stored
 
     rows = Rows(read, count)
     timing: tuple[Any, float, float] = (

@@ -29,7 +29,7 @@ _DIGITAL = re.compile(r"Din([0-9]+)$")
 def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
     from neo.rawio import SpikeGadgetsRawIO
 
-    head, _ = file_head(file, b"</Configuration>", _MAX_HEADER_BYTES)
+    head, offset = file_head(file, b"</Configuration>", _MAX_HEADER_BYTES)
     root, notes = fromstring(f"{head.lstrip()}</Configuration>"), list[str]()
     reader = SpikeGadgetsRawIO(str(file))
     reader.logger.disabled = True
@@ -45,7 +45,6 @@ def read_spikegadgets(path: Path, file: Path, _reading: Reading) -> Recording:
     starts = np.cumsum([1, *(int(each.attrib["numBytes"]) for each in devices)]).tolist()
     layout = [("devices", "u1", starts[-1]), ("number", "<u4"), ("samples", "<i2", (len(stored),))]
     with file.open("rb") as opened:
-        offset = opened.read(_MAX_HEADER_BYTES).index(b"</Configuration>")
         opened.seek(offset)
         packets = FileRows.raw(file, layout, offset=offset + len(opened.readline(100)))
 

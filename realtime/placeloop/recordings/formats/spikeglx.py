@@ -75,7 +75,7 @@ def read_spikeglx(path: Path, marker: Path, reading: Reading) -> Recording:
     files = streams[choose_stream(path, neural, wanted, notes)]
     signal = _signal(files)
     run = files[0].path.name.partition(".")[0]
-    boards = [each for name, each in streams.items() if each[0].columns("XD")]
+    boards = [each for each in streams.values() if each[0].columns("XD")]
     edges = [
         edge
         for source, board in enumerate(boards)
