@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import subprocess
 import sys
@@ -176,11 +177,25 @@ def test_training_goes_on_from_a_model_and_takes_up_new_units(trained, tmp_path)
     write_npz(replace(today, spikes=spikes, space=None), tmp_path / "today.npz")
     options = ("evaluate", tmp_path / "today.npz", "--decoder", "lstm", "--folds", 4, "--fold", 0)
     tuning = ("--updates", 8, "--start-from", trained[1], "--out", tmp_path / "m")
-    tuned = cli_json(*options, "--warmup", 2, *tuning)
-    assert tuned["median_error_cm"] < 10
+    tuned = cli(*options, "--warmup", 2, *tuning, "--json")
+    assert json.loads(tuned.out)["median_error_cm"] < 10
+    assert "Note: fine-tuning did not help" in tuned.err  # eight updates only shake it
     assert cli_json("info", tmp_path / "m")["space"] == cli_json("info", trained[1])["space"]
     refused = cli(*options, "--start-from", trained[1], "--window", 0.4)
     assert refused.code == 2 and "was trained with window_ms = 120" in refused.err
+
+
+def test_fine_tuning_is_kept_only_as_far_as_it_helps_on_held_out_steps(trained):
+    today = simulate("linear", 4, 240, seed=3, signal=False)
+    shape = {"width": LstmSettings().width, "members": LstmSettings().members}
+    recipe = small(today, start_from=trained[1], **shape).recipe
+    learnt = [each.numpy() for each in recipe.variables]
+    blank = [0 * each for each in learnt]
+    assert recipe.keep_what_helps(blank) == 1
+    for variable, zeros in zip(recipe.variables, blank, strict=True):
+        variable.assign(zeros)
+    assert recipe.keep_what_helps(learnt) == 0
+    np.testing.assert_array_equal(recipe.variables[0].numpy(), learnt[0])
 
 
 def test_a_released_model_is_taken_up_with_every_weight():

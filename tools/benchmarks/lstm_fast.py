@@ -19,7 +19,7 @@ from placeloop.recordings.recording import Recording
 from placeloop.storage.model import save_decoder
 from tools.benchmarks.common import decoder_config, in_two_processes, print_table, shared_recording
 
-FOLDS, DRAWS, FINE_TUNED_S = 5, 4, 180
+FOLDS, DRAWS, GAIN = 5, 4, 1.5
 ALL, RUNNING = Scoring(0, 0, 5), Scoring(0, 10, 5)
 CASES = [
     ("w-track-day3-run4", "units"),
@@ -80,19 +80,29 @@ def fine_tuning() -> Iterator[list[Any]]:
     lstm = partial(fitted, kind="lstm", inputs="marks")
     before, after = (shared_recording(f"w-track-day8-run{run}") for run in (2, 4))
     start, end = after.position_span()
-    lesson, test = [(start, start + FINE_TUNED_S)], (start + FINE_TUNED_S, end)
-    _, earlier, seconds = lstm(before, [before.position_span()])
+    _, earlier, _ = lstm(before, [before.position_span()])
+    gains = np.where(after.spikes.groups % 2, GAIN, 1 / GAIN)[:, None].astype(np.float32)
+    drifted = replace(after, spikes=structs.replace(after.spikes, marks=after.spikes.marks * gains))
     with tempfile.TemporaryDirectory() as scratch:
         model = Path(scratch) / "model"
         save_decoder(earlier, earlier.decoders[0], model, False, "stream")
-        trials = {
-            "the earlier run": (after, earlier, seconds),
-            "the first three minutes": lstm(after, lesson),
-            "both, by `--start-from`": lstm(after, lesson, start_from=model),
-        }
-    for label, (recording, assembly, seconds) in trials.items():
-        score = summarise([score_span(recording, assembly, test, RUNNING)], after.path)
-        yield [label, score["mean_error_cm"], f"{score['coverage']:.0%}", seconds]
+        for label, today, minutes in [
+            ("real", after, 3),
+            ("real", after, 7),
+            ("hybrid", drifted, 7),
+        ]:
+            lesson, test = [(start, start + 60 * minutes)], (start + 60 * minutes, end)
+            trials = [
+                (today, earlier, 0.0),
+                lstm(today, lesson),
+                lstm(today, lesson, start_from=model),
+            ]
+            scores = (
+                summarise([score_span(recording, assembly, test, RUNNING)], after.path)
+                for recording, assembly, _ in trials
+            )
+            cells = [f"{each['mean_error_cm']:.2f}, {each['coverage']:.0%}" for each in scores]
+            yield [label, minutes, *cells, f"{trials[1][2]:.0f}, {trials[2][2]:.0f}"]
 
 
 if __name__ == "__main__":
@@ -103,4 +113,5 @@ if __name__ == "__main__":
         header = ["Recording", "Decoder", "At any speed", "Running", "Harmed", "Slowest fold (s)"]
         print_table(header, against_filter(CASES))
     if "fine-tuning" in parts:
-        print_table(["Trained on", "Running (cm)", "In 90% region", "Training (s)"], fine_tuning())
+        models = ["The earlier model", "A new one", "Fine-tuned"]
+        print_table(["Data", "Minutes", *models, "Training: new, fine-tuned (s)"], fine_tuning())

@@ -21,7 +21,7 @@ from placeloop.recordings.recording import Recording
 from tools.benchmarks.common import decoder_config, print_table, run_command, shared_recording
 
 PAPER_EPOCHS = {"lstm": 50, "cnn": 15}
-LSTM_EPOCHS, CNN_EPOCHS = [1, 2, 5, 10, 20, 30, 40, 50], [2, 5, 10, 15]
+LSTM_EPOCHS, CNN_EPOCHS = [1, 2, 5, 10, 20, 30, 40, 50], [5, 10, 15, 20, 25, 30]
 
 
 def curve(

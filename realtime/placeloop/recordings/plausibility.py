@@ -23,7 +23,9 @@ def doubts(recording: Recording) -> Iterator[str]:
         if (known := peaks[np.isfinite(peaks) & (peaks > 0)]).size:
             yield from _amplitude("spikes peak at", float(np.median(known)), _MARKS_UV)
     times, points = recording.position_times, recording.position
-    if not recording.in_pixels and (tracked := recording.tracked).any():
+    if len(times) and not recording.tracked.any():
+        yield "tracking is lost in every frame. Check --columns, --body-part and --min-likelihood."
+    elif not recording.in_pixels and (tracked := recording.tracked).any():
         yield from _movement(times[tracked], points[tracked])
 
 

@@ -253,6 +253,7 @@ def test_a_body_part_needs_no_name_of_its_animal(tmp_path):
         (1, 1, 1, ""),
         (100, 1, 1, "pixels, or centimetres"),
         (0.01, 1, 1, "probably metres"),
+        (np.nan, 1, 1, "lost in every frame"),
         (1, 1, 30, "frames or ms"),
         (1, 1e-6, 1, "in volts"),
         (1, 65, 1, "converter's own units"),

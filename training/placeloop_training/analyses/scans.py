@@ -1,5 +1,6 @@
 """Analyses that change the input: its window, its number of neurons, or one neuron at a time."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from placeloop_training.analyses.figures import Table, plot_chance, plot_errors
 _WINDOWS_S = [0.2, 0.6, 1.0, 1.4, 2.0, 2.8, 4.0]
 _SHARES = [0.1, 0.25, 0.5, 0.75, 1.0]
 _DRAWS = 3
+_MOST_NAMES = 35  # that fit under one panel
 
 
 def window(study: Study) -> tuple[Table, Figure]:
@@ -106,7 +108,10 @@ def knockout(study: Study) -> tuple[Table, Figure]:
     ranks = range(1, len(table) + 1)
     ranked.bar(ranks, increases, color=palette.BLUE)
     plot_chance(ranked, ranks, [row["shifted_max_cm"] for row in table])
-    ranked.set(xlabel="Neuron, by rank", ylabel=label)
+    named = slice(None, None, math.ceil(len(table) / _MOST_NAMES))
+    names = [f"{row['group']}:{row['unit']}" for row in table]
+    ranked.set_xticks(ranks[named], names[named], rotation=90, fontsize="x-small")
+    ranked.set(xlabel="Group:unit, the costliest first", ylabel=label)
     ranked.legend(frameon=False)
     by_rate.plot(
         [row["rate_hz"] for row in table], increases, "o", color=palette.BLUE, markersize=4

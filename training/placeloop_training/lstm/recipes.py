@@ -30,6 +30,7 @@ class LiveRecipe:
     CHUNK, CHUNKS = 25, 4
     LEARNING_RATE, FINE_TUNING_RATE, WEIGHT_DECAY = 0.025, 0.01, 0.1
     KEPT_SPIKES, KEPT_INPUTS = 0.75, 0.9
+    KEPT_SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)  # with nothing to judge by, the first is taken
     SETTLING = 10
     DISTANCE_CM = 10.0  # this much error of the mean costs as much as one nat
 
@@ -60,6 +61,7 @@ class LiveRecipe:
         self._optimizer.build(self._weights)
         self.variables = [*self._weights, *self._optimizer.variables]
         self._update = tf.function(self._learn_chunk, jit_compile=True)
+        self._advance = tf.function(self.network.advance, autograph=False)
 
     def one_round(self, random: np.random.Generator) -> float:
         length = self.CHUNK * self.CHUNKS
@@ -80,23 +82,42 @@ class LiveRecipe:
             losses.append(loss)
         return float(np.mean(losses))
 
+    def keep_what_helps(self, before: Sequence[Array]) -> float:
+        """Keep the share s of the training that fits the held-out steps best, and return it.
+
+        The weights become w = w₀ + s (w₁ − w₀), where `before` holds the `variables` with w₀. A
+        few minutes seldom cover the maze, and all of the change would unlearn the rest of it.
+        """
+        after = [each.numpy() for each in self._weights]
+
+        def loss(share: float) -> float:
+            for weights, old, new in zip(self._weights, before, after, strict=False):
+                weights.assign(old + share * (new - old))
+            return self._best_widening()[0]
+
+        loss(best := min(self.KEPT_SHARES, key=loss))
+        return best
+
     def finish(self) -> None:
         """Widen the mixture to fit the held-out steps: on what it has seen, it is too sure."""
+        self.network.shift += self._best_widening()[1]
+
+    def _best_widening(self) -> tuple[float, Array]:
+        """The held-out steps' least loss in nats, and what to add to `shift` for it."""
         held, network = self._held_out, self.network
-        if len(held.counts) < 3 * self.SETTLING:
-            return
-        counts = tf.constant(in_windows(held.counts, self._config.window_steps)[None])
-        mixture = network.advance(counts, tf.zeros((1, *network.state_shape)))[0][
-            0, self.SETTLING :
-        ]
-        known, targets = _masked(held.targets[self.SETTLING :])
         is_spread = (np.arange(network.shape[-1]) > network.shape[-1] // 2).astype(np.float32)
+        if len(held.counts) < 3 * self.SETTLING:
+            return 0.0, 0 * is_spread
+        counts = tf.constant(in_windows(held.counts, self._config.window_steps)[None])
+        mixture = self._advance(counts, tf.zeros((1, *network.state_shape)))[0][0, self.SETTLING :]
+        known, targets = _masked(held.targets[self.SETTLING :])
 
         def loss(widening: float) -> float:
             members = negative_log_likelihood(mixture + widening * is_spread, targets[:, None])
             return float(tf.reduce_sum(-known * tf.reduce_logsumexp(-members, axis=1)))
 
-        network.shift += min(np.linspace(0, 1, 21).tolist(), key=loss) * is_spread
+        least, widening = min((loss(each), each) for each in np.linspace(0, 1, 21).tolist())
+        return least, widening * is_spread
 
     def _learn_chunk(self, counts: Any, targets: Any, state: Any) -> tuple[Any, Any]:
         known, targets = _masked(targets[:, :, None])

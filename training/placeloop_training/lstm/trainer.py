@@ -1,6 +1,7 @@
 """The trainer that the core finds through its entry point."""
 
 import hashlib
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -77,7 +78,14 @@ class LstmTrainer:
         digest = hashlib.sha256(settings.model_dump_json(exclude=settings.run_keys).encode())
         digest.update(self._steps.counts.tobytes() + self._steps.targets.tobytes() + self._origin)
         state, key = recipe.variables, digest.hexdigest()
+        before = [each.numpy() for each in state] if self._origin else None
         run_rounds(recipe.one_round, self.rounds, state, settings.seed, key, checkpoints)
+        if before and isinstance(recipe, LiveRecipe) and not recipe.keep_what_helps(before):
+            warnings.warn(
+                "fine-tuning did not help on held-out data, so the earlier weights are kept. "
+                "Give a recording that covers more of the maze.",
+                stacklevel=2,
+            )
         recipe.finish()
 
     def export(self) -> Learnt:
