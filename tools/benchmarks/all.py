@@ -41,7 +41,7 @@ def main(names: list[str]) -> int:
             failed = 1
         else:
             write(name, result.stdout)
-    return failed
+    return subprocess.run([sys.executable, "-m", "tools.benchmarks.headlines"]).returncode or failed
 
 
 if __name__ == "__main__":
