@@ -1,6 +1,5 @@
 import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from placeloop.core.compiled import exp32, log32
-from tests.helpers import finish
+from tests.helpers import ROOT, finish
 
 
 @given(st.floats(-79, 79, width=32))
@@ -44,9 +43,13 @@ print(digest.hexdigest())
 
 
 def test_the_run_that_compiles_decodes_to_the_bit_as_later_ones_do(tmp_path, processes):
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[3])}
+    """On a fresh checkout it fills the usual cache, which spares the other tests a minute each."""
+    is_cached = any(ROOT.glob("realtime/**/state_filter*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "NUMBA_DEBUG_CACHE": "1"}
+    environment |= {"NUMBA_CACHE_DIR": str(tmp_path)} if is_cached else {}
     first, second = (
-        finish(processes.launch([sys.executable, "-c", DECODING], env=os.environ | cache))
+        finish(processes.launch([sys.executable, "-c", DECODING], env=environment))
         for _ in range(2)
     )
-    assert first == second and len(first) > 64
+    assert "data saved" in first and "data loaded" in second
+    assert first.split()[-1] == second.split()[-1] and len(first.split()[-1]) == 64
