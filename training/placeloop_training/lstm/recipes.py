@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,6 @@ class LiveRecipe:
         self._optimizer.build(self._weights)
         self.variables = [*self._weights, *self._optimizer.variables]
         self._update = tf.function(self._learn_chunk, jit_compile=True)
-        self._advance = tf.function(self.network.advance, autograph=False)
 
     def one_round(self, random: np.random.Generator) -> float:
         length = self.CHUNK * self.CHUNKS
@@ -108,8 +108,7 @@ class LiveRecipe:
         is_spread = (np.arange(network.shape[-1]) > network.shape[-1] // 2).astype(np.float32)
         if len(held.counts) < 3 * self.SETTLING:
             return 0.0, 0 * is_spread
-        counts = tf.constant(in_windows(held.counts, self._config.window_steps)[None])
-        mixture = self._advance(counts, tf.zeros((1, *network.state_shape)))[0][0, self.SETTLING :]
+        mixture = self._held_out_mixture()
         known, targets = _masked(held.targets[self.SETTLING :])
 
         def loss(widening: float) -> float:
@@ -118,6 +117,15 @@ class LiveRecipe:
 
         least, widening = min((loss(each), each) for each in np.linspace(0, 1, 21).tolist())
         return least, widening * is_spread
+
+    @cached_property
+    def _held_out_mixture(self) -> Any:
+        """Traced once, and by hand: TensorFlow warns of a function traced anew for every fold."""
+        counts = tf.constant(in_windows(self._held_out.counts, self._config.window_steps)[None])
+        state = tf.zeros((1, *self.network.state_shape))
+        return tf.function(
+            lambda: self.network.advance(counts, state)[0][0, self.SETTLING :], autograph=False
+        ).get_concrete_function()
 
     def _learn_chunk(self, counts: Any, targets: Any, state: Any) -> tuple[Any, Any]:
         known, targets = _masked(targets[:, :, None])
