@@ -104,6 +104,12 @@ def test_real_cells_code_place_until_they_are_shifted_in_time(data):
     assert sum(each.shifted(random).classify().level > 0 for each in cells) <= 2
 
 
+def test_the_papers_smallest_filters_pass_spikes():
+    """With Keras' usual first weights, this seed makes both filters negative."""
+    counts = np.random.default_rng(0).poisson(1, (60, 40, 1)).astype(np.float32)
+    assert len(set(networks.Classifier(networks.RAW, (40, 1), 5, seed=0).predict(counts))) > 1
+
+
 def test_the_papers_network_learns_place_from_raw_series(session, monkeypatch):
     covariates, random = session[1], np.random.default_rng(0)
     monkeypatch.setattr(experiments, "SIMULATED", 400)

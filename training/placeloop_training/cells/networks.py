@@ -25,9 +25,12 @@ class Classifier:
         self._shape, self._seed = shape, seed
         given = keras.Input(shape)
         self._last = layers.Dense(classes)
-        if kind in (MULTI_CHANNEL, RAW):
-            filters = _RAW_FILTERS.get(classes, _FILTERS) if kind == RAW else _FILTERS
-            hidden = self._multi_channel(given, *filters)
+        if kind == MULTI_CHANNEL:
+            hidden = self._multi_channel(given, *_FILTERS, "glorot_uniform")
+        elif kind == RAW:
+            # Counts are never negative, so a short filter that began so would never pass its ReLU.
+            positive = keras.initializers.RandomUniform(0.2, 1.0)
+            hidden = self._multi_channel(given, *_RAW_FILTERS.get(classes, _FILTERS), positive)
         else:
             hidden = _plain(kind)(given)
         rate = _RAW_RATE if kind == RAW else _RATE
@@ -62,11 +65,11 @@ class Classifier:
         require_equal(found, tf.nn.softmax(self._trainer.predict(series)).numpy(), 1e-4)
         return exported
 
-    def _multi_channel(self, given: Any, filters: int, length: int) -> Any:
+    def _multi_channel(self, given: Any, filters: int, length: int, first_weights: Any) -> Any:
         """Two convolutions for each channel by itself, and then one layer that joins them."""
         self._branches = [
             (
-                layers.Conv1D(filters, length, activation="relu"),
+                layers.Conv1D(filters, length, activation="relu", kernel_initializer=first_weights),
                 layers.Conv1D(filters, length),
                 layers.BatchNormalization(momentum=0.9),
             )
