@@ -1,4 +1,4 @@
-"""The networks that classify cells, on the same simulated ones. The raw series take an hour."""
+"""The networks that classify cells, on the same simulated ones. The raw series take half an hour."""
 
 from collections.abc import Iterator
 from typing import Any
