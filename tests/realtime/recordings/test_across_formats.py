@@ -140,6 +140,18 @@ def test_damage_is_read_or_refused(kind, tmp_path):
     assert set(islice(fuzzing.trials(kind, tmp_path / "files"), 40)) == {True, False}
 
 
+@pytest.mark.parametrize(
+    ("ending", "key"), [("1", "num_spikes"), ("pos", "num_pos_samples"), ("eeg", "num_EEG_samples")]
+)
+def test_a_negative_count_of_axona_is_refused(ending, key, tmp_path):
+    fuzzing.KINDS["axona"](tmp_path)
+    file = tmp_path / f"r.{ending}"
+    file.write_bytes(file.read_bytes().replace(f"{key} ".encode(), f"{key} -".encode()))
+    refusal = cli("info", tmp_path)
+    assert refusal.code == 2
+    assert f"{key} is negative in {file.name}" in refusal.err
+
+
 def test_info_draws_a_recording(session, tmp_path):
     path, picture = files.open_ephys_nwb(tmp_path, *session[:2]), tmp_path / "a.svg"
     assert cli("info", path, "--position", session[2], "--plot", picture).code == 0

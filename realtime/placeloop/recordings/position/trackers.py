@@ -105,6 +105,8 @@ def read_whl(path: Path, stated_hz: float = 0.0) -> Markers:
 def axona_header(path: Path) -> tuple[dict[str, str], int]:
     """Each key's first word, and where the data start."""
     head, offset = file_head(path, b"data_start")
+    if negative := re.search(r"^(num_\w+) +-", head, re.M):
+        raise ValueError(f"{negative[1]} is negative in {path.name}")
     return dict(re.findall(r"^(\w+) +(\S+)", head, re.M)), offset
 
 
