@@ -21,7 +21,8 @@ from placeloop.recordings.recording import Recording
 from tools.benchmarks.common import decoder_config, print_table, run_command, shared_recording
 
 PAPER_EPOCHS = {"lstm": 50, "cnn": 15}
-LSTM_EPOCHS, CNN_EPOCHS = [1, 2, 5, 10, 20, 30, 40, 50], [5, 10, 15, 20, 25, 30]
+LSTM_EPOCHS = [1, 2, 5, 10, 20, 30, 40, 50]
+REAL_EPOCHS, SIMULATED_EPOCHS = [2, 5, 10, 15], [5, 10, 15, 20, 25]
 
 
 def curve(
@@ -77,11 +78,11 @@ def cnn(folder: Path) -> Iterator[list[Any]]:
     simulated = folder / "simulated.npz"
     shape = ("--space", "w-track", "--duration", 600, "--tetrodes", 1, "--seed", 11)
     run_command("simulate", simulated, "--force", *shape)
-    for label, recording in [
-        ("ca1-lfp, real", shared_recording("ca1-lfp")),
-        ("w-track, simulated", open_recording(simulated)),
+    for label, recording, stages in [
+        ("ca1-lfp, real", shared_recording("ca1-lfp"), REAL_EPOCHS),
+        ("w-track, simulated", open_recording(simulated), SIMULATED_EPOCHS),
     ]:
-        for preset, epochs in [("streaming", CNN_EPOCHS), ("live", [])]:
+        for preset, epochs in [("streaming", stages), ("live", [])]:
             stem = folder / f"cnn-{recording.path.stem}-{preset}"
             settings = {"kind": "cnn", "preset": preset}
             for row in curve(recording, settings, (5, 2), Scoring(), epochs, cells, stem):

@@ -19,6 +19,8 @@ from tools.benchmarks.common import in_two_processes, print_table
 
 MOST_BYTES, MOST_S = 4_000_000_000, 20
 ROWS, CHANNELS = 3072 * 300, 16
+_READ_BY_LIBRARIES = {"intan", "intan_by_channel", "spikegadgets", "workbook"}
+OWN_PARSERS = [kind for kind in fuzzing.KINDS if kind not in _READ_BY_LIBRARIES]
 
 
 def fuzzed(kind: str, minutes: float) -> list[Any]:
@@ -66,7 +68,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["growth", "damage"])
     parser.add_argument("--minutes", type=float, default=10, help="of damage, for each kind")
-    parser.add_argument("--kinds", nargs="+", default=list(fuzzing.KINDS))
+    parser.add_argument("--kinds", nargs="+", default=OWN_PARSERS, choices=fuzzing.KINDS)
     options = parser.parse_args()
     if "growth" in options.parts:
         print_table(["Format", "Time (s)", "Memory (MB)", "Time ÷ a tenth's", "Memory ÷"], growth())
