@@ -1,4 +1,4 @@
-"""The networks that classify cells, on the same simulated ones. The raw series take half an hour."""
+"""The networks that classify cells, on the same simulated ones. This takes over half an hour."""
 
 from collections.abc import Iterator
 from typing import Any
