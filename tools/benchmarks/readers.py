@@ -7,7 +7,8 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,9 +19,10 @@ from tests import format_files, fuzzing
 from tools.benchmarks.common import in_two_processes, print_table
 
 MOST_BYTES, MOST_S = 4_000_000_000, 20
-ROWS, CHANNELS = 3072 * 300, 16
+ROWS, CHANNELS, RECORDS = 3072 * 300, 16, 36_000
 _READ_BY_LIBRARIES = {"intan", "intan_by_channel", "spikegadgets", "workbook"}
 OWN_PARSERS = [kind for kind in fuzzing.KINDS if kind not in _READ_BY_LIBRARIES]
+Writer = Callable[[Path, int], tuple[Path, Path | None]]  # gives a recording and its position
 
 
 def fuzzed(kind: str, minutes: float) -> list[Any]:
@@ -43,25 +45,56 @@ def fuzzed(kind: str, minutes: float) -> list[Any]:
     return [kind, f"{sum(read):,}", f"{len(read) - sum(read):,}"]
 
 
-def cost(write: Any, rows: int) -> tuple[float, float]:
+def _signal(write: Any) -> Writer:
+    def sized(folder: Path, scale: int) -> tuple[Path, None]:
+        rows = ROWS * scale
+        samples = np.random.default_rng(0).integers(-300, 300, (rows, CHANNELS), np.int16)
+        return write(folder, samples, np.arange(rows) // 1000 % 2), None
+
+    return sized
+
+
+def _path_cm(frames: int) -> Any:
+    return 100 + 50 * np.sin(np.arange(frames)[:, None] / [90, 130])
+
+
+def _table(folder: Path, scale: int) -> tuple[Path, Path]:
+    times = np.arange(RECORDS * scale) / 30
+    np.savez(folder / "r.npz", spike_times=times[[0, -1]])
+    rows = np.column_stack([times, _path_cm(len(times))])
+    np.savetxt(folder / "p.csv", rows, "%.4f", ",", header="time,x,y", comments="")
+    return folder / "r.npz", folder / "p.csv"
+
+
+def _neuralynx_records(folder: Path, scale: int) -> tuple[Path, None]:
+    places = list(enumerate(_path_cm(RECORDS * scale).astype(int).tolist(), 1))
+    spikes = [format_files.neuralynx_spike(33_333 * n, n % 3, [90] * 4) for n, _ in places]
+    frames = [format_files.neuralynx_frame(33_333 * n, *place) for n, place in places]
+    format_files.neuralynx_file(folder / "TT1.ntt", spikes, ADBitVolts=" 0.000001" * 4)
+    format_files.neuralynx_file(folder / "VT1.nvt", frames)
+    return folder, None
+
+
+def cost(write: Writer, scale: int) -> tuple[float, float]:
     """The seconds of CPU and the peak megabytes of opening it and reading all its signal."""
-    samples = np.random.default_rng(0).integers(-300, 300, (rows, CHANNELS), np.int16)
     with tempfile.TemporaryDirectory() as scratch:
-        path = write(Path(scratch), samples, np.arange(rows) // 1000 % 2)
-        open_recording(path)  # so that no import counts
+        path, position = write(Path(scratch), scale)
+        open_recording(path, position, pixels_per_cm=1)  # so that no import counts
         tracemalloc.start()
         began = time.process_time()
-        for _ in open_recording(path).need_signal().blocks():
-            pass
+        if recorded := open_recording(path, position, pixels_per_cm=1).signal:
+            deque(recorded.blocks(), 0)
         seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     return seconds, peak / 1e6
 
 
 def growth() -> Iterator[list[Any]]:
-    for write in format_files.WRITERS:
-        usual, large = cost(write, ROWS), cost(write, 10 * ROWS)
-        yield [write.__name__, *large, *np.divide(large, usual).tolist()]
+    writers = {write.__name__: _signal(write) for write in format_files.WRITERS}
+    writers |= {"table of position": _table, "neuralynx spikes and position": _neuralynx_records}
+    for name, write in writers.items():
+        usual, large = cost(write, 1), cost(write, 10)
+        yield [name, *large, *np.divide(large, usual).tolist()]
 
 
 if __name__ == "__main__":

@@ -21,12 +21,13 @@ def read_text(path: Path, max_bytes: int) -> str:
     """
     try:
         with path.open("rb") as file:
-            if path.stat().st_size > max_bytes:
+            if (size := path.stat().st_size) > max_bytes:
                 raise InputError(
                     f"{path}: larger than the limit of {max_bytes / 1e6:g} MB for such a file; "
                     "check that it is the right one."
                 )
-            raw = file.read(max_bytes)
+            # Python reserves all that is asked for. A pipe has no size.
+            raw = file.read(size or max_bytes)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path.") from error
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
