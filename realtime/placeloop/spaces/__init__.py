@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from placeloop.core.messages import Array
+from placeloop.core.settings import validate
 from placeloop.spaces.open_field import OpenField
 from placeloop.spaces.settings import SpaceConfig
 from placeloop.spaces.space import Space
@@ -41,7 +42,8 @@ def space_around(points: Array) -> SpaceConfig:
     bounds = [
         (float(math.floor(axis.min())), float(math.floor(axis.max()) + 1)) for axis in points.T
     ]
-    return SpaceConfig(kind="linear" if len(bounds) == 1 else "open-field", bounds_cm=bounds)
+    table = {"kind": "linear" if len(bounds) == 1 else "open-field", "bounds_cm": bounds}
+    return validate(SpaceConfig, table, "the box around the positions")
 
 
 def along(space: Space, points: Array) -> Array:

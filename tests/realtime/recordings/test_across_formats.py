@@ -152,6 +152,17 @@ def test_a_negative_count_of_axona_is_refused(ending, key, tmp_path):
     assert f"{key} is negative in {file.name}" in refusal.err
 
 
+@pytest.mark.parametrize("command", ["evaluate", "train"])
+def test_a_path_too_long_for_any_space_is_refused(command, tmp_path):
+    times, path = np.arange(3000) / 30, tmp_path / "r.npz"
+    position = np.column_stack([150 * times, np.full(3000, 60)])
+    spikes = {"spike_times": times, "spike_units": np.arange(3000) % 7}
+    np.savez(path, **spikes, position_times=times, position=position)
+    refusal = cli(command, path, *(["--out", tmp_path / "model"] if command == "train" else []))
+    assert refusal.code == 2
+    assert "check that its size is in cm" in refusal.err
+
+
 def test_info_draws_a_recording(session, tmp_path):
     path, picture = files.open_ephys_nwb(tmp_path, *session[:2]), tmp_path / "a.svg"
     assert cli("info", path, "--position", session[2], "--plot", picture).code == 0
