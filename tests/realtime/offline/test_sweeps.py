@@ -67,7 +67,8 @@ def test_a_sweep_matches_evaluate_resumes_and_survives_a_killed_worker(plan, tmp
         rows[1]["mean_error_cm"]
     )
 
-    next((local / "cells").iterdir()).write_text('{"mean_err')
+    # The first is of the grid. A later stage may have a single cell, and so none done already.
+    min((local / "cells").iterdir(), key=lambda each: each.stat().st_mtime).write_text('{"mean_err')
     said = cli("sweep", plan, "--out", local, "--workers", 1).err
     assert [int(b) - int(a) for a, b in re.findall(r"(\d+) of (\d+) cells are done", said)] == [1]
     assert rows_of(local) == rows
