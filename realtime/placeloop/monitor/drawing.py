@@ -35,8 +35,14 @@ def new_plot(**labels: str) -> Any:
     plot.getAxis("left").setWidth(50)
     for side in ("left", "bottom"):
         plot.getAxis(side).enableAutoSIPrefix(False)
-        plot.getAxis(side).setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+        keep_drawn(plot.getAxis(side))
     return plot
+
+
+def keep_drawn(item: Any) -> None:
+    """For what seldom changes: Qt then copies its pixels, and does not draw it for each frame."""
+    for each in (item, *item.childItems()):
+        each.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
 
 
 def add_image(plot: Any) -> Any:
@@ -56,6 +62,7 @@ def add_text(plot: Any, text: str, at: Array, colour: str, anchor: tuple[int, in
     item = pg.TextItem(text, colour, anchor=anchor)
     item.setPos(*on_map(at[None])[0])
     item.setAcceptedMouseButtons(Qt.MouseButton.NoButton)
+    keep_drawn(item)
     plot.addItem(item, ignoreBounds=True)
     return item
 

@@ -41,8 +41,8 @@ class MapPlot:
 
     def refresh(self, feed: Feed, decoder: str) -> None:
         for _, posterior in feed.posteriors[decoder][-1:]:
-            image = np.append(drawing.shades(posterior), np.uint8(drawing.OUTSIDE))[self._pixels]
-            self.sketch.set_image(image, self._area)
+            shades = np.append(drawing.shades(posterior), np.uint8(drawing.OUTSIDE))
+            self.sketch.set_image(shades, self._area, self._pixels)
         if feed.now - self._walked_until > _TRAIL_S / 2:
             self._extend_path(feed)
         for name, colour in self._colours.items():

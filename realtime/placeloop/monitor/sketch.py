@@ -31,8 +31,11 @@ class Sketch(pg.GraphicsObject):
         self._area = QRectF()
         plot.addItem(self, ignoreBounds=True)
 
-    def set_image(self, shades: Array, area: QRectF) -> None:
-        self.image, self._pixels, self._area = shades, _PIXELS.take(shades), area
+    def set_image(self, shades: Array, area: QRectF, layout: Array | None = None) -> None:
+        """`layout` says which of the shades each pixel has, unless they are an image already."""
+        colours = _PIXELS.take(shades)
+        self._pixels = colours if layout is None else colours.take(layout)
+        self.image, self._area = shades, area
 
     def set_line(self, name: str, colour: str, points: Array, joined: Array | str = "all") -> None:
         """`joined` says which of the points lead on to their successor."""

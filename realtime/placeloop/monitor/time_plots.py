@@ -51,6 +51,7 @@ class HistoryPlot:
         places = len(self._marginal(np.ones(len(space.centers))))
         self._strip, self._column = np.full((places, _COLUMNS), drawing.OUTSIDE, np.uint8), 0
         self._waiting: list[tuple[float, Array]] = []
+        self._paths: dict[str, Array] = {}
         self._drawn_at = -math.inf
 
     def show_zones(self, triggers: list[Table]) -> None:
@@ -75,15 +76,23 @@ class HistoryPlot:
         height = self._high - self._low
         self.sketch.set_image(self._strip, QRectF(left, self._low, HISTORY_S, height))
         for name, colour in self._colours.items():
-            rows = feed.series[name].since(start, 1 + self._space.centers.shape[1])
-            places = rows[:, 2] if self._is_y else along(self._space, rows[:, 1:])
-            joined = drawing.without_jumps(places[:, None]) & (np.diff(rows[:, 0], append=0) < 2)
-            self.sketch.set_line(name, colour, np.c_[rows[:, 0] - feed.now, places], joined)
+            rows = self._path(name, feed)
+            joined = drawing.without_jumps(rows[:, 1:]) & (np.diff(rows[:, 0], append=0) < 2)
+            self.sketch.set_line(name, colour, rows - (feed.now, 0), joined)
         for name, (symbol, colour, above) in () if self._is_y else STIMULI.items():
             times = feed.series[name].since(start, 1)[:, 0] - feed.now
             points = np.c_[times, np.full(len(times), self._high + above * height)]
             self.sketch.set_marks(name, colour, symbol, points)
         self.sketch.update()
+
+    def _path(self, name: str, feed: Feed) -> Array:
+        """Times and places. Only the new points are put on the track, which is the costly part."""
+        start, known = feed.now - HISTORY_S, self._paths.get(name, np.zeros((0, 2)))
+        rows = feed.series[name].since(start, 1 + self._space.centers.shape[1])
+        new = rows[rows[:, 0] > known[:, 0].max(initial=-np.inf)]
+        places = new[:, 2] if self._is_y else along(self._space, new[:, 1:])
+        self._paths[name] = np.vstack([known[known[:, 0] >= start], np.c_[new[:, 0], places]])
+        return self._paths[name]
 
     def _scroll(self) -> None:
         for time, posterior in self._waiting:

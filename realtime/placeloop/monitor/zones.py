@@ -92,6 +92,8 @@ class Zones:
         for side in getattr(item, "segments", ()):
             side.setAcceptedMouseButtons(Qt.MouseButton.NoButton)  # a click would add a corner
         item.sigRegionChangeFinished.connect(lambda: self._moved(key, table, item))
+        if not editing:
+            drawing.keep_drawn(item)
         self._plot.addItem(item)
         return item
 

@@ -10,10 +10,13 @@ from PySide6.QtTest import QTest
 
 from placeloop.live.control import ControlClient
 from placeloop.monitor.drawing import shades
+from placeloop.monitor.time_plots import HistoryPlot
 from placeloop.monitor.window import Monitor
 from placeloop.recordings.formats.npz import write_npz
+from placeloop.spaces import build_space
+from placeloop.spaces.settings import SpaceConfig
 from placeloop.storage.run import Run
-from tests.helpers import cli, eventually, finish, write_config
+from tests.helpers import cli, eventually, finish, tcp, write_config
 
 LEFT = Qt.MouseButton.LeftButton
 ZONE = "[bursts]\n[[triggers]]\nname = 'goal'\nkind = 'zone'\nradius_cm = 20\ncenter_cm = "
@@ -181,3 +184,16 @@ def test_bursts_are_shown_with_their_verdicts_and_time_zooms(
     assert window.feed.acted_burst.evidence["arm"] in plots.bursts.plots[0].plotItem.titleLabel.text
     plots.histories[0].widget.getViewBox().scaleBy(x=0.1, center=(0, 0))
     assert plots.error.widget.viewRange()[0] == pytest.approx([-2, 0], abs=0.1)
+
+
+def test_a_path_drawn_piece_by_piece_is_its_last_twenty_seconds(attach):
+    space = build_space(SpaceConfig(kind="linear", nodes_cm=[[0, 0], [60, 80]]))
+    plot, feed = HistoryPlot(space, []), attach(tcp()).feed
+    for time in np.arange(0, 30, 0.25):
+        feed.now = time
+        feed.series["tracked"].add(time, 1.8 * time, 2.4 * time)  # 3 cm/s along the track
+        plot.refresh(feed, "")
+    path = plot.sketch.lines["tracked"][1]
+    x, y = np.transpose([(at.x, at.y) for at in map(path.elementAt, range(path.elementCount()))])
+    assert x == pytest.approx(np.arange(-20, 0.1, 0.25))
+    assert y == pytest.approx(3 * (x + feed.now), abs=space.bin_cm)

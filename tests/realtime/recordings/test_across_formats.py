@@ -152,6 +152,15 @@ def test_a_negative_count_of_axona_is_refused(ending, key, tmp_path):
     assert f"{key} is negative in {file.name}" in refusal.err
 
 
+def test_spikes_past_the_count_of_axona_are_noted(tmp_path):
+    fuzzing.KINDS["axona"](tmp_path)
+    file, whole = tmp_path / "r.1", cli("info", tmp_path)
+    count = int(re.search(rb"num_spikes (\d+)", file.read_bytes())[1])
+    file.write_bytes(re.sub(rb"num_spikes \d+", b"num_spikes 2", file.read_bytes()))
+    assert "num_spikes" not in whole.out + whole.err
+    assert f"tetrode 1 has {count - 2} records past" in cli("info", tmp_path).err
+
+
 @pytest.mark.parametrize("command", ["evaluate", "train"])
 def test_a_path_too_long_for_any_space_is_refused(command, tmp_path):
     times, path = np.arange(3000) / 30, tmp_path / "r.npz"

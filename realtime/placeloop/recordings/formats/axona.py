@@ -22,7 +22,12 @@ def read_axona(path: Path, set_file: Path, _reading: Reading) -> Recording:
     numbers = [number for number in range(1, 33) if set_file.with_suffix(f".{number}").is_file()]
     batches, notes = [], []
     for number in numbers:
-        times, peaks = _tetrode(set_file.with_suffix(f".{number}"))
+        times, peaks, uncounted = _tetrode(set_file.with_suffix(f".{number}"))
+        if uncounted:
+            notes.append(
+                f"tetrode {number} has {uncounted:,} records past its num_spikes, which are left "
+                "out. If they are spikes, raise that number in a copy of the file."
+            )
         gains = [_microvolts(settings, 4 * (number - 1) + wire, 1) for wire in range(4)]
         units = _units(set_file.with_name(f"{set_file.stem}_{number}.cut"))
         if units is not None and len(units) != len(times):
@@ -69,12 +74,14 @@ def _raw(set_file: Path, settings: dict[str, str]) -> Signal | None:
     return Signal(rows, float(settings["rawRate"]), 0.0, gains, tuple(channels))
 
 
-def _tetrode(file: Path) -> tuple[Array, Array]:
-    """Times, and each wire's peak in stored units."""
+def _tetrode(file: Path) -> tuple[Array, Array, int]:
+    """Times, each wire's peak in stored units, and how many records the header does not count."""
     header, offset = axona_header(file)
     wire = [("stamp", ">i4"), ("samples", "i1", int(header["samples_per_spike"]))]
-    records = FileRows.raw(file, wire, (4,), offset)[: int(header["num_spikes"])]
-    return records["stamp"][:, 0] / float(header["timebase"]), records["samples"].max(axis=2)
+    stored = FileRows.raw(file, wire, (4,), offset)
+    records = stored[: int(header["num_spikes"])]
+    times = records["stamp"][:, 0] / float(header["timebase"])
+    return times, records["samples"].max(axis=2), len(stored) - len(records)
 
 
 def _microvolts(settings: dict[str, str], channel: int, sample_bytes: int) -> float:
