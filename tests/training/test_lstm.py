@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from msgspec import structs
 
+from placeloop import api
 from placeloop.core.errors import InputError, RunError
 from placeloop.core.learnt import Learnt
 from placeloop.core.messages import Estimate, Spikes
@@ -130,8 +131,7 @@ def test_decoders_run_side_by_side_live_and_a_trigger_names_one(trained, process
     assert run.counts()["triggers"] == 0 < run.counts()["decisions"]["stream runs fast or leapt"]
     (now, _), (late, places) = run.estimates("lstm"), run.estimates("late")
     np.testing.assert_allclose(now - late, 0.7)
-    times, points = run.positions()
-    assert np.nanmedian(np.abs(places[:, 0] - np.interp(late, times, points[:, 0]))) < 10
+    assert np.nanmedian(np.abs(places - api.open_recording(recording).position_at(late))) < 10
     assert len(run.estimates("clusterless")[0]) > 700
     assert cli("replay", run.path, *REPLAY, "--out", tmp_path / "again").code == 0
     assert list(Run(tmp_path / "again").records("estimates")) == list(run.records("estimates"))

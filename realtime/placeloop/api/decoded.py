@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from placeloop.core.messages import Array
+from placeloop.spaces.scoring import errors_cm
 from placeloop.storage.places import Layout
 
 if TYPE_CHECKING:
@@ -73,6 +74,12 @@ class Decoded:
         valid = np.ones(len(times), bool) if self.valid is None else self.valid
         tracked = times, np.full((len(times), 1), np.nan) if self.truth is None else self.truth
         span, decoded = (times[0] - step_s, times[-1]), (times, self.positions)
-        return Timeline(
-            self._layout, span, decoded, valid, tracked, (times, self.posteriors)
-        ).figure()
+        timeline = Timeline(self._layout, span, decoded, valid, tracked, (times, self.posteriors))
+        return timeline.figure(self._error_in_words())
+
+    def _error_in_words(self) -> str:
+        if self._layout is None or self.truth is None:
+            return ""
+        errors = errors_cm(self._layout.space, self.positions, self.truth)
+        known = errors[np.isfinite(errors)]
+        return f"Median error {np.median(known):.1f} cm, at any speed" if len(known) else ""

@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from placeloop.cli import options as opt
 from placeloop.cli.live import assemble_from
-from placeloop.core.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError, as_typed
 from placeloop.recordings.reading import Reading
 
 if TYPE_CHECKING:
@@ -58,11 +58,14 @@ def init(
         if data and space and not track:
             _show_maze(config, space, data.position_times, data.position, space is data.space)
         unknown = "image_size_cm" if space or track else "image_size_cm and [space]"
-        print(f"Wrote {config}. For a rig, set {unknown} there, then: placeloop check {config}")
+        file = as_typed(config)
+        print(f"Wrote {config}. For a rig, set {unknown} there, then: placeloop check {file}")
         if space:
-            print(f"To decode the recording: placeloop evaluate {recording} --config {config}")
+            print(
+                f"To decode the recording: placeloop evaluate {as_typed(recording)} --config {file}"
+            )
         if not (space or track):
-            print(f"To fit [space] to the running animal: placeloop init {config} --track 300")
+            print(f"To fit [space] to the running animal: placeloop init {file} --track 300")
     if track:
         _fit_to_tracker(config, track)
 
@@ -162,7 +165,8 @@ def check(
                 f"{level:<8} {each.subject}: {each.fact}"
                 + f"\n         {each.remedy}" * bool(each.remedy)
             )
-        print(f"Ready: placeloop run {config}" if ready else "Not ready; mend the problems above.")
+        run = as_typed("placeloop", "run", config)
+        print(f"Ready: {run}" if ready else "Not ready; mend the problems above.")
     if not ready:
         raise Exit(1)
 

@@ -19,6 +19,9 @@ def replay(
     out: opt.RunOut = None,
     headless: opt.Headless = False,
     duration: opt.Duration = None,
+    span: Annotated[
+        str | None, Option(metavar="START,END", help="Play only these s of the recording's clock.")
+    ] = None,
     model: Annotated[
         list[Path] | None, Option(help="Decode with this saved model; repeatable.")
     ] = None,
@@ -49,6 +52,10 @@ def replay(
         )
     data = opt.open_noting(recording, reading)
     repeat = kind_of(recording) == "run" and config is None and not model
+    if span:
+        if repeat or like:
+            raise InputError("a run is repeated whole; leave out --span, or give a --config.")
+        data = replaying.only_span(data, *opt.parse_spans([span]))
     if like:
         if config or model or reading.position or (out and out.resolve() == like.resolve()):
             raise InputError(

@@ -1,6 +1,8 @@
 """The two kinds of failure that a user sees as one message, without a traceback."""
 
 import re
+import shlex
+import subprocess
 import sys
 import traceback
 from pathlib import Path
@@ -24,9 +26,16 @@ class RunError(Exception):
     """
 
 
+def as_typed(*words: object) -> str:
+    """A command that can be pasted into a terminal, though its paths have spaces."""
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return join([str(word) for word in words])
+
+
 def needs_extra(extra: str) -> str:
     """The remedy. pip adds an extra to the placeloop that is installed, wherever that came from."""
-    return f'install its "{extra}" extra: {sys.executable} -m pip install "placeloop[{extra}]"'
+    pip = as_typed(sys.executable, "-m", "pip", "install")
+    return f'install its "{extra}" extra: {pip} "placeloop[{extra}]"'
 
 
 def located(error: BaseException) -> str:

@@ -197,7 +197,7 @@ class Status(Counts, frozen=True, kw_only=True):
             faults = faults_among([key for key in self.decisions if key not in acted])
             held = sum(self.decisions[key] for key in faults)
             sent = "none sent" if self.rehearsal else f"{self.triggers} sent"
-            rows["Stimuli"] = f"{fired} fired, {sent}, {held} held by faults"
+            rows["Stimuli"] = f"{fired} fired, {sent}, {held} held in doubt"
         for table in self.trigger_config:
             reasons, verb = (
                 self.held.get(table["name"]),

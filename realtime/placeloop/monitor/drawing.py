@@ -12,7 +12,7 @@ from placeloop.core import palette
 from placeloop.core.messages import Array
 from placeloop.spaces import Space, Track, along_axis, arm_borders, arm_middles
 
-_SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", "#9ECAE1", "#2171B5"])
+_SHADES = pg.ColorMap([0, 0.5, 1], ["#FFFFFF", palette.SHADE, "#2171B5"])
 _LEVELS = 254
 UNLEARNT, OUTSIDE = _LEVELS, _LEVELS + 1
 COLOURS = np.vstack([_SHADES.getLookupTable(nPts=_LEVELS), [225] * 3, [255] * 3]).astype(np.uint8)

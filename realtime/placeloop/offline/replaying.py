@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from placeloop.core.errors import InputError
 from placeloop.core.messages import Change, Event
 from placeloop.decoders.settings import DecoderSettings
 from placeloop.engine.access import ControlConfig, PublishConfig
@@ -11,7 +12,7 @@ from placeloop.engine.assembly import Assembly, detection_of, for_run, saved_set
 from placeloop.engine.config import Config
 from placeloop.offline.preparation import with_missing_input
 from placeloop.offline.suitability import suit_to_recording, with_default_decoder
-from placeloop.offline.training import with_detected_spikes
+from placeloop.offline.training import Span, with_detected_spikes
 from placeloop.recordings.recording import Recording
 from placeloop.storage.folders import kind_of, read_manifest
 from placeloop.storage.run import Run
@@ -35,6 +36,17 @@ def without_detection_changes(recording: Recording) -> Recording:
         )
 
     return replace(recording, changes=list(map(kept, recording.changes)))
+
+
+def only_span(recording: Recording, span: Span) -> Recording:
+    first, last = recording.span()
+    start, end = max(span[0], first), min(span[1], last)
+    if start >= end:
+        raise InputError(
+            f"{recording.path}: has no data in --span. Give seconds on its own clock, which runs "
+            f"from {first:.3f} to {last:.3f}."
+        )
+    return replace(recording, stated_span=(start, end))
 
 
 def afresh(recording: Recording, config: Config, models: list[Path]) -> tuple[Recording, Config]:

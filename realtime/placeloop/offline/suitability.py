@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from placeloop.core.errors import InputError
+from placeloop.core.errors import InputError, as_typed
 from placeloop.core.messages import Array
 from placeloop.core.settings import revised
 from placeloop.decoders.settings import DEFAULT_KINDS, SpikeDetail
@@ -135,7 +135,7 @@ def _far(space: SpaceConfig, found: Agreement) -> str:
 
 
 def _fit_one(recording: Recording) -> str:
-    file = recording.path if recording.path.exists() else "FILE"
+    file = as_typed(recording.path) if recording.path.exists() else "FILE"
     return (
         f'"placeloop init maze.toml --recording {file}" fits a [space] to the path; '
         "give that with --config."

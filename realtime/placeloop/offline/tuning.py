@@ -54,15 +54,19 @@ _KNOBS = {
 
 def dry_run(recording: Recording, config: Config) -> list[Decision]:
     """What an armed run would have done, less the decisions that were held."""
-    return _acted(_products(recording, load_assembly(config, lambda: recording.space)))
+    products = _products(recording, load_assembly(config, lambda: recording.space))
+    return [each for each in products if isinstance(each, Decision) and each.outcome != "held"]
 
 
-def _products(recording: Recording, assembly: Assembly) -> list[Decision | Burst]:
+def _products(
+    recording: Recording, assembly: Assembly, armed: bool = True
+) -> list[Decision | Burst]:
     """Each of the recording's `spans` is a run of its own."""
     kept: list[Decision | Burst] = []
     for start, end in recording.within(*recording.span()):
         engine = assembly.engine()
-        engine.push(Command(start, "arm"))
+        if armed:
+            engine.push(Command(start, "arm"))
         messages = played("Dry run", recording, start, end, 0.5, assembly.config.needs_signal)
         products = (each for message in messages for each in engine.push(message))
         for each in products:
@@ -73,17 +77,17 @@ def _products(recording: Recording, assembly: Assembly) -> list[Decision | Burst
     return kept
 
 
-def _acted(products: list[Decision | Burst]) -> list[Decision]:
-    return [each for each in products if isinstance(each, Decision) and each.outcome != "held"]
-
-
 def _p_values(
-    recording: Recording, assembly: Assembly, settings: ReplaySettings, bursts: list[Burst]
+    recording: Recording, assembly: Assembly, settings: ReplaySettings
 ) -> dict[str, list[float]]:
     """On the wanted arm: those of the real bursts, and of fresh copies under each null.
 
-    Each is judged by the nulls of the bursts before it.
+    Each is judged by the nulls of the bursts before it. The run is disarmed, since a stimulus would
+    cut its burst short, before the evidence could reach a stricter threshold.
     """
+    products = _products(recording, assembly, armed=False)
+    bursts = [each for each in products if isinstance(each, Burst) and "p" in each.evidence]
+    spikes = with_detected_spikes(recording, assembly.config).spikes
     decoder = next(each for each in assembly.decoders if settings.decoder in (None, each.name))
     nulls, found = Nulls(), {name: list[float]() for name in ("real", *NULLS)}
     if repertoire := decoder.repertoire():
@@ -93,7 +97,7 @@ def _p_values(
         for seed, burst in enumerate(counted(bursts, "Shuffling bursts"), 10**9):
             on_any, on_wanted = traces = [Trace(paths, burst.start) for paths in both]
             for trace in traces:
-                trace.take(recording.spikes.between(burst.start, burst.time))
+                trace.take(spikes.between(burst.start, burst.time))
             if nulls.resolves(0.5):
                 peaks = [[on_wanted.peak()], *Shuffling(on_wanted, seed).peaks().tolist()]
                 for own, values in zip(found.values(), peaks, strict=True):
@@ -140,9 +144,7 @@ def tune(
     lenient_first = sorted(values or knob.values, reverse=bool(calibrated))
     for value in counted(lenient_first, "Thresholds"):
         settings = _with_threshold(config, trigger, condition, knob, value)
-        assembly = load_assembly(settings, lambda: recording.space)
-        products = _products(recording, assembly)
-        times = np.array([decision.time for decision in _acted(products)])
+        times = np.array([decision.time for decision in dry_run(recording, settings)])
         if earliest is None:
             earliest = np.column_stack([times, times + min(_SAME_EVENT_S, trigger.lockout_s / 2)])
         delays, false_alarms = first_hits(times, earliest if truth is None else truth)
@@ -156,11 +158,9 @@ def tune(
         if truth is not None:
             row.update(hit_rate=float(hit.mean()), false_alarms_per_minute=false_alarms / minutes)
         if calibrated:
-            bursts = [each for each in products if isinstance(each, Burst) and "p" in each.evidence]
             if p_values is None:
-                p_values = _p_values(
-                    with_detected_spikes(recording, assembly.config), assembly, calibrated, bursts
-                )
+                assembly = load_assembly(settings, lambda: recording.space)
+                p_values = _p_values(recording, assembly, calibrated)
             row["bursts"] = len(p_values["real"])
             for name, own in p_values.items():
                 row[f"share_{name}"] = float(np.mean(np.array(own) <= value)) if own else None

@@ -4,7 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
@@ -24,6 +27,7 @@ from placeloop.spaces import (
 
 _COLUMNS, _SHOWN = 4, 12
 _MODE_COLOURS = (palette.GREY, palette.BLUE, palette.ORANGE)
+_PALE = "#CCCCCC"
 _TELLING = 2.5  # the peak ratio of a cell with a field
 
 
@@ -35,7 +39,23 @@ def gallery(analysis: Analysis, rows: list[Row]) -> Figure:
     parts = figure.subfigures(count, _COLUMNS, squeeze=False).flat
     for row, part in zip(best, parts, strict=False):
         _draw_event(part, analysis, row)
+    figure.legend(handles=_key(), loc="outside lower center", ncols=7, frameon=False, fontsize=8)
     return figure
+
+
+def _key() -> list[Artist]:
+    marks = [
+        ("|", palette.BLACK, "Spike, at its cell's field"),
+        ("|", _PALE, "Cell with no clear field"),
+        (".", palette.ORANGE, "Best straight line"),
+    ]
+    areas = zip(
+        (palette.SHADE, *_MODE_COLOURS), ("Posterior", "Stays", "Moves", "Leaps"), strict=True
+    )
+    return [
+        *(Line2D([], [], ls="", marker=mark, color=hue, label=name) for mark, hue, name in marks),
+        *(Patch(color=hue, label=name) for hue, name in areas),
+    ]
 
 
 def _draw_event(part: Any, analysis: Analysis, row: Row) -> None:
@@ -45,7 +65,7 @@ def _draw_event(part: Any, analysis: Analysis, row: Row) -> None:
     posteriors, length_ms = analysis.paths.over_bins(by_state), len(by_state) * STEP_S * 1000
     ratios, places = analysis.repertoire.ratios[cells], analysis.repertoire.places.centers
     peaks = along(space, places[analysis.paths.place_of_state[ratios.argmax(axis=1)]])
-    colours = np.where(ratios.max(axis=1) > _TELLING, palette.BLACK, "#CCCCCC").tolist()
+    colours = np.where(ratios.max(axis=1) > _TELLING, palette.BLACK, _PALE).tolist()
     raster.scatter(times * 1000, peaks, marker="|", s=25, linewidths=1, color=colours)
     _label_places(raster, analysis)
     axes_names = "xy"[: space.centers.shape[1]]
@@ -68,6 +88,7 @@ def _draw_event(part: Any, analysis: Analysis, row: Row) -> None:
     scored = "too short to score"
     if row["line_fit_p"]:
         scored = f"line fit {row['line_fit']:.2f}, p = {row['line_fit_p']:.3f}"
+        scored += "" if row["significant"] else " (n.s.)"
     title = f"{row['start_s']:.2f} s: {row['arm']} {row['direction'] or ''}\n{scored}"
     raster.set_title(title, fontsize=9, parse_math=False)
 

@@ -155,8 +155,8 @@ def _add_gallery(page: Page, analysis: Analysis, rows: list[Row], opening: str =
     page.figure(
         gallery(analysis, rows),
         f"{opening}From the top: each spike at the peak of its cell's map, pale if that map says "
-        "little; the smoothed posterior, with the best line; and the probability of stationary "
-        "(grey), continuous (blue) and fragmented (orange) dynamics.",
+        "little; the smoothed posterior, with the best line; and the probability of stationary, "
+        "continuous and fragmented dynamics. An event marked n.s. is not significant.",
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from placeloop.core import palette
 from placeloop.core.messages import Array
@@ -47,10 +48,12 @@ class Timeline:
         for name, start in self.phases:
             above: dict[str, Any] = {"transform": strips[0].get_xaxis_transform(), "va": "bottom"}
             strips[0].text(max(start, self.span[0]), 1.01, name, parse_math=False, **above)
-        timed = "Stream time (s)" if self.moment is None else "Time from the decision (s)"
+        timed = "Time (s)" if self.moment is None else "Time from the decision (s)"
         strips[-1].set_xlabel(timed)
         handles, labels = strips[0].get_legend_handles_labels()
-        legend = figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+        if self.layout and len(self.posteriors[0]):
+            handles, labels = [*handles, Patch(color=palette.SHADE)], [*labels, "Posterior"]
+        legend = figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False)
         for each in legend.get_lines():
             each.set_markersize(7)
         figure.suptitle(title, fontsize=11, parse_math=False)

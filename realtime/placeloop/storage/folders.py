@@ -25,6 +25,7 @@ from placeloop.core.renaming import rename_patiently
 Kind = Literal["run", "model"]
 FORMAT_VERSIONS: dict[Kind, int] = {"run": 2, "model": 2}
 _LOCK = "run.lock"
+_FORCE = "add --force (in Python, force=True)"
 _MODEL_FILES = ("arrays.npz", "network.onnx", "model.json")
 _RUN_FILES = (
     *(f"{table}.jsonl" for table in ("estimates", "positions", "events", "stimuli", "resumed")),
@@ -75,14 +76,14 @@ def check_free(path: Path, kind: Kind, force: bool) -> None:
     if kind_of(path) != kind:
         raise InputError(f"{path}: exists and is not a {kind}; choose another --out.")
     if not force:
-        raise InputError(f"{path}: this {kind} exists; choose another --out, or add --force.")
+        raise InputError(f"{path}: this {kind} exists; choose another --out, or {_FORCE}.")
 
 
 def check_file_free(path: Path, force: bool) -> None:
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists.")
     if path.exists() and not force:
-        raise InputError(f"{path}: this file exists; choose another name, or add --force.")
+        raise InputError(f"{path}: this file exists; choose another name, or {_FORCE}.")
 
 
 @contextmanager
@@ -103,7 +104,7 @@ def replacing(path: Path) -> Iterator[Path]:
 def check_results_free(folder: Path, force: bool) -> None:
     """A folder of tables and a page."""
     if folder.exists() and not (folder.is_dir() and (force or not any(folder.iterdir()))):
-        raise InputError(f"{folder}: exists; choose another --out, or add --force.")
+        raise InputError(f"{folder}: exists; choose another --out, or {_FORCE}.")
 
 
 def create(path: Path, kind: Kind, force: bool, manifest: Mapping[str, Any]) -> None:
@@ -175,6 +176,8 @@ def read_manifest(path: Path, kind: Kind) -> dict[str, Any]:
         models = sorted(each.parent for each in path.glob("models/*/model.json"))
         remedy = f"give {' or '.join(map(str, models))}" if models else "it has saved none"
         raise InputError(f"{path}: is a run, and not a model; {remedy}.")
+    if kind == "run" and kind_of(path) == "model":
+        raise InputError(f"{path}: is a model, and not a run; in Python, load_model opens it.")
     if not file.is_file():
         raise InputError(f"{path}: not a {kind}, as it holds no {file.name}; check the path.")
     try:

@@ -230,6 +230,14 @@ def test_a_run_is_tuned_repeated_and_set_beside_what_is_found(rested, rested_mod
         assert 0 < max(row["share_shifted"], row["share_relabelled"]) < 1.5 * row["threshold"]
 
 
+def test_a_lenient_threshold_does_not_hide_what_a_strict_one_would_pass(rested, rested_model):
+    table = {"kind": "replay", "false_alarm": 0.05, "lockout_s": 0.5}
+    config = Config.model_validate({"decoders": [{"model": rested_model}], "triggers": [table]})
+    rest = replace(rested, spans=((200, 320),))
+    _, strict = tune(rest, config, config.triggers[0], [0.01, 0.2])["rows"]
+    assert 3 < strict["triggers"] <= round(strict["share_real"] * strict["bursts"]) + 1
+
+
 def test_the_nulls_of_tune_count_only_the_wanted_arm(rested, rested_model):
     def shares(**keys):
         table = {"kind": "replay", "false_alarm": 0.3, "detect_only": True, **keys}

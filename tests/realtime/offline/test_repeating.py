@@ -46,3 +46,12 @@ def test_a_small_count_of_triggers_is_allowed_its_chance(triggers, missed, agree
     both = [{"goal": each} if len(each) else {} for each in (times, times[missed:])]
     with mock.patch.object(repeating, "_trigger_times", side_effect=both):
         assert repeating.compare_runs(run, run)["agree"] == agree
+
+
+def test_a_replay_plays_only_its_span(track_file, tmp_path):
+    options = "--speed", "max", "--headless", "--out", tmp_path / "run"
+    assert "own clock" in cli("replay", track_file, "--span", "100,200", *options).err
+    assert cli("replay", track_file, "--span", "50,200", *options).code == 0
+    times = Run(tmp_path / "run").estimates("clusterless")[0]
+    assert times[[0, -1]] == pytest.approx([50, 60], abs=0.1)
+    assert "repeated whole" in cli("replay", tmp_path / "run", "--span", "50,55").err

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from placeloop.core.errors import InputError
 from placeloop.core.messages import Estimate, Spikes
 from placeloop.decoders.decoder import Decoder
@@ -48,11 +50,20 @@ def _wiring(subject: str, decoder: Decoder, heard: Heard, spikes: Spikes) -> Ite
         unknown = sorted(present - known) if decoder.knowledge() else []  # a network checks those
         silent = sorted(known - present)
         fact = f"groups that it lacks: {unknown or 'none'}; silent now: {silent or 'none'}"
-        if unknown:
+        if unknown and _fire_as_others_do(unknown, spikes):
             yield Finding(subject, "problem", fact, _OTHER_MODEL)
+        elif unknown:
+            remedy = "They fire little, and may have been silent on the maze. They are ignored."
+            yield Finding(subject, "warning", fact, remedy)
         elif silent:
             remedy = "They may only be resting; try a longer --duration."
             yield Finding(subject, "warning", fact, remedy)
+
+
+def _fire_as_others_do(groups: list[int], spikes: Spikes) -> bool:
+    """Whether any has half the spikes of the median group, or more."""
+    present, counts = np.unique(spikes.groups, return_counts=True)
+    return bool(2 * counts[np.isin(present, groups)].max() >= np.median(counts))
 
 
 def _fit(
@@ -67,7 +78,8 @@ def _fit(
         return Finding(subject, level, "; ".join([verdict, *facts]), remedy)
 
     if has_other_cells(last.trained, match):
-        yield finding("problem", "these are not its cells", _OTHER_MODEL)
+        at_rest = " For a rest, train it on a --span that has some rest too." * (not needs_map)
+        yield finding("problem", "these are not its cells", _OTHER_MODEL + at_rest)
     elif needs_map and not last.fits_map:
         remedy = "Use a model of this maze, or let it learn anew. Decoded zones are held meanwhile."
         remedy += " A right model can dip for a while, so try --duration 60." * (seconds < _LONG_S)

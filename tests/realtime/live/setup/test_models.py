@@ -71,3 +71,12 @@ def test_a_rest_need_not_fit_the_map_unless_a_zone_rests_on_it(rested, rested_mo
         )
         (found,) = model_findings(load_assembly(config), heard, rested.spikes)
         assert found.level == level
+
+
+@pytest.mark.parametrize(("every", "level"), [(12, "problem"), (200, "warning")])
+def test_a_group_that_was_silent_on_the_maze_is_no_problem(rested, rested_model, every, level):
+    spikes = rested.spikes.between(200, 230)
+    groups = np.where(np.arange(len(spikes)) % every, spikes.groups, 12).astype(spikes.groups.dtype)
+    assembly = load_assembly(Config.model_validate({"decoders": [{"model": rested_model}]}))
+    (found,) = model_findings(assembly, Heard(stream_s=30), structs.replace(spikes, groups=groups))
+    assert found.level == level and "lacks: [12]" in found.fact
