@@ -10,8 +10,9 @@ from placeloop.simulator.simulation import simulate
 from tests.helpers import Processes
 
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
-# The test processes share the cores, and the live tests need some of their time.
-for name in ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of hundreds of commands compiles anew
+# The test processes, which inherit these, share the cores. An idle BLAS thread would spin on one.
+for name in ("TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 settings.register_profile(
     "seeded",
@@ -30,6 +31,7 @@ _LONGEST = (
     "test_spiking",
     "test_examples",
     "test_manual",
+    "test_cells",
 )
 
 

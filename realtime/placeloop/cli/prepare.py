@@ -61,9 +61,8 @@ def init(
         file = as_typed(config)
         print(f"Wrote {config}. For a rig, set {unknown} there, then: placeloop check {file}")
         if space:
-            print(
-                f"To decode the recording: placeloop evaluate {as_typed(recording)} --config {file}"
-            )
+            evaluate = as_typed("placeloop", "evaluate", recording, "--config", config)
+            print(f"To decode the recording: {evaluate}")
         if not (space or track):
             print(f"To fit [space] to the running animal: placeloop init {file} --track 300")
     if track:

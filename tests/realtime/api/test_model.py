@@ -21,6 +21,8 @@ def test_decoded_has_arms_linear_position_and_validity():
     np.testing.assert_array_equal(decoded.truth, rat.position_at(decoded.times))
     untrained = api.train(rat, "sorted", (0, 8), **FIXED).decode(rat, (20, 21))
     assert len(untrained.valid) and not untrained.valid.any()
+    apart_cm = np.nanmedian(np.linalg.norm(decoded.positions - decoded.truth, axis=1))
+    assert float(decoded.plot().get_suptitle().split()[2]) == pytest.approx(apart_cm, abs=1.5)
     released = api.Decoded(decoded.times, decoded.positions, decoded.posteriors, decoded.bins)
     assert len(decoded.plot().axes[0].images) == 1 and len(released.plot().axes) == 2
 

@@ -1,6 +1,7 @@
 """The maze through the commands: found, drawn, named, assumed and refused."""
 
 import json
+import shlex
 from dataclasses import replace
 from itertools import count
 from types import SimpleNamespace
@@ -121,12 +122,13 @@ def test_rest_or_a_second_maze_is_no_fault_but_pixels_are(rat):
 def test_init_suits_the_recording_and_keeps_the_config_that_it_replaces(rat, tmp_path):
     spikes = Spikes.of(rat.spikes.times, units=rat.spikes.units)
     write_npz(replace(rat, spikes=spikes, position=rat.position - 300), tmp_path / "r.npz")
-    (config := tmp_path / "c.toml").write_text("# mine")
+    (config := tmp_path / "my rig.toml").write_text("# mine")
     options = "--recording", tmp_path / "r.npz", "--http", tcp().replace("tcp", "http"), "--force"
-    assert cli("init", config, *options).code == 0
+    proposed = cli("init", config, *options).out.splitlines()[-1].partition(": ")[2]
+    assert shlex.split(proposed)[-2:] == ["--config", str(config)]
     written = load_config(config)
     assert written.decoders[0].kind == "sorted" and min(written.position.image_size_cm) > 100
-    assert (tmp_path / "c.toml.1.bak").read_text() == "# mine"
+    assert (tmp_path / "my rig.toml.1.bak").read_text() == "# mine"
 
 
 def test_an_assumed_box_is_stated_beside_valid_json(rat_file, tmp_path):
