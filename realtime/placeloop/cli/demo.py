@@ -11,7 +11,7 @@ from typer import Option
 from placeloop.cli import options as opt
 from placeloop.cli.live import live_session
 from placeloop.cli.tables import aligned
-from placeloop.core.errors import InputError, RunError
+from placeloop.core.errors import InputError, RunError, as_typed
 
 _TETRODES = 8
 _MAX_DURATION_S = 7200
@@ -61,9 +61,8 @@ def demo(
         finally:
             rig.terminate()
     print("\nTo try next:")
-    print(
-        aligned([[f"  placeloop {each.format(session.out)}", why] for each, why in _NEXT.items()])
-    )
+    run = as_typed(session.out)
+    print(aligned([[f"  placeloop {each.format(run)}", why] for each, why in _NEXT.items()]))
 
 
 def _config(port: int | None) -> dict[str, Any]:
