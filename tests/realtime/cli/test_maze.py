@@ -124,7 +124,9 @@ def test_init_suits_the_recording_and_keeps_the_config_that_it_replaces(rat, tmp
     write_npz(replace(rat, spikes=spikes, position=rat.position - 300), tmp_path / "r.npz")
     (config := tmp_path / "my rig.toml").write_text("# mine")
     options = "--recording", tmp_path / "r.npz", "--http", tcp().replace("tcp", "http"), "--force"
-    proposed = cli("init", config, *options).out.splitlines()[-1].partition(": ")[2]
+    result = cli("init", config, *options)
+    assert result.code == 0
+    proposed = result.out.splitlines()[-1].partition(": ")[2]
     assert shlex.split(proposed)[-2:] == ["--config", str(config)]
     written = load_config(config)
     assert written.decoders[0].kind == "sorted" and min(written.position.image_size_cm) > 100
