@@ -166,9 +166,11 @@ def test_overload_is_shed_and_a_killed_run_opens_and_resumes(rig):
     facts = cli_json("info", rig.out)
     assert not facts["finished"] and facts["estimates"] > 100
     assert facts["triggers"] >= sum(rig.laser.states) >= facts["triggers"] - 1
-    (gap,) = Run(rig.out).logged("gap")
-    assert gap["reason"] == "overload" and 1.5 < gap["end"] - gap["time"] < 4
-    assert not [each for each in Run(rig.out).deliveries() if gap["time"] < each.time < gap["end"]]
+    gaps = Run(rig.out).logged("gap")  # TCP may hand over the backlog in several batches
+    start, end = gaps[0]["time"], gaps[-1]["end"]
+    assert {gap["reason"] for gap in gaps} == {"overload"}
+    assert 1.5 < sum(gap["end"] - gap["time"] for gap in gaps) < 4
+    assert not [each for each in Run(rig.out).deliveries() if start < each.time < end]
     assert cli("report", rig.out).code == 0
 
     learnt_s = cli_json("info", Run(rig.out).latest_model("clusterless"))["learnt_s"]
